@@ -1,0 +1,129 @@
+"""Find the header, its delimiter and the columns asked for."""
+
+import csv
+import difflib
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import TYPE_CHECKING
+
+from .numbers import readings
+from .text import MAX_LINE, LineError, fold
+from .times import time_rank
+
+if TYPE_CHECKING:
+    from _csv import Reader
+
+MAX_COLUMNS = 20_000
+MAX_TITLE_LINES = 500
+_DELIMITERS = "\t;,| "  # least likely within a name first
+
+
+def split(lines: Iterable[str], delimiter: str) -> "Reader":
+    """The cells of each row. A space stands for any run of white space."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+@dataclass(frozen=True)
+class Header:
+    """A line, read as the names of the columns."""
+
+    line: int
+    delimiter: str
+    names: list[str]
+
+    def find(self, name: str) -> int:
+        """The place of a column. An exact match goes before one that differs in case or spaces."""
+        found = [i for i, other in enumerate(self.names) if other == name.strip()]
+        found = found or [i for i, other in enumerate(self.names) if fold(other) == fold(name)]
+        if len(found) > 1:
+            places = " and ".join(str(i + 1) for i in found[:5])
+            raise LineError(self.line, f"columns {places} are each named {name!r}; rename one")
+        if not found:
+            raise LineError(self.line, self._absence(name))
+        return found[0]
+
+    def find_all(self, names: Sequence[str]) -> list[int]:
+        """The places of columns, such that different names have different places."""
+        places = [self.find(name) for name in names]
+        taken: dict[int, str] = {}
+        for name, place in zip(names, places, strict=True):
+            if taken.setdefault(place, name) != name:
+                cause = f"{taken[place]!r} and {name!r} both name column {place + 1}; correct one"
+                raise LineError(self.line, cause)
+        return places
+
+    def find_time(self, taken: Sequence[int]) -> int | None:
+        """The place of the column that has the most usual name for a time, if any has."""
+        ranks = {
+            place: rank
+            for place, name in enumerate(self.names)
+            if (rank := time_rank(name)) is not None and place not in taken
+        }
+        surest = min(ranks.values(), default=None)
+        found = [place for place, rank in ranks.items() if rank == surest]
+        if len(found) > 1:
+            rivals = " or ".join(repr(self.names[place]) for place in found[:5])
+            raise LineError(self.line, f"the time may be {rivals}; choose with --time")
+        return found[0] if found else None
+
+    def _absence(self, name: str) -> str:
+        names = {fold(other): other[:80] for other in self.names if other}
+        if all(readings(other) for other in names.values()):
+            return f"no header names the column {name!r}; add a line of names above the numbers"
+        nearest = difflib.get_close_matches(fold(name), names, n=1, cutoff=0.4)
+        listed = ", ".join(map(repr, islice(names.values(), 30)))
+        return (
+            f"no column {name!r}"
+            + (f" (the nearest is {names[nearest[0]]!r})" if nearest else "")
+            + f"; choose among {listed}"
+            + (f" and {len(names) - 30} more" if len(names) > 30 else "")
+            + ("" if listed.isascii() else "; if these look garbled, give --encoding")
+        )
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(split([line], delimiter))
+    except csv.Error:  # one huge cell, so not the delimiter
+        return []
+    return [cell.strip() for cell in cells[: MAX_COLUMNS + 1]]
+
+
+def find_header(lines: Iterator[str], names: Sequence[str]) -> tuple[Header | None, Iterator[str]]:
+    """The line that best names the columns, unless all are blank, and the lines below it.
+
+    Of the lines that name them all, it is the last above the numbers: a title may name them too.
+    """
+    wanted = {fold(name) for name in names}
+    delimiters, head, size = _DELIMITERS, [], 0
+    best, best_score, places = None, (0, -1), list[int]()
+    for number, line in enumerate(islice(lines, MAX_TITLE_LINES), start=1):
+        head.append(line)
+        size += len(line)
+        if declared := re.match(r'"?sep=([^\w\n"])\W*$', line, re.I):
+            delimiters = declared[1]
+        elif line.strip():
+            if best and any(
+                readings(cell) for i, cell in enumerate(_cells(line, best.delimiter)) if i in places
+            ):
+                break
+            line = re.sub(r"^ *(#+ *|% +|// *)", "", line)
+            splits = {delimiter: _cells(line, delimiter) for delimiter in delimiters}
+            hits = {d: len(wanted.intersection(map(fold, cells))) for d, cells in splits.items()}
+            delimiter = max(splits, key=lambda d: (hits[d], len(splits[d]) > 1))
+            cells = splits[delimiter]
+            if len(cells) > MAX_COLUMNS:
+                cause = f"more than {MAX_COLUMNS:,} columns; save one sample per line"
+                raise LineError(number, cause)
+            score = hits[delimiter], sum(bool(cell) and not readings(cell) for cell in cells)
+            if complete := hits[delimiter] == len(wanted):
+                places = [i for i, cell in enumerate(cells) if fold(cell) in wanted]
+            if complete or score > best_score:
+                best, best_score = Header(number, delimiter, cells), score
+        if size > 2 * MAX_LINE:
+            break
+    return best, chain(head[best.line if best else 0 :], lines)

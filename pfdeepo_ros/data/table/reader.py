@@ -1,0 +1,132 @@
+"""From a file to blocks of numbers."""
+
+import io
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import LogError
+from .header import Header, find_header
+from .numbers import CellError, Numbers, is_missing, readings
+from .rows import read_rows
+from .text import LineError, Lines, choose_encoding
+from .times import Clock
+
+BLOCK_ROWS = 20_000
+BLOCK_CELLS = 400_000
+_HEAD_BYTES = 1 << 18
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows of a log, with NaN where a cell has no finite value."""
+
+    times: NDArray[np.float64] | None  # since the file's first time; None without a time column
+    values: NDArray[np.float64]  # rows × columns, in the order asked for
+    timed: bool  # whether `times` is known to be in seconds; if not, it is in the file's own unit
+
+
+def read_table(
+    path: Path,
+    columns: Sequence[str],
+    *,
+    time: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Iterator[Block]:
+    """Read the named columns in file order, in blocks whose size depends only on their number.
+
+    `time` names the time column: None finds it by its usual names, and "none" says there is
+    none. `encoding` and `decimal` settle what the file leaves open. `progress` is told the share
+    of the file read. Whatever cannot be read with certainty raises LogError during iteration.
+    """
+    if not columns:
+        raise LogError(f"{path}: no columns are asked for; name at least one")
+    if decimal not in (None, ".", ","):
+        raise LogError(f"{path}: {decimal!r} is no decimal mark; give --decimal . or --decimal ,")
+    try:
+        "".encode(encoding or "utf-8")
+    except (LookupError, UnicodeError):
+        raise LogError(f"{path}: unknown --encoding {encoding!r}; try utf-8 or cp1252") from None
+    timeless = time is not None and time.lower() == "none"
+    names = [*columns, time] if time and not timeless else columns
+    try:
+        with io.BufferedReader(io.FileIO(path), _HEAD_BYTES) as file:
+            size = path.stat().st_size  # 0 for a pipe
+            encoding = choose_encoding(file.peek(), encoding, names)
+            text = Lines(io.TextIOWrapper(file, encoding, errors="replace"))
+            header, body = find_header(iter(text), names)
+            if header is None:
+                raise LogError(f"{path}: the file is empty; give a log with a header and rows")
+            places = header.find_all(columns)
+            clock = None if timeless else header.find(time) if time else header.find_time(places)
+            rows = read_rows(header, body, text)
+            for block in _blocks(header, rows, places, clock, Numbers(decimal, header.delimiter)):
+                if progress and size:
+                    progress(min(file.tell() / size, 1.0))
+                yield block
+    except LineError as error:
+        raise LogError(f"{path}, {error}") from None
+    except UnicodeError as error:
+        raise LogError(f"{path}: not {encoding} text ({error}); give another --encoding") from None
+    except OSError as error:
+        raise LogError(f"{path}: {error.strerror}; give the path of a readable CSV file") from error
+    if progress:
+        progress(1.0)
+
+
+def _are_units(cells: Sequence[str]) -> bool:
+    """Whether the cells of a row are words, with no number or time among them."""
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return any(not any(map(str.isdigit, cell)) for cell in filled) and not any(
+        readings(cell) or (":" in cell and cell[0].isdigit()) for cell in filled
+    )
+
+
+def _blocks(
+    header: Header,
+    rows: Iterator[tuple[int, list[str]]],
+    places: list[int],
+    time_place: int | None,
+    numbers: Numbers,
+) -> Iterator[Block]:
+    picked = places if time_place is None else [*places, time_place]
+    first, units = next(rows, None), [""] * len(header.names)
+    if first and _are_units([first[1][place] for place in picked]):
+        units = first[1]
+        first = next(rows, None)
+    if first is None:
+        raise LineError(header.line, "no rows follow the header; give a log with samples")
+    rows = chain([first], rows)
+    readers: list[Callable[[Sequence[str]], NDArray[np.float64]]] = [numbers.read] * len(places)
+    clock = None
+    if time_place is not None:
+        clock = Clock(header.names[time_place], units[time_place], numbers)
+        readers.append(clock.read)
+
+    # With a single index, itemgetter would give a cell and not a sequence of cells.
+    pick = itemgetter(*picked) if picked[1:] else itemgetter(slice(picked[0], picked[0] + 1))
+    while True:
+        lines, cells = list[int](), list[str]()
+        for line, row in islice(rows, max(1, min(BLOCK_ROWS, BLOCK_CELLS // len(places)))):
+            lines.append(line)
+            cells += pick(row)
+        if not lines:
+            return
+        numbers.learn(cells)
+        arrays = []
+        for offset, (place, read) in enumerate(zip(picked, readers, strict=True)):
+            column = cells[offset :: len(picked)]
+            try:
+                arrays.append(read(column))
+            except CellError as error:
+                line = lines[column.index(error.cell)]
+                raise LineError(line, f"in column {header.names[place]!r}, {error}") from None
+        times = arrays.pop() if clock else None
+        yield Block(times, np.column_stack(arrays), timed=bool(clock and clock.timed))

@@ -1,0 +1,139 @@
+"""Which column is the time, and its cells as seconds since the first."""
+
+import math
+import re
+from collections.abc import Sequence
+from datetime import date
+from decimal import Decimal
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .numbers import CellError, Numbers, is_missing, readings
+from .text import fold
+
+_CLOCKS = ("time", "t", "timestamp", "stamp", "datetime", "elapsed", "elapsedtime", "simtime")
+_COUNTERS = ("step", "k", "sample", "index", "iteration")
+_PER_SECOND = {
+    r"s|secs?|seconds?": 1.0,
+    r"ms|msecs?|millis(econds?)?": 1e3,
+    r"[uμ]s|[uμ]secs?|micros(econds?)?": 1e6,
+    r"ns|nsecs?|nanos(ecs?|econds?)?": 1e9,
+    r"min|minutes?": 1 / 60,
+    r"h|hours?": 1 / 3600,
+}
+_KNOWN = {"__time": 1.0, "%time": 1e9}  # PlotJuggler, rostopic
+_STAMP = re.compile(r"(.*?\d:\d\d):([0-5]\d(?:[.,]\d+)?|60)(?![\d.,:])(.*)")
+_MINUTE = re.compile(
+    r"(?:(?:(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)|(?P<date>\S+))(?:T| +))?"
+    r"(?P<hour>\d+):(?P<minute>[0-5]\d)\s*(?P<half>[AP]M)?\s*"
+    r"(?P<zone>Z|UTC|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?",
+    re.I,
+)
+_DAY = 86_400
+_MEND = "correct it, name another column with --time, or give --time none"
+
+
+def _unit(text: str) -> float | None:
+    word = fold(text).strip("()[]")
+    return next((n for unit, n in _PER_SECOND.items() if re.fullmatch(unit, word)), None)
+
+
+def _split(name: str) -> tuple[str, float | None]:
+    """The stem of a name such as `Time (ms)`, and how many of its unit make a second."""
+    if name.lower() in _KNOWN:
+        return "time", _KNOWN[name.lower()]
+    parts = re.fullmatch(r"(.*)[\s_./(\[]([^\W_]+)\s*[)\]]?", name)
+    if parts and (unit := _unit(parts[2])):
+        return fold(parts[1]).rstrip("([/,"), unit
+    return fold(name), None
+
+
+def time_rank(name: str) -> int | None:
+    """How surely a column is the time (lowest is surest), or None if its name is not usual."""
+    stem, unit = _split(name)
+    order = [(s, True) for s in _CLOCKS] + [(s, False) for s in _CLOCKS + _COUNTERS]
+    key = (stem, unit is not None)
+    return order.index(key) if key in order else None
+
+
+@lru_cache(maxsize=16)
+def _minute(text: str) -> tuple[int, tuple[str, bool]]:
+    """The start of a minute in seconds, and the (date, zone) form of stamps it compares with."""
+    if not (at := _MINUTE.fullmatch(text)):
+        raise ValueError(text)
+    hour = int(at["hour"])
+    if at["half"]:
+        hour = hour % 12 + (12 if at["half"].upper() == "PM" else 0)
+    minutes = 60 * hour + int(at["minute"])
+    if at["sign"]:
+        minutes -= int(at["sign"] + "1") * (60 * int(at["hours"]) + int(at["minutes"] or 0))
+    day = date(*map(int, at.group("year", "month", "day"))).toordinal() if at["year"] else 0
+    # Whether 01/02/2024 is in January does not matter as long as the date stays the same.
+    return day * _DAY + 60 * minutes, ("ISO" if day else at["date"] or "", bool(at["zone"]))
+
+
+def _stamp(cell: str) -> tuple[int, tuple[str, bool], float]:
+    """The minute, form and second of a date-time or a clock time."""
+    try:
+        if not (parts := _STAMP.fullmatch(cell.strip())):
+            raise ValueError(cell)
+        return *_minute(parts[1] + parts[3]), float(parts[2].replace(",", "."))
+    except ValueError:
+        cause = f"is not a time such as 1.5, 13:45:10.5 or 2024-01-31T13:45:10.5; {_MEND}"
+        raise CellError(cell, cause) from None
+
+
+class Clock:
+    """Reads the time column of one file, block after block."""
+
+    def __init__(self, name: str, unit_cell: str, numbers: Numbers) -> None:
+        self._numbers = numbers
+        self._per_second = _split(name)[1] or _unit(unit_cell)
+        self._first: str | None = None
+        self._latest = 0.0
+
+    @property
+    def timed(self) -> bool:
+        """Whether the times are known to be in seconds."""
+        return self._per_second is not None
+
+    def read(self, cells: Sequence[str]) -> NDArray[np.float64]:
+        """The times since the first of the file."""
+        opening = self._first is None
+        if self._first is None:
+            self._first = next((cell for cell in cells if not is_missing(cell)), None)
+        if self._first is None:
+            return np.full(len(cells), math.nan)
+        if not readings(self._first):
+            self._per_second = 1.0
+            return self._read_stamps(cells, self._first)
+        origin = Decimal(self._numbers.plain(self._first))
+        if abs(origin) < 1e5:  # floats still resolve 1e-10 here, and are much faster
+            times = self._numbers.read(cells) - float(origin)
+        else:
+            times = self._numbers.read(cells, lambda cell: float(Decimal(cell) - origin))
+        if opening and not self.timed:
+            # Only these epochs are unmistakable: the others are also the uptimes of finer clocks.
+            if 1e18 <= origin < 4e18:
+                self._per_second = 1e9
+            elif 1e9 <= origin < 4e9 and np.any(times % 1 > 0):
+                self._per_second = 1.0
+        return times / (self._per_second or 1.0)
+
+    def _read_stamps(self, cells: Sequence[str], first: str) -> NDArray[np.float64]:
+        first_minute, first_form, first_second = _stamp(first)
+        times = np.full(len(cells), math.nan)
+        for row, cell in enumerate(cells):
+            if ":" not in cell and is_missing(cell):
+                continue
+            minute, form, second = _stamp(cell)
+            if form != first_form:
+                cause = f"cannot be compared with {first!r}; write all times alike, as ISO 8601"
+                raise CellError(cell, cause)
+            time = (minute - first_minute) + (second - first_second)
+            if not form[0]:  # without a date, midnight shows as a jump of about a day
+                time += _DAY * round((self._latest - time) / _DAY)
+            times[row] = self._latest = time
+        return times
