@@ -1,0 +1,1 @@
+"""The control law: NumPy and SciPy only, with no ROS, clock, file or print."""

@@ -1,0 +1,93 @@
+"""The running means of the data, in constant memory."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg.lapack import dtpqrt
+
+from pfdeepo_ros.core.linalg import HUGE, Array
+
+
+def _stack(factor: Array, rows: Array) -> Array:
+    """Return the triangular factor of `factor` with `rows` written under it."""
+    block = min(len(factor), 4 if len(factor) < 40 else 16)  # LAPACK's; affects speed alone
+    return dtpqrt(0, block, factor, rows)[0]
+
+
+@dataclass
+class Data:
+    """Samples z = [1; u; x; x⁺], held as the upper triangular T with TᵀT = Σzzᵀ.
+
+    With d = [u; x], that holds the paper's Φ = mean(ddᵀ) and X̄₁ = mean(x⁺dᵀ). The square root
+    keeps twice as many digits as the sums would, whatever the units of each column.
+
+    The leading 1 stands for a constant load c in x⁺ = Ax + Bu + c. All that is known of c lies
+    in the first row of T, and all that is known of A and B in the others.
+    """
+
+    n: int
+    m: int
+    factor: Array
+    """T. Arrays here are replaced, never written to, so a shallow copy is a snapshot."""
+    retired: Array
+    """The triangular factor of the share of Σddᵀ that left T with earlier loads."""
+    count: float = 0.0
+    """The number of samples, less what has faded."""
+    loads: float = 1.0
+    """How many loads were fitted to them; each uses up one sample."""
+
+    @classmethod
+    def empty(cls, n: int, m: int) -> "Data":
+        """Start with no samples."""
+        size = 1 + m + 2 * n
+        return cls(n, m, np.zeros((size, size), order="F"), np.zeros((m + n, m + n)))
+
+    def add(self, rows: Array) -> None:
+        """Take in one sample z per row."""
+        if len(rows):
+            self.factor = _stack(self.factor, rows)
+            self.count += len(rows)
+
+    def plus(self, rows: Array) -> "Data":
+        """Return a copy with more samples."""
+        data = replace(self)
+        data.add(rows)
+        return data
+
+    def fade(self, forgetting: float) -> None:
+        """Weigh all samples so far down."""
+        self.factor = self.factor * math.sqrt(forgetting)
+        self.retired = self.retired * math.sqrt(forgetting)
+        self.count *= forgetting
+        self.loads = max(1.0, self.loads * forgetting)
+
+    def restart_load(self, z: Array) -> None:
+        """Forget the load but not the dynamics, and let the sample z begin the next load."""
+        self.retired = _stack(self.retired, self.factor[:1, 1 : -self.n])
+        self.factor = self.factor.copy(order="F")
+        self.factor[0] = z
+        self.count += 1
+        self.loads += 1
+
+    def without_load(self) -> "Data":
+        """Return the data as the paper reads them, with c known to be 0."""
+        factor, first = self.factor.copy(order="F"), self.factor[:1].copy()
+        factor[0] = first[0, 0] = 0.0
+        factor[0, 0] = HUGE
+        return replace(self, factor=_stack(factor, first), loads=0.0)
+
+    @property
+    def Phi(self) -> Array:
+        """Φ = mean(ddᵀ)."""
+        root = self._root_of_Phi()
+        return root.T.dot(root)
+
+    @property
+    def sigma_min(self) -> float:
+        """σ_min(Φ), from the root: in Φ itself it drowns when units are far apart."""
+        return float(np.linalg.svd(self._root_of_Phi(), compute_uv=False)[-1] ** 2)
+
+    def _root_of_Phi(self) -> Array:
+        rows = np.concatenate((self.factor[: -self.n, 1 : -self.n], self.retired))
+        return rows / math.sqrt(max(self.count, 1.0))

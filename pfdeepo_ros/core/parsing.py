@@ -1,0 +1,189 @@
+"""Checks that turn what a user typed into numbers, vectors and matrices.
+
+Each raises ValueError with a phrase that reads well after the name of the value.
+"""
+
+import json
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from pfdeepo_ros.core.linalg import HUGE, Array, is_positive_definite, norm, read_only
+
+_FLOAT = np.dtype(float)
+
+
+def is_unset(value: object) -> bool:
+    """Tell whether a value asks for the default. ROS has no None, so a word stands for it."""
+    return value is None or (isinstance(value, str) and value.strip().lower() in ("", "none"))
+
+
+def numbers(value: Any, *, infinite: bool = False) -> Array:
+    """Read a number, a list, a nested list, or a string that holds one of these."""
+    try:
+        items = np.array(_from_text(value) if isinstance(value, str) else value, dtype=object)
+        if any(isinstance(item, bool | np.bool_ | complex | None) for item in items.flat):
+            raise TypeError
+        array = items.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(
+            f"must be a number or a list of numbers with rows of equal length, not {value!r}"
+        ) from None
+    if not ((np.abs(array) <= HUGE) | (infinite & np.isinf(array))).all():
+        raise ValueError(f"must be finite, and at most {HUGE:g} in size")
+    return array
+
+
+def _from_text(text: str) -> Any:
+    # ROS's YAML spells infinity `.inf`, and leaves `1e-4` and `[1, 0.5]` as strings.
+    text = re.sub(r"\.(inf|nan)", r"\1", text, flags=re.IGNORECASE)
+    if "," in text and "[" not in text:
+        text = f"[{text}]"
+    return json.loads(re.sub(r"[^\[\],\s]+", lambda word: json.dumps(float(word[0])), text))
+
+
+def number(
+    value: Any, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf
+) -> float:
+    """Read one number with above < value and least ≤ value ≤ most."""
+    array = numbers(value)
+    if array.ndim:
+        raise ValueError(f"must be one number, not {value!r}")
+    result = float(array)
+    for broken, rule in (
+        (result <= above, f"above {above:g}"),
+        (result < least, f"at least {least:g}"),
+        (result > most, f"at most {most:g}"),
+    ):
+        if broken:
+            raise ValueError(f"must be {rule}, not {result:g}")
+    return result
+
+
+def integer(value: Any, *, least: int = 0, most: float = math.inf) -> int:
+    """Read a whole number with least ≤ value ≤ most."""
+    result = number(value, least=least, most=most)
+    if not result.is_integer():
+        raise ValueError(f"must be a whole number, not {result:g}")
+    return int(value if isinstance(value, int | np.integer) else result)
+
+
+def flag(value: Any) -> bool:
+    """Read true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"must be true or false, not {value!r}")
+    return bool(value)
+
+
+def text(value: Any) -> str:
+    """Read a string or a path, with None as the empty string."""
+    if value is not None and not isinstance(value, str) and not hasattr(value, "__fspath__"):
+        raise ValueError(f"must be text, not {value!r}; put it in quotes")
+    return "" if is_unset(value) else str(value)
+
+
+def texts(value: Any) -> tuple[str, ...]:
+    """Read one string or a list of them."""
+    if is_unset(value):
+        return ()
+    return tuple(map(text, value)) if isinstance(value, list | tuple) else (text(value),)
+
+
+def choice(value: Any, *options: str) -> str:
+    """Read one of a few words."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"must be {' or '.join(options)}, not {value!r}")
+    return value
+
+
+def vector(value: Any, size: int, *, above: float = -math.inf, least: float = -math.inf) -> Array:
+    """Read `size` numbers, or one that serves for all."""
+    array = _spread(numbers(value), size)
+    number(array.min(), above=above, least=least)
+    return array
+
+
+def bound(value: Any, size: int, default: float) -> Array:
+    """Read a vector of limits, in which infinity means no limit."""
+    array = _spread(numbers(default if is_unset(value) else value, infinite=True), size)
+    if (array == -default).any():
+        raise ValueError(f"cannot be {-default}; use {default} for no limit")
+    return array
+
+
+def _spread(array: Array, size: int) -> Array:
+    if array.ndim and array.shape != (size,):
+        raise ValueError(f"must be one number or a list of {size}, not {_shape(array)}")
+    return read_only(np.broadcast_to(array, size).copy())
+
+
+def matrix(value: Any, rows: int, columns: int) -> Array:
+    """Read a scalar, a diagonal, a flat row-major list or a nested list."""
+    array = numbers(value)
+    if array.shape in ((rows, columns), (rows * columns,)):
+        return read_only(array.reshape(rows, columns))
+    if array.shape == () and array == 0:
+        return read_only(np.zeros((rows, columns)))
+    if rows == columns and array.shape in ((), (rows,)):
+        return read_only(np.diag(np.broadcast_to(array, rows)))
+    short = f"one number, a diagonal of {rows}" if rows == columns else "0"
+    raise ValueError(
+        f"must be {rows}×{columns} ({short}, {rows * columns} numbers row by row, "
+        f"or a list of rows), not {_shape(array)}"
+    )
+
+
+def weight(value: Any, size: int) -> Array:
+    """Read a symmetric positive definite matrix."""
+    M = matrix(value, size, size)
+    scale = np.sqrt(np.abs(M.diagonal()))
+    if (np.abs(M - M.T) > 1e-9 * np.outer(scale, scale)).any():
+        raise ValueError("must be symmetric")
+    if not is_positive_definite(M):
+        raise ValueError("must be positive definite; for no weight use a small one, such as 1e-6")
+    return read_only((M + M.T) / 2)
+
+
+def _shape(array: Array) -> str:
+    if array.ndim < 2:
+        return f"a list of {array.size}" if array.ndim else "one number"
+    return "×".join(map(str, array.shape))
+
+
+def signal(name: str, value: Any, size: int) -> Array:
+    """Read a state or a command on the control tick. One too long to compute with is shortened."""
+    array = value if type(value) is np.ndarray and value.dtype is _FLOAT else _floats(name, value)
+    if array.shape != (size,):
+        if array.size != size or array.squeeze().ndim > 1:
+            raise ValueError(f"{name} must be a list of {size}, not {_shape(array)}")
+        array = array.reshape(size)
+    if not norm(array) <= HUGE:
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} must be finite, not {array.tolist()}")
+        array = array / np.abs(array).max() * 2 * HUGE
+    return array
+
+
+def samples(name: str, value: Any, size: int, count: int | None = None) -> Array:
+    """Read one finite sample per row."""
+    array = _floats(name, value)
+    if array.ndim == 1 and (size == 1 or array.size in (0, size)):
+        array = array.reshape(-1, size)
+    if array.ndim != 2 or array.shape[1] != size or count not in (None, len(array)):
+        rows = "one sample per row" if count is None else f"{count} rows, like states,"
+        raise ValueError(f"{name} must have {rows} and {size} columns, not {_shape(array)}")
+    if not (finite := np.isfinite(array).all(axis=1)).all():
+        raise ValueError(f"{name} is not finite in row {finite.argmin()}; leave that sample out")
+    return array
+
+
+def _floats(name: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "fiu":
+            return array.astype(float, copy=False)
+    except ValueError:
+        pass
+    raise ValueError(f"{name} must hold real numbers, in rows of equal length")

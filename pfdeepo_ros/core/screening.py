@@ -1,0 +1,50 @@
+"""Finding the kicks and glitches in a batch of samples, when no model exists to judge them."""
+
+import numpy as np
+
+from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.model import Model
+
+_CORE_SHARE = 0.75
+_CORE_ROUNDS = 3
+_ROUNDS = 8
+
+
+def screen(trusted: Data, rows: Array) -> Array:
+    """Return a mask of the rows that agree with each other and with the trusted data.
+
+    Outliers hide behind one another in a fit to everything. So the fit starts from the least
+    unusual three quarters, and then admits each row that a fit without it would predict.
+    """
+    n = trusted.n
+    keep = np.ones(len(rows), dtype=bool)
+    # A sensor that repeats itself at rest would pass for one without noise.
+    moving = (rows[:, -n:] != rows[:, -2 * n : -n]).any(axis=1)
+    if not moving.any():
+        return keep
+
+    for _ in range(_CORE_ROUNDS):
+        model = Model(trusted.plus(rows[keep]))
+        leverage, misfit = _judge(model, rows)
+        distance = np.nan_to_num(leverage + misfit / max(model.dof, 1.0), nan=np.inf)
+        keep = distance <= np.sort(distance[moving])[int(_CORE_SHARE * moving.sum())]
+
+    for _ in range(_ROUNDS):
+        model = Model(trusted.plus(rows[keep]))
+        if not model.knows_noise:
+            return np.ones_like(keep)
+        leverage, misfit = _judge(model, rows)
+        # A row inside the fit has pulled the model towards itself and has inflated S.
+        allowance = np.where(keep, 1 - leverage - misfit / model.dof, 1 + leverage)
+        agrees = misfit <= model.outlier_bar * np.maximum(allowance, 1e-9)
+        agrees[~agrees] = model.nearly_explains(rows[~agrees])
+        if np.array_equal(agrees, keep):
+            break
+        keep = agrees
+    return keep
+
+
+def _judge(model: Model, rows: Array) -> tuple[Array, Array]:
+    d, e = model.whiten(rows)
+    return np.einsum("ij,ij->i", d, d), np.einsum("ij,ij->i", e, e)

@@ -1,0 +1,219 @@
+"""The settings of the control law."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pfdeepo_ros.core import parsing as p
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.schema import REQUIRED, Schema, setting
+
+MAX_STATES = 200
+MAX_INPUTS = 100
+
+
+def _eta(value: Any, s: "Settings") -> float:
+    if s.step_rule == "gradient":
+        return 1e-4 if p.is_unset(value) else p.number(value, above=0)
+    return 0.2 if p.is_unset(value) else p.number(value, above=0, most=1)
+
+
+def _excitation_steps(value: Any, s: "Settings") -> int:
+    return 10 * (s.n_states + s.n_inputs) if p.is_unset(value) else p.integer(value)
+
+
+def _excitation_limit(value: Any, s: "Settings") -> int:
+    if p.is_unset(value):
+        return 10 * max(s.excitation_steps, _excitation_steps(None, s))
+    return p.integer(value, least=s.excitation_steps)
+
+
+def _upper_bound(value: Any, lower: Array, lower_name: str) -> Array:
+    upper = p.bound(value, len(lower), math.inf)
+    if np.any(upper <= lower):
+        raise ValueError(f"must be above {lower_name}: {upper.tolist()} against {lower.tolist()}")
+    return upper
+
+
+def _delay(value: Any, s: "Settings") -> int:
+    # Each period of delay adds the commands in flight to the loop's state.
+    return p.integer(value, most=min(50, (MAX_STATES - s.n_states) // s.n_inputs))
+
+
+@dataclass(frozen=True, eq=False)
+class Settings(Schema):
+    """What `Controller` needs to know. A bad value raises ValueError.
+
+    A matrix is a scalar, a diagonal, a flat row-major list, a nested list or a string that
+    holds one. Once checked, matrices and vectors are read-only arrays of full size.
+
+    >>> Settings(n_states=2, n_inputs=1, q=[10, 1]).q.tolist()
+    [[10.0, 0.0], [0.0, 1.0]]
+    """
+
+    n_states: int = setting(
+        REQUIRED,
+        f"The number of states n, at most {MAX_STATES}.",
+        lambda v, s: p.integer(v, least=1, most=MAX_STATES),
+    )
+    n_inputs: int = setting(
+        REQUIRED,
+        f"The number of inputs m, at most {MAX_INPUTS}.",
+        lambda v, s: p.integer(v, least=1, most=MAX_INPUTS),
+    )
+    algorithm: str = setting(
+        "pfdeepo",
+        "pfdeepo, or deepo, which always adds probing noise.",
+        lambda v, s: p.choice(v, "pfdeepo", "deepo"),
+    )
+    q: Array = setting(
+        1.0,
+        "The state weight Q: n×n, positive definite.",
+        lambda v, s: p.weight(v, s.n_states),
+        live=True,
+    )
+    r: Array = setting(
+        1.0,
+        "The input weight R: m×m, positive definite.",
+        lambda v, s: p.weight(v, s.n_inputs),
+        live=True,
+    )
+    initial_gain: Array = setting(
+        0.0,
+        "The first K in u = Kx: m×n. It must stabilise the plant.",
+        lambda v, s: p.matrix(v, s.n_inputs, s.n_states),
+    )
+    gamma: float = setting(
+        0.1,
+        "γ: while the error's norm is at most this, nothing is added or learned.",
+        lambda v, s: p.number(v, least=0),
+        live=True,
+    )
+    delta: float = setting(
+        0.1,
+        "δ: once the gain changes by at most this per step, the command is dithered.",
+        lambda v, s: p.number(v, least=0),
+        live=True,
+    )
+    state_scale: Array = setting(
+        1.0,
+        "The size of each state. Both gates see x / state_scale.",
+        lambda v, s: p.vector(v, s.n_states, above=0, least=1e-100),
+        live=True,
+    )
+    step_rule: str = setting(
+        "gauss_newton",
+        "gauss_newton, or gradient for the paper's step.",
+        lambda v, s: p.choice(v, "gauss_newton", "gradient"),
+    )
+    eta: float = setting(
+        None,
+        "The step size η: 0.2 for gauss_newton (at most 1), 1e-4 for gradient.",
+        _eta,
+        live=True,
+    )
+    v_min: float = setting(
+        0.8,
+        "The lowest dither factor, from 0 to 1.",
+        lambda v, s: p.number(v, least=0, most=1),
+        live=True,
+    )
+    v_max: float = setting(
+        1.2,
+        "The highest dither factor, 1 or more. The nearer bound sets both sides.",
+        lambda v, s: p.number(v, least=1),
+        live=True,
+    )
+    beta: float = setting(
+        1.0,
+        "β: the decay per step that the dithered loop must keep, up to 1.",
+        lambda v, s: p.number(v, above=0, most=1),
+        live=True,
+    )
+    excitation_std: Array = setting(
+        0.0,
+        "The noise on each input in the excite phase. At 0 the plant is never shaken.",
+        lambda v, s: p.vector(v, s.n_inputs, least=0),
+        live=True,
+    )
+    excitation_steps: int = setting(
+        None, "The samples that excite gathers at least: 10(n + m).", _excitation_steps
+    )
+    excitation_limit: int = setting(
+        None,
+        "The steps after which excite gives up: 100(n + m), or 10 excitation_steps if more.",
+        _excitation_limit,
+    )
+    probe_std: Array = setting(
+        0.1,
+        "DeePO's probing noise on each input.",
+        lambda v, s: p.vector(v, s.n_inputs, least=0),
+        live=True,
+    )
+    safeguard: bool = setting(
+        True,
+        "Check each gain against the data, reject outliers and notice a change of plant.",
+        lambda v, s: p.flag(v),
+    )
+    forgetting: float = setting(
+        1.0,
+        "Below 1, old data fades by this factor for each sample learned.",
+        lambda v, s: p.number(v, above=0, most=1),
+        live=True,
+    )
+    learning: bool = setting(
+        True,
+        "False freezes the data and the gain, and adds no noise or dither.",
+        lambda v, s: p.flag(v),
+        live=True,
+    )
+    u_min: Array = setting(
+        None,
+        "The lowest command on each input.",
+        lambda v, s: p.bound(v, s.n_inputs, -math.inf),
+        live=True,
+    )
+    u_max: Array = setting(
+        None,
+        "The highest command on each input.",
+        lambda v, s: _upper_bound(v, s.u_min, "u_min"),
+        live=True,
+    )
+    x_min: Array = setting(
+        None,
+        "A state below this stops excite and learning, and brings back initial_gain.",
+        lambda v, s: p.bound(v, s.n_states, -math.inf),
+        live=True,
+    )
+    x_max: Array = setting(
+        None,
+        "The upper counterpart of x_min.",
+        lambda v, s: _upper_bound(v, s.x_min, "x_min"),
+        live=True,
+    )
+    setpoint: Array = setting(
+        0.0,
+        "The state to hold: u = feedforward + K(x − setpoint).",
+        lambda v, s: p.vector(v, s.n_states),
+        live=True,
+    )
+    feedforward: Array = setting(
+        0.0,
+        "The command that holds the setpoint, as far as it is known.",
+        lambda v, s: p.vector(v, s.n_inputs),
+        live=True,
+    )
+    trim: bool = setting(
+        True,
+        "Cancel a constant load once the data prove it. Needs the safeguard.",
+        lambda v, s: p.flag(v),
+        live=True,
+    )
+    delay: int = setting(0, "The whole periods between a command and its effect.", _delay)
+    seed: int | None = setting(
+        None,
+        "Makes the noise and the dither repeatable.",
+        lambda v, s: None if p.is_unset(v) else p.integer(v),
+    )

@@ -1,0 +1,57 @@
+"""The resting point of a plant under a constant load."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pfdeepo_ros.core.linalg import Array, identity
+from pfdeepo_ros.core.model import Model
+
+_LEAST_SAMPLES = 8
+_CERTAIN = 3.0  # standard deviations by which an input must be known to move the resting point
+
+
+class Target(NamedTuple):
+    """The pair that the loop steers to: u = target.u + K(x − target.x)."""
+
+    u: Array
+    x: Array
+
+    @property
+    def sample(self) -> Array:
+        """The z of a plant that rests here."""
+        return np.concatenate(([1.0], self.u, self.x, self.x))
+
+
+def retarget(model: Model, K: Array, Q: Array, asked: Target, current: Target) -> Target:
+    """Return the equilibrium of the model nearest to the one asked for, if the data demand it.
+
+    Leaving `asked` takes overwhelming evidence, so a plant with no load gets exactly u = Kx.
+    """
+    if model.load_samples < _LEAST_SAMPLES:
+        return current
+    plausible = 3.0 * model.n + 6
+    if _misfit(model, current) < (model.outlier_bar if current is asked else plausible):
+        return current
+    if _misfit(model, asked) < plausible:
+        return asked
+
+    # Under u = asked.u + K·error + push, the error settles at T(B·push + load).
+    n, m = model.n, model.m
+    T = np.linalg.inv(identity(n) - model.A - model.B @ K)
+    load = -model.residual(asked.sample)
+    weighted = np.linalg.cholesky(Q).T @ T
+    # In these units of push, every direction's effect is equally uncertain.
+    unit = np.linalg.inv(np.linalg.qr(model.Psi_root[:m].T, mode="r"))
+    U, effect, Vt = np.linalg.svd(weighted @ model.B @ unit, full_matrices=False)
+    known = effect > _CERTAIN * np.linalg.norm(weighted @ model.S_root)
+    push = -unit @ Vt[known].T @ (U[:, known].T @ weighted @ load / effect[known])
+    error = T @ (model.B @ push + load)
+    target = Target(asked.u + K @ error + push, asked.x + error)
+    return target if np.isfinite(target.sample).all() else current
+
+
+def _misfit(model: Model, target: Target) -> float:
+    """Return χ² for the claim that the plant can rest at `target`."""
+    leverage, misfit = model.judge(target.sample)
+    return misfit / leverage
