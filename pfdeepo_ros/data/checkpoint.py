@@ -1,0 +1,175 @@
+"""Checkpoints: a NumPy .npz archive with no pickle in it. docs/checkpoints.md has the format."""
+
+import io
+import json
+import math
+import os
+import tempfile
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pfdeepo_ros.core import parsing as p
+from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.memory import Memory
+from pfdeepo_ros.core.settings import MAX_INPUTS, MAX_STATES
+from pfdeepo_ros.data.errors import CheckpointError
+
+FORMAT = "pfdeepo-checkpoint"
+VERSION = 1
+_LARGEST = 32 * 2**20
+_MEND = "It was left as it is; move it away or choose another path"
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """What was learned, and on which loop. What is not known of the loop is None or empty."""
+
+    memory: Memory
+    rate: float | None = None
+    """The rate that was asked for."""
+    period: float | None = None
+    """The period that the data really have."""
+    state_fields: tuple[str, ...] = ()
+
+    def require_same_loop(self, other: "Checkpoint", path: Path) -> None:
+        """Raise CheckpointError if this one, read from `path`, does not suit the other's loop."""
+        mine, theirs = self._loop(), other._loop()
+        for name, value in mine.items():
+            wanted = theirs[name]
+            if value is None or wanted is None or value == wanted:
+                continue
+            if name != "rate" or not math.isclose(self.rate or 0, other.rate or 0, rel_tol=0.02):
+                raise CheckpointError(
+                    f"checkpoint {path} was made with {name} {value}, not {wanted}. {_MEND}"
+                )
+
+    def _loop(self) -> dict[str, object]:
+        return {
+            "n_states": self.memory.data.n,
+            "n_inputs": self.memory.data.m,
+            "delay": self.memory.delay,
+            "rate": self.rate,
+            "state_fields": list(self.state_fields) or None,
+        }
+
+
+def save(checkpoint: Checkpoint, path: Path) -> None:
+    """Write atomically. Only a sound checkpoint of the same loop is ever replaced."""
+    if path.exists():
+        load(path).require_same_loop(checkpoint, path)
+    memory, data = checkpoint.memory, checkpoint.memory.data
+    meta = {
+        "format": FORMAT,
+        "version": VERSION,
+        **checkpoint._loop(),
+        "period": checkpoint.period,
+        "count": data.count,
+        "loads": data.loads,
+        "dither": memory.dither,
+        "vouched": memory.vouched,
+    }
+    archive = io.BytesIO()
+    np.savez(
+        archive,
+        meta=json.dumps(meta),
+        factor=data.factor,
+        retired=data.retired,
+        gain=memory.gain,
+        feedback=memory.feedback,
+        trim_command=memory.trim_command,
+        trim_state=memory.trim_state,
+    )
+    try:
+        _replace(path.resolve(), archive.getvalue())
+    except OSError as error:
+        raise CheckpointError(
+            f"cannot save checkpoint {path}: {error.strerror}. An earlier one is untouched"
+        ) from None
+
+
+def load(path: Path) -> Checkpoint:
+    """Read a checkpoint, or raise CheckpointError."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > _LARGEST:
+                raise ValueError("it is too large")
+            # Reading a member to its end is what checks its CRC.
+            arrays = {
+                name.removesuffix(".npy"): np.load(
+                    io.BytesIO(archive.read(name)), allow_pickle=False
+                )
+                for name in archive.namelist()
+            }
+        meta = json.loads(arrays["meta"].item())
+        if meta["format"] != FORMAT:
+            raise ValueError("it is of another format")
+        if meta["version"] == VERSION:
+            return _version_1(meta, arrays)
+    except (PermissionError, FileNotFoundError, IsADirectoryError) as error:
+        raise CheckpointError(f"cannot read checkpoint {path}: {error.strerror}") from None
+    except _DAMAGE as error:
+        raise CheckpointError(f"checkpoint {path} is corrupt ({error}). {_MEND}") from None
+    raise CheckpointError(
+        f"checkpoint {path} has format version {meta['version']}, and this pfdeepo reads "
+        f"version {VERSION}. It was left as it is; upgrade pfdeepo"
+    )
+
+
+_DAMAGE = (
+    *(ValueError, TypeError, KeyError, EOFError, OSError, RuntimeError, MemoryError),
+    *(zipfile.BadZipFile, zlib.error),
+)
+
+
+def _version_1(meta: dict[str, object], arrays: dict[str, np.ndarray]) -> Checkpoint:
+    n = p.integer(meta["n_states"], least=1, most=MAX_STATES)
+    m = p.integer(meta["n_inputs"], least=1, most=MAX_INPUTS)
+
+    def array(name: str, *shape: int) -> np.ndarray:
+        found = arrays[name]
+        if found.shape != shape or found.dtype.kind != "f" or not np.isfinite(found).all():
+            raise ValueError(f"{name} is not a finite array of shape {shape}")
+        return found.astype(float)
+
+    def optional(name: str) -> float | None:
+        return None if meta[name] is None else p.number(meta[name], above=0)
+
+    data = Data(
+        n,
+        m,
+        np.asfortranarray(np.triu(array("factor", 1 + m + 2 * n, 1 + m + 2 * n))),
+        np.triu(array("retired", m + n, m + n)),
+        p.number(meta["count"], least=0),
+        p.number(meta["loads"], least=1),
+    )
+    memory = Memory(
+        data,
+        array("gain", m, n),
+        array("feedback", m, n + m * p.integer(meta["delay"])),
+        array("trim_command", m),
+        array("trim_state", n),
+        p.number(meta["dither"], least=0, most=1),
+        p.flag(meta["vouched"]),
+    )
+    return Checkpoint(memory, optional("rate"), optional("period"), p.texts(meta["state_fields"]))
+
+
+def _replace(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as scratch:
+        draft = Path(scratch, "draft")
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    if os.name == "posix":  # the rename itself must survive a power cut
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -1,0 +1,176 @@
+"""A gain from a log, and what the log is worth."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pfdeepo_ros.core import certificate, lqr
+from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.delay import best_delay
+from pfdeepo_ros.core.linalg import Array, lyapunov
+from pfdeepo_ros.core.loop import Loop, predictor
+from pfdeepo_ros.core.model import Model
+from pfdeepo_ros.core.trace import Recorder, Trace
+from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.transitions import Batch, Log
+
+_EXAMINED = 5000  # transitions from the log's start, in which a delay or a pattern is looked for
+_DRAWN = 20_000
+
+
+@dataclass
+class Fit:
+    """The outcome of `fit`. What the data do not determine is None."""
+
+    transitions: int
+    outliers: int
+    """The transitions that were kept out of the fit as kicks or glitches."""
+    vouched: bool = False
+    gain: Array | None = None
+    """The optimal gain of the fitted model, u = Kx, vouched for or not."""
+    margin: float = 0.0
+    lacking: str = ""
+    residual_std: Array | None = None
+    unexplained: Array | None = None
+    """The residual's size as a share of each state's change per step."""
+    state_scale: Array | None = None
+    gamma: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def fit(controller: Controller, log: Log, history: "History | None" = None) -> Fit:
+    """Feed a log to a controller, and put the optimal gain in use if the data vouch for it."""
+    count, start = 0, []
+    for batch in log:
+        if history is not None:
+            history.add(batch, log.delay)
+        if count < _EXAMINED:
+            start.append(batch)
+        count += len(batch.times)
+        controller.add_data(batch.states, batch.commands[:, log.delay], batch.next_states)
+    if not count:
+        causes = ", ".join(f"{n} {cause}" for cause, n in log.left_out.items() if n)
+        raise LogError(
+            f"{log.path} has no two consecutive, complete samples ({causes or 'it is too short'}); "
+            "check the columns, or give --time none to trust their order"
+        )
+
+    result = Fit(count, controller.status.rejected, vouched=controller.solve())
+    model, s = controller.status.model, controller.settings
+    if model.knows_noise and not model.singular:
+        with np.errstate(all="ignore"):
+            result.residual_std = np.linalg.norm(model.S_root, axis=1)
+            result.unexplained = result.residual_std / (model.motion + 1e-100)
+            result.gain = lqr.optimal_gain(model.A, model.B, s.q, s.r)
+            if result.gain is not None:
+                loop = Loop.close(model, predictor(model, result.gain, s.delay))
+                result.margin = certificate.margin(model, loop)
+                result.state_scale, result.gamma = _gate_for_noise(model, loop)
+            examined = Batch(
+                *(np.concatenate(part)[:_EXAMINED] for part in zip(*start, strict=True))
+            )
+            result.warnings = _misfits(model, examined, log)
+    if not result.vouched:
+        result.lacking = _lacking(model, result, log)
+    return result
+
+
+def _gate_for_noise(model: Model, loop: Loop) -> tuple[Array | None, float | None]:
+    """Return each state's RMS at rest, and a γ that noise alone exceeds under 1% of the time."""
+    E = np.eye(len(loop.A), model.n) @ model.S_root
+    if (Sigma := lyapunov(loop.F.T, E @ E.T)) is None:
+        return None, None
+    scale = np.sqrt(Sigma.diagonal()[: model.n])
+    spread = np.linalg.eigvalsh(Sigma[: model.n, : model.n] / np.outer(scale, scale))
+    t = math.log(100)  # Laurent and Massart's bound on the tail of a weighted χ²
+    return scale, math.sqrt(
+        spread.sum() + 2 * math.sqrt(t * spread @ spread) + 2 * t * spread.max()
+    )
+
+
+def _misfits(model: Model, batch: Batch, log: Log) -> list[str]:
+    """Look for what would bias the fit, which the margin does not cover."""
+    whole = np.isfinite(batch.commands).all(axis=(1, 2))
+    best = best_delay(batch.states[whole], batch.commands[whole], batch.next_states[whole])
+    if best not in (None, log.delay):
+        return [f"the data fit --delay {best} far better than --delay {log.delay}"]
+
+    ones = np.ones((len(batch.times), 1))
+    e = model.residual(
+        np.hstack((ones, batch.commands[:, log.delay], batch.states, batch.next_states))
+    )
+    adjacent = (batch.states[1:] == batch.next_states[:-1]).all(axis=1)
+    if adjacent.sum() < 100:
+        return []
+    # The correlation of Gaussians from that of their signs, which kicks cannot sway.
+    correlation = np.sin(np.pi / 2 * (np.sign(e[1:]) * np.sign(e[:-1]))[adjacent].mean(axis=0))
+    correlation[np.median(np.abs(e), axis=0) < 1e-3 * model.motion] = 0
+    worst = int(np.abs(correlation).argmax())
+    if abs(correlation[worst]) < 0.25 + 4 / math.sqrt(adjacent.sum()):
+        return []
+    return [
+        f"successive residuals of {log.states[worst]} are correlated ({correlation[worst]:+.2f}): "
+        "sensor noise or a missing state biases the fit; prefer a log with large motion"
+    ]
+
+
+def _lacking(model: Model, result: Fit, log: Log) -> str:
+    if not model.knows_noise:
+        return f"too few samples: record at least {10 * (model.n + model.m)} transitions"
+    if model.singular:
+        constant = [
+            name
+            for name, still in zip(log.inputs + log.states, model.constant, strict=True)
+            if still
+        ]
+        if constant:
+            return f"too little excitation: {', '.join(constant)} never changes"
+        return (
+            "too little excitation: an input or a state follows the others exactly, as under a "
+            "fixed u = Kx; add noise to each input"
+        )
+    if result.gain is None:
+        return "estimate unstable: no gain stabilises the fitted model; check the inputs"
+    times = (
+        f"about {math.ceil(result.margin**-2)} times" if result.margin > 1e-3 else "far more than"
+    )
+    return f"too little excitation: record {times} as much, or shake each input harder"
+
+
+class History:
+    """Follows a log for a report: its signals, and the gain and σ_min as the data grow."""
+
+    def __init__(self, scout: Controller) -> None:
+        """`scout` is a spare controller; it is fed in small pieces, which the fit is not."""
+        self._scout, self._count = scout, 0
+        self._states, self._commands = Recorder(_DRAWN), Recorder(_DRAWN)
+        self._gains, self._sigma_min = Recorder(), Recorder()
+
+    def add(self, batch: Batch, delay: int) -> None:
+        """Take in the next batch."""
+        stride = 1 + self._count // (10 * _DRAWN)
+        for time, x, u in zip(*(part[::stride] for part in batch[:3]), strict=True):
+            self._states.add(time, x.copy())
+            self._commands.add(time, u[0].copy())
+        begin = 0
+        while begin < len(batch.times):
+            piece = Batch(*(part[begin : begin + 10 + self._count // 20] for part in batch))
+            begin += len(piece.times)
+            self._count += len(piece.times)
+            self._scout.add_data(piece.states, piece.commands[:, delay], piece.next_states)
+            self._sigma_min.add(piece.times[-1], self._scout.sigma_min)
+            if self._scout.solve():
+                self._gains.add(piece.times[-1], self._scout.gain)
+
+    def trace(self, log: Log) -> Trace:
+        """Return what was seen."""
+        return Trace(
+            self._states.series(),
+            self._commands.series(),
+            gains=self._gains.series() if self._gains else None,
+            sigma_min=self._sigma_min.series(),
+            state_names=log.states,
+            input_names=log.inputs,
+            time_label="time (s)" if log.timed else "time (log's unit)" if log.period else "sample",
+        )

@@ -1,0 +1,108 @@
+"""ROS parameter files, and the scenarios that ship as such."""
+
+from collections.abc import Iterator, Mapping
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from pfdeepo_ros.core.schema import refuse_unknown
+
+_SECTION = "ros__parameters"
+
+
+def is_ros_parameter(name: str) -> bool:
+    """Tell whether a name belongs to rclpy itself."""
+    return name in ("use_sim_time", "start_type_description_service") or name.startswith(
+        "qos_overrides"
+    )
+
+
+def scenarios() -> dict[str, Path]:
+    """Return the shipped scenarios by name, from the source tree or the install prefix."""
+    package = Path(__file__).resolve().parents[1]
+    prefixes = (prefix / "share/pfdeepo/config" for prefix in package.parents)
+    for folder in (package.parent / "config", *prefixes):
+        if (folder / "paper.yaml").is_file():
+            return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+    return {}
+
+
+def find(scenario: str) -> Path:
+    """Return the file of a shipped scenario, or the user's own."""
+    shipped, path = scenarios(), Path(scenario).expanduser()
+    if scenario not in shipped and (path.exists() or path.suffix or len(path.parts) > 1):
+        return path
+    try:
+        refuse_unknown([scenario], shipped, "scenario")
+    except ValueError as error:
+        raise ValueError(f"{error} There are {', '.join(shipped)}, or give a file") from None
+    return shipped[scenario]
+
+
+def read(path: Path, nodes: tuple[str, ...], namespace: str | None) -> dict[str, dict[str, Any]]:
+    """Return what a file gives to each of `nodes`, in any namespace if that is None."""
+    try:
+        tree = yaml.safe_load(path.read_bytes())
+    except OSError as error:
+        raise ValueError(f"cannot read parameter file {path}: {error.strerror}") from None
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    found: dict[str, dict[str, Any]] = {node: {} for node in nodes}
+    for pattern, values in _sections(tree, ""):
+        for node in nodes:
+            if _matches(pattern, node, namespace):
+                found[node].update(values)
+    if not any(found.values()):
+        raise ValueError(
+            f"{path} has no parameters for {' or '.join(nodes)}; "
+            f"they belong under `/**/{nodes[0]}:` and then `{_SECTION}:`"
+        )
+    return found
+
+
+def dump(nodes: Mapping[str, Mapping[str, Any]]) -> str:
+    """Return the text of a file that serves these nodes in any namespace. None is left out."""
+    tree = {
+        f"/**/{node}": {_SECTION: {k: v for k, v in values.items() if v is not None}}
+        for node, values in nodes.items()
+    }
+    return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=96)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes what ROS's parser reads: no aliases, and quoted strings, so that "1e3" stays text."""
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def represent_dict(self, data: Any) -> yaml.MappingNode:
+        pairs = [(self.represent_str(k), self._value(v)) for k, v in data.items()]
+        return yaml.MappingNode("tag:yaml.org,2002:map", pairs, flow_style=False)
+
+    def _value(self, value: Any) -> yaml.Node:
+        if isinstance(value, str):
+            return self.represent_scalar("tag:yaml.org,2002:str", value, style='"')
+        if isinstance(value, list):
+            items = [self._value(item) for item in value]
+            return yaml.SequenceNode("tag:yaml.org,2002:seq", items, flow_style=True)
+        return self.represent_data(value)
+
+
+_Dumper.add_representer(dict, _Dumper.represent_dict)
+
+
+def _sections(tree: Any, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    for key, child in tree.items() if isinstance(tree, dict) else ():
+        if key != _SECTION:
+            yield from _sections(child, f"{prefix}/{str(key).strip('/')}")
+        elif isinstance(child, dict):
+            yield prefix, {str(name): value for name, value in child.items()}
+
+
+def _matches(pattern: str, node: str, namespace: str | None) -> bool:
+    if namespace is None:
+        return pattern.rpartition("/")[2] in (node, "*", "**")
+    name = "/" + f"{namespace.strip('/')}/{node}".strip("/")
+    return fnmatchcase(name, pattern.replace("/**", "*") if pattern != "/**" else "*")

@@ -1,0 +1,104 @@
+"""A loop's knowledge on disk: where it starts from, and where it is kept."""
+
+import math
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.data import checkpoint
+from pfdeepo_ros.data.bag import is_bag
+from pfdeepo_ros.data.checkpoint import Checkpoint
+from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.fit import fit
+from pfdeepo_ros.data.log import read_log
+from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.wiring import NodeSettings
+
+
+class Store:
+    """Saves a loop's checkpoints on a thread of its own."""
+
+    def __init__(self, loop: Supervisor) -> None:
+        self._loop = loop
+        name = loop.settings.checkpoint
+        self.path = Path(name).expanduser().absolute() if name else None
+        self.problem = ""
+        """Why the last save failed, if it did."""
+        self._worker = ThreadPoolExecutor(1, "checkpoint")
+        self._pending: Future[None] | None = None
+
+    def load(self) -> str:
+        """Start the loop from its checkpoint, or else from its log, and say which in words."""
+        loop = self._loop
+        if self.path is not None and self.path.exists():
+            saved = checkpoint.load(self.path)
+            saved.require_same_loop(self._snapshot(), self.path)
+            loop.controller.restore(saved.memory)
+            loop.chain.period = saved.period or loop.chain.period
+            return f"resumed from {self.path} with {loop.controller.status.samples} samples"
+        if loop.settings.initial_data:
+            return _learn_from_log(loop.controller, loop.settings)
+        return "starting with no data"
+
+    @property
+    def busy(self) -> bool:
+        """Whether a save is still being written."""
+        return self._pending is not None and not self._pending.done()
+
+    def save(self) -> "Future[None]":
+        """Take a snapshot now, and write it in the background. A failure shows in `problem`."""
+        self._pending = self._worker.submit(self._write, self._snapshot())
+        return self._pending
+
+    def close(self) -> None:
+        """Save once more, and wait until it is on disk."""
+        self.save()
+        self._worker.shutdown()
+
+    def _snapshot(self) -> Checkpoint:
+        loop, s = self._loop, self._loop.settings
+        return Checkpoint(loop.controller.memory(), s.rate, loop.chain.period, s.state_fields)
+
+    def _write(self, snapshot: Checkpoint) -> None:
+        try:
+            if self.path is not None:
+                checkpoint.save(snapshot, self.path)
+            self.problem = ""
+        except (ValueError, OSError) as error:
+            self.problem = str(error)
+
+
+def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
+    path = Path(s.initial_data).expanduser()
+    candidates = [(s.state_fields, s.command_fields)]
+    if not is_bag(path):
+        candidates = [
+            (_numbered("x", i, s.n_states), _numbered("u", i, s.n_inputs)) for i in (1, 0)
+        ]
+    faults = []
+    for states, inputs in candidates:
+        states, inputs = s.initial_data_states or states, s.initial_data_inputs or inputs
+        log = read_log(path, states, inputs, delay=s.delay, setpoint=s.setpoint)
+        if (len(log.states), len(log.inputs)) != (s.n_states, s.n_inputs):
+            raise LogError(f"{path} has {len(log.states)} states and {len(log.inputs)} inputs")
+        try:
+            result = fit(controller, log)
+            break
+        except LogError as error:
+            faults.append(str(error))
+            controller.drop_data()
+    else:
+        tried = "; and ".join(dict.fromkeys(faults))
+        raise LogError(f"{tried} (initial_data_states and initial_data_inputs name the columns)")
+    if log.rate and not math.isclose(log.rate, s.rate, rel_tol=0.05):
+        raise LogError(
+            f"{path} was recorded at {log.rate:.4g} Hz; set rate to that, not {s.rate:g}"
+        )
+    outcome = "using their gain" if result.vouched else f"keeping initial_gain: {result.lacking}"
+    return "; ".join(
+        (f"read {result.transitions} transitions from {path}", outcome, *result.warnings)
+    )
+
+
+def _numbered(letter: str, first: int, count: int) -> tuple[str, ...]:
+    return tuple(f"{letter}{first + i}" for i in range(count))

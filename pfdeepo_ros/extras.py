@@ -1,0 +1,18 @@
+"""Optional dependencies, and how to get them."""
+
+from importlib.util import find_spec
+
+_MODULES = {"ros": "rclpy", "plot": "matplotlib", "bag": "rosbags", "mujoco": "mujoco"}
+
+
+class MissingExtraError(ImportError):
+    """A feature needs a package that is not installed."""
+
+
+def require(extra: str, purpose: str) -> None:
+    """Raise MissingExtraError, with the command that mends it, unless an extra is installed."""
+    if find_spec(module := _MODULES[extra]) is None:
+        source = "source your ROS 2 setup file, or " if extra == "ros" else ""
+        raise MissingExtraError(
+            f"{purpose} needs {module}: {source}run `pip install '.[{extra}]'` in pfdeepo's folder"
+        )

@@ -1,0 +1,112 @@
+"""The loop's condition in words and numbers, for /diagnostics."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from pfdeepo_ros.core.delay import best_delay
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.status import Status
+from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.timing import Transition
+
+
+class Level(IntEnum):
+    """As in diagnostic_msgs/DiagnosticStatus."""
+
+    OK = 0
+    WARN = 1
+    ERROR = 2
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What `Health` needs of a loop. Taking one is cheap, and another thread may read it."""
+
+    status: Status
+    problems: list[tuple[Level, str]]
+    values: dict[str, object]
+    recent: list[Transition]
+
+
+class Health:
+    """Watches a loop: `snapshot` on the loop's thread, then `assess` on any."""
+
+    def __init__(self, loop: Supervisor) -> None:
+        self._loop = loop
+        self._counted = 0, 0
+        self._delay = self._best_delay = loop.settings.delay
+
+    def snapshot(self) -> Snapshot:
+        """Copy the loop's state."""
+        loop, recent = self._loop, []
+        if len(loop.recent) >= loop.recent_size:
+            recent, loop.recent = loop.recent, []
+        left_out = loop.chain.left_out
+        values: dict[str, object] = {
+            "mode": loop.mode or "waiting",
+            "sigma_min": loop.controller.sigma_min,
+            "ticks": loop.ticks,
+            "repeated": left_out["repeated"] + loop.assembler.repeated,
+            "skipped": left_out["skipped"],
+            "late": left_out["late"],
+            "invalid": loop.invalid,
+            "loop_rate": f"{1 / loop.chain.period:.4g}",
+            "state_rate": f"{1 / loop.cadence.interval:.4g}",
+        }
+        problems = [(Level.ERROR, loop.fault)] if loop.fault else self._timing_problems()
+        return Snapshot(loop.controller.status, problems, values, recent)
+
+    def assess(self, snapshot: Snapshot) -> tuple[Level, str, dict[str, str]]:
+        """Return the level, the message and the keys. This is the costly half."""
+        status, problems = snapshot.status, list(snapshot.problems)
+        if snapshot.recent:
+            x, _, x_next, commands = map(np.array, zip(*snapshot.recent, strict=True))
+            if (best := best_delay(x, commands, x_next)) is not None:
+                self._best_delay = best
+        if self._best_delay != self._delay:
+            advice = f"the data fit delay: {self._best_delay} far better than delay: {self._delay}"
+            problems.append((Level.WARN, f"delay mismatch: {advice}"))
+        level = Level.WARN if status.reason.needs_attention else Level.OK
+        problems.append((level, str(status.reason)))
+        problems.sort(key=lambda problem: -problem[0])
+
+        values = snapshot.values | {
+            "gain": _text(status.gain),
+            "learning": status.reason,
+            "margin": f"{status.margin:.3g}",
+            "dither": f"{status.dither:.3g}",
+            "samples": status.samples,
+            "rejected": status.rejected,
+            "plant_changes": status.changes,
+            "residual_std": _text(np.linalg.norm(status.model.S_root, axis=1)),
+            "trim_command": _text(status.trim_command),
+            "trim_state": _text(status.trim_state),
+        }
+        worst = problems[0][0]
+        message = "; ".join(text for level, text in problems if level or not worst)
+        return worst, message, {key: str(value) for key, value in values.items()}
+
+    def _timing_problems(self) -> list[tuple[Level, str]]:
+        loop, found = self._loop, []
+        s, actual = loop.settings, 1 / loop.chain.period
+        if s.trigger == "state" and loop.ticks > 10:
+            actual = 1 / loop.cadence.interval
+        if s.trigger != "lockstep" and not 0.85 < actual / s.rate < 1.15:
+            found.append(f"rate mismatch: the states allow {actual:.3g} Hz, but rate is {s.rate:g}")
+
+        ticks, lost = loop.ticks, sum(loop.chain.left_out.values())
+        new_ticks, new_lost = ticks - self._counted[0], lost - self._counted[1]
+        if new_ticks >= 10:
+            self._counted = ticks, lost
+            if new_lost > new_ticks / 2:
+                found.append(
+                    f"{new_lost} samples were repeated, skipped or late in the last {new_ticks} "
+                    "ticks; check rate against the state's"
+                )
+        return [(Level.WARN, text) for text in found]
+
+
+def _text(array: Array) -> str:
+    return str(array.tolist())

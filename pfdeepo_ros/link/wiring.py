@@ -1,0 +1,132 @@
+"""The controller node's parameters beyond the control law's."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pfdeepo_ros.core import parsing as p
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.schema import setting
+from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.link.fields import Field, whole_array
+
+
+def _paths(value: Any, size: int, what: str) -> tuple[str, ...]:
+    paths = _names(value, size, what)
+    places = {(field.topic, field.steps) for field in (Field.parse(path, "") for path in paths)}
+    if len(places) < len(paths):
+        raise ValueError("names the same field twice")
+    return paths
+
+
+def _names(value: Any, size: int, what: str) -> tuple[str, ...]:
+    names = p.texts(value)
+    if names and len(names) != size:
+        raise ValueError(f"has {len(names)} entries, but {what} is {size}")
+    return names
+
+
+def _state_timeout(value: Any, s: "NodeSettings") -> float:
+    if p.is_unset(value):
+        return max(0.25, 3 / s.rate)
+    if (timeout := p.number(value, above=0)) <= 1 / s.rate and s.trigger == "timer":
+        raise ValueError(f"must be longer than a period, {1 / s.rate:g} s, not {timeout:g}")
+    return timeout
+
+
+def _message_type(value: Any, s: "NodeSettings") -> str:
+    name = p.text(value)
+    if name and not (re.fullmatch(r"\w+/(msg/)?\w+", name) and s.command_fields):
+        raise ValueError("must be a type such as geometry_msgs/msg/Twist, and needs command_fields")
+    return name
+
+
+@dataclass(frozen=True, eq=False)
+class NodeSettings(Settings):
+    """The control law's settings, and how it is tied to a robot."""
+
+    rate: float = setting(
+        50.0,
+        "The control rate in Hz. With trigger state, the rate at which states are expected.",
+        lambda v, s: p.number(v, least=1e-3, most=1e5),
+    )
+    trigger: str = setting(
+        "timer",
+        "timer sends at rate; state answers each state; lockstep does too, and trusts any timing.",
+        lambda v, s: p.choice(v, "timer", "state", "lockstep"),
+    )
+    state_timeout: float = setting(
+        None,
+        "Seconds with no valid state before safe_command is sent: 0.25, or 3 periods if longer.",
+        _state_timeout,
+        live=True,
+    )
+    safe_command: Array = setting(
+        0.0,
+        "Sent, within the limits, on a timeout, on deactivation and at shutdown.",
+        lambda v, s: p.vector(v, s.n_inputs),
+        live=True,
+    )
+    autostart: bool = setting(True, "Configure and activate at start-up.", lambda v, s: p.flag(v))
+    state_fields: tuple[str, ...] = setting(
+        None,
+        "One field path per state, in place of the state topic.",
+        lambda v, s: _paths(v, s.n_states, "n_states"),
+    )
+    command_fields: tuple[str, ...] = setting(
+        None,
+        "One field path per input, in place of the command topic.",
+        lambda v, s: _paths(v, s.n_inputs, "n_inputs"),
+    )
+    command_type: str = setting(
+        None,
+        "The message type for command_fields. If unset, it is that of the topic's subscriber.",
+        _message_type,
+    )
+    checkpoint: str = setting(
+        None, "The file in which what was learned is kept across restarts.", lambda v, s: p.text(v)
+    )
+    checkpoint_period: float = setting(
+        30.0,
+        "Seconds between saves. At 0, only on request and at shutdown.",
+        lambda v, s: p.number(v, least=0, most=1e9),
+    )
+    initial_data: str = setting(
+        None, "A CSV or a bag to learn from before the first command.", lambda v, s: p.text(v)
+    )
+    initial_data_states: tuple[str, ...] = setting(
+        None,
+        "Its state columns or paths. If unset: the node's own for a bag, x1… or x0… for a CSV.",
+        lambda v, s: _names(v, s.n_states, "n_states"),
+    )
+    initial_data_inputs: tuple[str, ...] = setting(
+        None,
+        "Its input columns or paths. If unset: the node's own for a bag, u1… or u0… for a CSV.",
+        lambda v, s: _names(v, s.n_inputs, "n_inputs"),
+    )
+    events_executor: bool = setting(
+        True, "Use rclpy's events executor where it exists.", lambda v, s: p.flag(v)
+    )
+
+    @classmethod
+    def pick(cls, values: Mapping[str, Any]) -> "NodeSettings":
+        """Build the settings; the field paths give the dimensions if these are left out."""
+        implied = {
+            size: len(values[paths])
+            for size, paths in (("n_states", "state_fields"), ("n_inputs", "command_fields"))
+            if isinstance(values.get(paths), list | tuple) and values[paths]
+        }
+        return super().pick({**implied, **values})
+
+    @property
+    def state_paths(self) -> tuple[Field, ...]:
+        """Where each state is read."""
+        fields = tuple(Field.parse(path, "state") for path in self.state_fields)
+        return fields or whole_array("state", self.n_states)
+
+    @property
+    def command_paths(self) -> tuple[Field, ...]:
+        """Where each input is written."""
+        fields = tuple(Field.parse(path, "command") for path in self.command_fields)
+        return fields or whole_array("command", self.n_inputs)

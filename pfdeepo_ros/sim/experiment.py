@@ -1,0 +1,127 @@
+"""A controller and a plant in a closed loop, as fast as they can go."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pfdeepo_ros.core import lqr
+from pfdeepo_ros.core.linalg import HUGE, Array, norm
+from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.core.trace import Series, Trace
+from pfdeepo_ros.sim.plant import Plant
+
+
+class Policy(Protocol):
+    """What `simulate` needs of a controller, so that others can be compared with ours."""
+
+    def act(self, x: Array) -> Array: ...
+    def learn(self, x: Array, u: Array, x_next: Array) -> None: ...
+    @property
+    def settings(self) -> Settings: ...
+    @property
+    def gain(self) -> Array: ...
+    @property
+    def feedback(self) -> Array: ...
+    @property
+    def mode(self) -> str: ...
+    @property
+    def sigma_min(self) -> float: ...
+
+
+@dataclass(frozen=True)
+class Run:
+    """The outcome of `simulate`."""
+
+    trace: Trace
+    final_gap: float
+    """C(K)/C(K*) − 1 of the last gain, on the true plant."""
+    destabilised: bool
+    """Whether a gain in use ever failed to stabilise the true plant, or the state diverged."""
+    cost: float
+    """The sum of eᵀQe + uᵀRu about the setpoint and the feedforward."""
+
+
+def simulate(controller: Policy, plant: Plant, steps: int, *, sigma_min: bool = True) -> Run:
+    """Close the loop for `steps` periods. Recording σ_min takes time, and can be left out."""
+    s = controller.settings
+    if (s.n_states, s.n_inputs) != (plant.settings.n_states, plant.settings.n_inputs):
+        raise ValueError("the controller and the plant must agree on n_states and n_inputs")
+    if steps < 1:
+        raise ValueError(f"steps must be at least 1, not {steps}")
+    judge, first = _Judge(s, plant), plant.steps
+    states, commands, modes, sigmas = [], [], [], []
+    # Like the node, pair each state with the command that the stated delay points to.
+    sent = [s.feedforward] * s.delay
+    for _ in range(steps):
+        judge.look(controller)
+        x = plant.measurement
+        if not norm(x) <= HUGE:
+            judge.destabilised = True
+            break
+        states.append(plant.state)
+        commands.append(u := controller.act(x))
+        modes.append(str(controller.mode))
+        sigmas.append(controller.sigma_min if sigma_min else math.nan)
+        sent.append(u)
+        if np.isfinite(x_next := plant.step(u)).all():
+            controller.learn(x, sent.pop(0), x_next)
+    judge.look(controller)
+
+    times = (first + np.arange(len(states))) / plant.settings.rate
+    X, U = np.reshape(states, (-1, s.n_states)), np.reshape(commands, (-1, s.n_inputs))
+    trace = Trace(
+        Series(times, X),
+        Series(times, U),
+        Series(times, np.array(modes)),
+        Series.of(judge.gains),
+        Series(times, np.array(sigmas)) if sigma_min else None,
+        Series.of(judge.gaps),
+        s.as_dict(),
+    )
+    with np.errstate(all="ignore"):
+        E, V = X - s.setpoint, U - s.feedforward
+        cost = float(np.sum(E @ s.q * E) + np.sum(V @ s.r * V)) if len(X) == steps else math.inf
+    return Run(trace, judge.gaps[-1][1], judge.destabilised, cost)
+
+
+class _Judge:
+    """Holds each new gain against the true plant."""
+
+    def __init__(self, settings: Settings, plant: Plant) -> None:
+        self.gains: list[tuple[float, Array]] = []
+        self.gaps: list[tuple[float, float]] = []
+        self.destabilised = False
+        self._settings, self._plant = settings, plant
+        self._feedback: Array = None
+        self._model: object = None
+        self._best = math.nan
+
+    def look(self, controller: Policy) -> None:
+        s, plant = self._settings, self._plant
+        if controller.feedback is self._feedback and plant.model is self._model:
+            return
+        A, B = plant.model
+        if plant.model is not self._model:
+            best = lqr.optimal_gain(A, B, s.q, s.r)
+            self._best = math.nan if best is None else lqr.cost(A, B, s.q, s.r, best)
+        self._feedback, self._model = controller.feedback, plant.model
+        cost, time = lqr.cost(A, B, s.q, s.r, controller.gain), plant.steps / plant.settings.rate
+        self.gains.append((time, controller.gain))
+        self.gaps.append((time, cost / self._best - 1 if cost < math.inf else math.inf))
+        self.destabilised |= not _is_stable(A, B, controller.feedback, plant.settings.delay)
+
+
+def _is_stable(A: Array, B: Array, feedback: Array, delay: int) -> bool:
+    """Test the true loop, whose delay need not be the one that `feedback` was made for."""
+    n, m = B.shape
+    assumed = (feedback.shape[1] - n) // m
+    size = n + m * max(delay, assumed)
+    I = np.eye(size)  # picks from [x; past commands, oldest first]
+    u = feedback @ np.vstack((I[:n], I[size - m * assumed :]))
+    history = np.vstack((I[n:], u))
+    acting = history[len(history) - m * (delay + 1) :][:m]
+    return bool(
+        np.abs(np.linalg.eigvals(np.vstack((A @ I[:n] + B @ acting, history[m:])))).max() < 1
+    )
