@@ -1,0 +1,46 @@
+"""The controller alone: `ros2 launch pfdeepo controller.launch.py params_file:=robot.yaml`."""
+
+from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch_ros.actions import Node
+
+from launch import LaunchContext, LaunchDescription
+from pfdeepo_ros.scenario import Scenario
+
+OVERRIDES = ("algorithm", "gamma", "delta", "seed", "use_sim_time")
+ARGUMENTS = {
+    "params_file": (None, "your robot's parameter file, or the name of a scenario"),
+    "algorithm": ("", "pfdeepo or deepo"),
+    "gamma": ("", "the gate on the state"),
+    "delta": ("", "the gate on the gain's change"),
+    "seed": ("", "makes the noise and the dither repeatable"),
+    "use_sim_time": ("", "true to follow /clock"),
+    "namespace": ("", "the node's namespace"),
+}
+
+
+def actions(context: LaunchContext) -> list[Node]:
+    """Check the file, lay the arguments over it, and start the node."""
+    given = context.launch_configurations
+    changes = {name: given[name] for name in OVERRIDES if given[name]}
+    if "use_sim_time" in changes:
+        changes["use_sim_time"] = changes["use_sim_time"].lower() in ("true", "1")
+    scenario = Scenario.load(given["params_file"], namespace=given["namespace"]).changed(changes)
+    return [
+        Node(
+            package="pfdeepo",
+            executable="pfdeepo_controller",
+            name="pfdeepo",
+            namespace=given["namespace"],
+            parameters=[scenario.for_ros("pfdeepo")],
+            output="screen",
+        )
+    ]
+
+
+def generate_launch_description() -> LaunchDescription:
+    """Declare the arguments."""
+    arguments = [
+        DeclareLaunchArgument(name, default_value=default, description=text)
+        for name, (default, text) in ARGUMENTS.items()
+    ]
+    return LaunchDescription([*arguments, OpaqueFunction(function=actions)])

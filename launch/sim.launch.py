@@ -1,0 +1,53 @@
+"""The controller and a simulated plant: `ros2 launch pfdeepo sim.launch.py scenario:=cartpole`."""
+
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown, TimerAction
+from launch_ros.actions import Node
+
+from launch import LaunchContext, LaunchDescription
+from pfdeepo_ros.core.parsing import number
+from pfdeepo_ros.scenario import Scenario
+
+OVERRIDES = ("algorithm", "gamma", "delta", "seed")
+ARGUMENTS = {
+    "scenario": ("default", "default, laplacian, cartpole, springs, paper, or a parameter file"),
+    "params_file": ("", "your own parameter file, laid over the scenario"),
+    "algorithm": ("", "pfdeepo or deepo"),
+    "gamma": ("", "the gate on the state"),
+    "delta": ("", "the gate on the gain's change"),
+    "seed": ("", "the seed of both nodes"),
+    "namespace": ("", "the namespace of both nodes"),
+    "duration": ("0", "seconds after which both nodes stop; 0 runs until Ctrl-C"),
+}
+
+
+def actions(context: LaunchContext) -> list[object]:
+    """Merge the files here: ROS would let a scenario's section beat the user's `/**`."""
+    given = context.launch_configurations
+    scenario = Scenario.load(given["scenario"], given["params_file"], given["namespace"])
+    scenario = scenario.changed({name: given[name] for name in OVERRIDES if given[name]})
+    nodes = [
+        Node(
+            package="pfdeepo",
+            executable=executable,
+            name=name,
+            namespace=given["namespace"],
+            parameters=[scenario.for_ros(name)],
+            output="screen",
+            on_exit=Shutdown(),
+        )
+        for name, executable in (("pfdeepo", "pfdeepo_controller"), ("plant", "pfdeepo_plant"))
+    ]
+    try:
+        duration = number(given["duration"], least=0)
+    except ValueError as error:
+        raise ValueError(f"duration {error}") from None
+    return [*nodes, TimerAction(period=duration, actions=[Shutdown()])] if duration else nodes
+
+
+def generate_launch_description() -> LaunchDescription:
+    """Declare the arguments."""
+    arguments = [
+        DeclareLaunchArgument(name, default_value=default, description=text)
+        for name, (default, text) in ARGUMENTS.items()
+    ]
+    return LaunchDescription([*arguments, OpaqueFunction(function=actions)])

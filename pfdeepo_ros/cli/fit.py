@@ -1,0 +1,163 @@
+"""`pfdeepo fit`."""
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from pfdeepo_ros.cli import common
+from pfdeepo_ros.core import parsing
+from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.schema import refuse_unknown
+from pfdeepo_ros.data import Log, checkpoint, parameters, read_log
+from pfdeepo_ros.data.fit import Fit, History, fit
+from pfdeepo_ros.link.wiring import NodeSettings
+
+SUMMARY = "find the optimal gain for a CSV or a bag, and tell whether the data vouch for it"
+EPILOG = """examples:
+  pfdeepo fit run.csv --states x1,x2,x3,x4 --inputs u1,u2 --q 10,1,1,1 --r 0.1
+  pfdeepo fit run_bag --states '/joint_states:position[cart],/joint_states:velocity[cart]' \\
+      --inputs '/effort/commands:data[0]' --params robot.yaml --checkpoint robot.npz
+
+The sign is u = Kx. Exits with 1, and writes no --params or --checkpoint, if the data do not
+vouch for the gain."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options."""
+    add = parser.add_argument
+    add("log", type=Path, help="a CSV file or a rosbag2")
+    add("--states", type=common.split, default=[], metavar="A,B", help="columns or field paths")
+    add("--inputs", type=common.split, default=[], metavar="U", help="likewise, for the commands")
+    add("--q", help="the state weight: a number, a diagonal or a matrix (default: 1)")
+    add("--r", help="the input weight (default: 1)")
+    add("--delay", help="whole periods between a command and its effect (default: 0)")
+    add("--rate", help="samples per second, if the log does not tell")
+    common.add_set(parser, "any other parameter of the node")
+    add("--time", metavar="COLUMN", help="the time column, or none to trust the samples' order")
+    add("--encoding", help="the CSV's encoding, if it cannot be told")
+    add("--decimal", choices=".,", metavar="MARK", help="its decimal mark, if it cannot be told")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--params", type=Path, metavar="FILE", help="write a new parameter file for the node")
+    add("--checkpoint", type=Path, metavar="FILE", help="write a new checkpoint for the node")
+    common.add_report(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Fit, print, and write what was asked for."""
+    common.check_report(args.report)
+    for path in (args.params, args.checkpoint):
+        common.check_output(path, new=True)
+    if args.params and args.params == args.checkpoint:
+        raise ValueError("--params and --checkpoint need different files")
+    if len({*args.states, *args.inputs}) < len(args.states) + len(args.inputs):
+        raise ValueError("a name appears twice in --states and --inputs; give each once")
+    values = common.given(args, "q", "r", "delay", "rate")
+    refuse_unknown(values, NodeSettings.fields())
+    try:
+        delay = parsing.integer(values.get("delay", 0), most=50)
+    except ValueError as error:
+        raise ValueError(f"delay {error}") from None
+
+    with common.progress(f"reading {args.log.name}") as advance:
+        log = read_log(
+            args.log,
+            args.states,
+            args.inputs,
+            delay=delay,
+            setpoint=values.get("setpoint", 0.0),
+            time=args.time,
+            encoding=args.encoding,
+            decimal=args.decimal,
+            progress=advance,
+        )
+        values |= {"n_states": len(log.states), "n_inputs": len(log.inputs), "safeguard": True}
+        controller = Controller(settings := NodeSettings.pick(values))
+        history = History(Controller(settings)) if args.report else None
+        result = fit(controller, log, history)
+    rate = _rate(log, settings.rate if "rate" in values else None)
+
+    summary = _summary(result, log, rate)
+    facts = {"states": log.states, "inputs": log.inputs, "rate": rate, "left_out": log.left_out}
+    print(common.to_json(asdict(result) | facts) if args.json else summary)
+    if result.vouched:
+        _write(args, _node_values(values, result, log, rate), controller, rate)
+    if history is not None:
+        from pfdeepo_ros.report import Report, run_panels
+
+        trace = history.trace(log)
+        trace.settings = {name: settings.as_dict()[name] for name in ("q", "r", "delay")}
+        if result.gamma is not None and result.state_scale is not None:
+            trace.settings |= {"gamma": result.gamma, "state_scale": result.state_scale.tolist()}
+        Report(f"pfdeepo fit {args.log.name}", summary, run_panels(trace), (), trace.settings).save(
+            args.report
+        )
+    return int(not result.vouched)
+
+
+def _rate(log: Log, stated: float | None) -> float | None:
+    if stated and log.rate and abs(stated / log.rate - 1) > 0.05:
+        raise ValueError(f"{log.path} was recorded at {log.rate:.4g} Hz, not at --rate {stated:g}")
+    return stated or (float(f"{log.rate:.3g}") if log.rate else None)
+
+
+def _summary(result: Fit, log: Log, rate: float | None) -> str:
+    causes = ", ".join(f"{n} {cause}" for cause, n in log.left_out.items() if n)
+    lines = [
+        f"{result.transitions} transitions" + (f" at {rate:g} Hz" if rate else ""),
+        f"left out: {sum(log.left_out.values())}" + (f" ({causes})" if causes else ""),
+        f"kicks and glitches rejected: {result.outliers}",
+        "",
+    ]
+    rows = [["", *log.states]]
+
+    def row(label: str, values: Any, form: str) -> None:
+        if values is not None:
+            rows.append([label, *(format(value, form) for value in values)])
+
+    for name, gains in zip(log.inputs, () if result.gain is None else result.gain, strict=False):
+        row(f"gain to {name}", gains, ".5g")
+    row("residual std", result.residual_std, ".3g")
+    row("  as a share of motion", result.unexplained, ".1%")
+    row("suggested state_scale", result.state_scale, ".3g")
+    if len(rows) > 1:
+        lines += [common.table(rows), ""]
+    if result.gamma is not None:
+        lines.append(f"suggested gamma, with that state_scale: {result.gamma:.3g}")
+    if result.vouched:
+        lines.append(
+            f"The data vouch for this gain, u = Kx (margin {result.margin:.3g}; 1 is needed)."
+        )
+    else:
+        lines.append(f"The data do NOT vouch for a gain (margin {result.margin:.3g}; 1 is needed).")
+        lines.append(f"Lacking: {result.lacking}.")
+    return "\n".join([*lines, *(f"Warning: {warning}." for warning in result.warnings)])
+
+
+def _node_values(
+    values: dict[str, Any], result: Fit, log: Log, rate: float | None
+) -> dict[str, Any]:
+    found = {"initial_gain": result.gain, "rate": rate}
+    # Without noise, a gate made from the residuals would be made from rounding.
+    noisy = result.unexplained is not None and result.unexplained.min() > 1e-6
+    if noisy and not values.keys() & {"gamma", "state_scale"}:
+        found |= {"gamma": result.gamma, "state_scale": result.state_scale}
+    if log.is_bag:
+        found |= {"state_fields": log.states, "command_fields": log.inputs}
+    return values | {name: value for name, value in found.items() if value is not None}
+
+
+def _write(
+    args: argparse.Namespace, values: dict[str, Any], controller: Controller, rate: float | None
+) -> None:
+    if args.params and rate is None:
+        raise ValueError(f"{args.log} does not tell its rate in Hz; give --rate to write --params")
+    if args.checkpoint:
+        checkpoint.save(checkpoint.Checkpoint(controller.memory(), rate), args.checkpoint)
+        values["checkpoint"] = str(args.checkpoint.absolute())
+        common.note(f"wrote {args.checkpoint}")
+    if args.params:
+        checked = NodeSettings.pick(values).as_dict()
+        text = parameters.dump({"pfdeepo": {k: v for k, v in checked.items() if k in values}})
+        args.params.write_text(text, encoding="utf-8")
+        common.note(f"wrote {args.params}")

@@ -1,0 +1,49 @@
+"""`pfdeepo report`."""
+
+import argparse
+from pathlib import Path
+
+from pfdeepo_ros.cli import common
+from pfdeepo_ros.cli.live import add_gaps, describe
+from pfdeepo_ros.data.bag import is_bag
+from pfdeepo_ros.data.recording import read_trace
+from pfdeepo_ros.scenario import Scenario
+from pfdeepo_ros.sim import Plant
+
+SUMMARY = "draw a bag of a real run"
+EPILOG = """example:
+  pfdeepo report run_bag --report run.html
+
+Record the state, the command and the node's own topics: gain, mode, sigma_min and settings."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options."""
+    add = parser.add_argument
+    add("bag", type=Path, help="a rosbag2")
+    add(
+        "--states", type=common.split, default=[], metavar="A,B", help="paths (default: the node's)"
+    )
+    add("--inputs", type=common.split, default=[], metavar="U", help="likewise, for the commands")
+    add("--node", default="pfdeepo", help="the controller's name, if the bag has several")
+    add("--scenario", help="the plant, if it is known: adds the gap")
+    common.add_report(parser, "pfdeepo-report.html")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Read the bag and write the report."""
+    common.check_report(args.report)
+    if not args.bag.exists() or not is_bag(args.bag):
+        raise ValueError(f"{args.bag} is not a bag; for a CSV use `pfdeepo fit --report`")
+    from pfdeepo_ros.report import Report, run_panels
+
+    scenario = Scenario.load(args.scenario) if args.scenario else None
+    with common.progress(f"reading {args.bag.name}") as advance:
+        trace = read_trace(args.bag, args.states, args.inputs, args.node, advance)
+    if scenario is not None:
+        add_gaps(trace, Plant(scenario.plant), scenario.controller)
+    print(summary := describe(trace))
+    title = f"pfdeepo report {args.bag.name}"
+    Report(title, summary, run_panels(trace), [trace], trace.settings).save(args.report)
+    common.note(f"wrote {args.report}")
+    return 0

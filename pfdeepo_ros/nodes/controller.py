@@ -1,0 +1,223 @@
+"""The controller node: wiring between ROS and a `Supervisor`."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.clock import Clock, ClockType
+from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
+from rclpy.parameter import Parameter
+from rclpy.task import Future
+from std_msgs.msg import Float64MultiArray
+from std_srvs.srv import Trigger
+
+from pfdeepo_ros.data.store import Store
+from pfdeepo_ros.extras import MissingExtraError
+from pfdeepo_ros.link.health import Level
+from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.nodes.messages import NEWEST
+from pfdeepo_ros.nodes.parameters import declare
+from pfdeepo_ros.nodes.ports import Ports
+from pfdeepo_ros.nodes.telemetry import Telemetry
+
+SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
+_HOUSEKEEPING_PERIOD = 0.25
+_DIAGNOSTICS_PERIOD = 0.9
+_UNHEARD = "nothing listens to the command, so nothing is learned"
+
+
+class ControllerNode(LifecycleNode):
+    """Answers each due state with a command, and only then learns."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__("pfdeepo", **options)
+        self._settings = declare(self, NodeSettings, self._apply)
+        self.events_executor = self._settings.events_executor
+        self._configured = self._active = False
+        self._timer: Any = None
+        self._refuse_impossible_transitions()
+        self.create_subscription(Float64MultiArray, "~/setpoint", self._on_setpoint, NEWEST)
+        self._offer("~/freeze", self._freeze)
+        self._offer("~/resume", self._resume)
+        self._offer("~/reset", self._reset)
+        # In a group of its own, the reply can wait for the disk while the loop goes on.
+        self.create_service(Trigger, "~/save", self._save, callback_group=ReentrantCallbackGroup())
+        # On the wall clock, so that diagnostics go on while a simulation is paused.
+        steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self.create_timer(_HOUSEKEEPING_PERIOD, self._keep_house, clock=steady)
+        if self._settings.autostart:
+            self._configure()  # called directly, so that its fault ends the process
+            self.trigger_configure()
+            self.trigger_activate()
+
+    def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
+        """Load what was learned before, and connect."""
+        try:
+            self._configure()
+        except (ValueError, MissingExtraError) as error:
+            self.get_logger().error(str(error))
+            return FAILURE
+        return SUCCESS
+
+    def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
+        """Start sending commands."""
+        s = self._settings
+        self._loop.start(self._now())
+        # Without repeats to send, the timer only has to notice a timeout.
+        period = 1 / s.rate if s.trigger == "timer" else max(1 / s.rate, 0.02)
+        self._timer = self.create_timer(period, self._on_timer)
+        self._active = True
+        return SUCCESS
+
+    def on_deactivate(self, state: LifecycleState | None) -> TransitionCallbackReturn:
+        """Send the safe command, and then no more."""
+        if self._active:
+            self._active = False
+            self._ports.send(self._loop.stop())
+            self.destroy_timer(self._timer)
+            self._telemetry.publish_changes()
+        return SUCCESS
+
+    def on_cleanup(self, state: LifecycleState | None) -> TransitionCallbackReturn:
+        """Stop, save and disconnect."""
+        self.on_deactivate(state)
+        if self._configured:
+            self._configured = False
+            self._ports.close()
+            self._store.close()
+            self._telemetry.close()
+            if self._store.problem:
+                self.get_logger().error(self._store.problem)
+        return SUCCESS
+
+    on_shutdown = on_error = on_cleanup
+
+    def finish(self) -> None:
+        """End safely, from whichever state."""
+        self.on_cleanup(None)
+
+    def _configure(self) -> None:
+        if self._configured:
+            return
+        self._loop = Supervisor(self._settings)
+        self._loop.simulated = self._clock.ros_time_is_active
+        self._store = Store(self._loop)
+        origin = self._store.load()
+        self._ports = Ports(self, self._settings, self._on_message)
+        self._telemetry = Telemetry(self, self._loop)
+        self._saved = self._diagnosed = time.monotonic()
+        self._configured = True
+        self.get_logger().info(origin)
+
+    def _now(self) -> float:
+        return float(self._clock.now().nanoseconds * 1e-9) if self._loop.simulated else time.time()
+
+    def _on_message(self, topic: str, message: Any) -> None:
+        if self._active and (u := self._loop.on_message(topic, message, self._now())) is not None:
+            self._ports.send(u)
+            recovered = bool(self._loop.fault)
+            self._loop.learn(self._ports.heard)
+            self._follow(urgent=recovered)
+
+    def _on_timer(self) -> None:
+        healthy = not self._loop.fault
+        if self._active and (u := self._loop.on_timer(self._now())) is not None:
+            self._ports.send(u)
+            self._follow(urgent=healthy and bool(self._loop.fault))
+
+    def _follow(self, urgent: bool) -> None:
+        self._telemetry.publish_changes()
+        if urgent:
+            self._diagnose(urgent)
+
+    def _keep_house(self) -> None:
+        if not self._configured:
+            return
+        self._loop.simulated = self._clock.ros_time_is_active
+        if self._ports.problem:
+            self._ports.connect()
+        now, period = time.monotonic(), self._settings.checkpoint_period
+        if self._active and not self._store.busy and 0 < period <= now - self._saved:
+            self._saved = now
+            self._store.save()
+        if now - self._diagnosed >= _DIAGNOSTICS_PERIOD:
+            self._telemetry.publish_changes()
+            self._diagnose()
+
+    def _diagnose(self, urgent: bool = False) -> None:
+        self._diagnosed = time.monotonic()
+        problems = [
+            (Level.ERROR, self._ports.problem),
+            (Level.WARN, self._store.problem),
+            (Level.WARN, "" if self._active else "inactive: no commands are sent"),
+            (Level.WARN, "" if self._now() else "use_sim_time is set, but /clock is silent"),
+            (Level.WARN, "" if self._ports.heard or self._ports.problem else _UNHEARD),
+        ]
+        self._telemetry.diagnose([problem for problem in problems if problem[1]], urgent)
+
+    def _apply(self, changes: dict[str, Any]) -> None:
+        if not self._configured:
+            self._settings = self._settings.changed(**changes)
+            return
+        self._loop.update(**changes)
+        self._settings = self._loop.settings
+        self._telemetry.publish_settings()
+
+    def _on_setpoint(self, message: Float64MultiArray) -> None:
+        values = message.data.tolist()
+        if values != self._settings.setpoint.tolist():
+            # Through the parameter, so that `ros2 param get` never tells an old setpoint.
+            result = self.set_parameters_atomically([Parameter("setpoint", value=values or "[]")])
+            if not result.successful:
+                self.get_logger().warning(f"ignored: {result.reason}", throttle_duration_sec=5)
+
+    def _offer(self, name: str, action: Callable[[], str]) -> None:
+        def serve(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+            try:
+                if not self._configured:
+                    raise ValueError("the node is not configured")
+                response.success, response.message = True, action()
+                self._telemetry.publish_changes()
+            except ValueError as error:
+                response.success, response.message = False, str(error)
+            return response
+
+        self.create_service(Trigger, name, serve)
+
+    def _freeze(self) -> str:
+        self.set_parameters([Parameter("learning", value=False)])
+        return "learning is frozen"
+
+    def _resume(self) -> str:
+        self.set_parameters([Parameter("learning", value=True)])
+        self._loop.controller.resume()
+        return "learning goes on"
+
+    def _reset(self) -> str:
+        self._loop.controller.reset()
+        return "the data are dropped and initial_gain is back"
+
+    async def _save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        if not self._configured or self._store.path is None:
+            response.message = "nothing to save: the node must be configured, with checkpoint set"
+            return response
+        store, written = self._store, Future(executor=self.executor)
+        store.save().add_done_callback(lambda _: written.set_result(store.problem))
+        problem = await written
+        response.success, response.message = not problem, problem or f"saved {store.path}"
+        return response
+
+    def _refuse_impossible_transitions(self) -> None:
+        """Before Kilted, rclpy lets a request for an impossible transition kill the node."""
+        service = self._service_change_state
+        change = service.callback
+
+        def guarded(request: Any, response: Any) -> Any:
+            possible = {transition[0] for transition in self._state_machine.available_transitions}
+            if request.transition.label or request.transition.id in possible:
+                return change(request, response)
+            return response
+
+        service.callback = guarded

@@ -1,0 +1,89 @@
+"""Listens to a running loop, as `ros2 bag record` would."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import rclpy
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from rclpy.serialization import serialize_message
+from rclpy.signals import SignalHandlerOptions
+from std_msgs.msg import Float64, Float64MultiArray, String
+
+from pfdeepo_ros.data.bag import Message
+
+_EVERY = QoSProfile(depth=1000)
+_LATCHED = QoSProfile(depth=1000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_TOPICS = {
+    "/state": (Float64MultiArray, _EVERY),
+    "/command": (Float64MultiArray, _EVERY),
+    "/pfdeepo/gain": (Float64MultiArray, _LATCHED),
+    "/pfdeepo/mode": (String, _LATCHED),
+    "/pfdeepo/settings": (String, _LATCHED),
+    "/pfdeepo/sigma_min": (Float64, _EVERY),
+}
+
+
+class Monitor:
+    """Keeps every message of the loop in the root namespace."""
+
+    def __init__(self, context: Any) -> None:
+        self.messages: list[Message] = []
+        self.latest: dict[str, Any] = {}
+        self.node = rclpy.create_node("monitor", context=context)
+        self._executor = SingleThreadedExecutor(context=context)
+        self._executor.add_node(self.node)
+        self._start = time.time()
+        for topic, (kind, qos) in _TOPICS.items():
+            self.node.create_subscription(kind, topic, partial(self._keep, topic), qos)
+
+    def listen(self, seconds: float, until: Callable[[], object] = bool) -> None:
+        """Take in messages for a while, or until a condition holds."""
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline and not until():
+            self._executor.spin_once(timeout_sec=0.05)
+
+    def start_loop(self, timeout: float, give_up: Callable[[], bool]) -> None:
+        """Activate a controller that waits for it, once no message of the run can be missed."""
+        client = self.node.create_client(ChangeState, "/pfdeepo/change_state")
+        deadline = time.monotonic() + timeout
+
+        def reach(condition: Callable[[], object], transition: int | None = None) -> None:
+            while not (condition() or give_up() or time.monotonic() > deadline):
+                if transition and client.service_is_ready():  # discovery may lose a request
+                    client.call_async(ChangeState.Request(transition=Transition(id=transition)))
+                self.listen(0.5, until=condition)
+
+        reach(lambda: "/pfdeepo/gain" in self.latest, Transition.TRANSITION_CONFIGURE)
+        reach(lambda: all(self.node.count_publishers(topic) for topic in _TOPICS))
+        reach(lambda: "/command" in self.latest, Transition.TRANSITION_ACTIVATE)
+        reach(lambda: "/state" in self.latest)
+
+    def serialized(self) -> Iterator[tuple[str, str, int, bytes]]:
+        """Yield the messages for `write_bag`."""
+        for topic, received, content in self.messages:
+            nanoseconds = int(self._start * 1e9) + round(received * 1e9)
+            kind = f"std_msgs/msg/{type(content).__name__}"
+            yield topic, kind, nanoseconds, serialize_message(content)
+
+    def _keep(self, topic: str, content: Any) -> None:
+        self.messages.append(Message(topic, time.time() - self._start, content))
+        self.latest[topic] = content
+
+
+@contextmanager
+def monitoring() -> Iterator[Monitor]:
+    """Start ROS for a monitor, and stop it afterwards."""
+    context = rclpy.Context()
+    rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        monitor = Monitor(context)
+        yield monitor
+        monitor.node.destroy_node()
+    finally:
+        context.shutdown()

@@ -1,0 +1,67 @@
+"""The plant node: a simulated robot that speaks the controller's default topics."""
+
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+from std_msgs.msg import Float64MultiArray
+from std_srvs.srv import Trigger
+
+from pfdeepo_ros.core.parsing import signal
+from pfdeepo_ros.nodes.messages import RELIABLE, vector_message
+from pfdeepo_ros.nodes.parameters import declare
+from pfdeepo_ros.sim.plant import Plant, PlantSettings
+
+_GREETING_PERIOD = 1.0
+
+
+class PlantNode(Node):
+    """Steps on its own clock and holds the last command, or steps once per command."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__("plant", **options)
+        s = declare(self, PlantSettings, self._apply)
+        self._plant = Plant(s)
+        self._command = np.zeros(s.n_inputs)
+        self._commanded = False
+        self._state = self.create_publisher(Float64MultiArray, "state", RELIABLE)
+        self.create_subscription(Float64MultiArray, "command", self._on_command, RELIABLE)
+        self.create_service(Trigger, "~/kick", self._kick)
+        if s.lockstep:
+            self._timer = self.create_timer(_GREETING_PERIOD, self._greet)
+        else:
+            self._timer = self.create_timer(1 / s.rate, self._on_timer)
+
+    def finish(self) -> None:
+        """A simulation has nothing to make safe."""
+
+    def _apply(self, changes: dict[str, Any]) -> None:
+        self._plant.settings = self._plant.settings.changed(**changes)
+
+    def _on_command(self, message: Float64MultiArray) -> None:
+        try:
+            self._command = signal("command", message.data.tolist(), len(self._command))
+        except ValueError as error:
+            self.get_logger().warning(f"ignored: {error}", throttle_duration_sec=5)
+            return
+        self._commanded = True
+        if self._plant.settings.lockstep:
+            self._timer.cancel()
+            self._step()
+
+    def _on_timer(self) -> None:
+        if self._commanded or not self._plant.settings.wait_for_command:
+            self._step()
+
+    def _greet(self) -> None:
+        """Offer the first state until it is answered: discovery may lose it."""
+        if self.count_publishers(self.resolve_topic_name("command")):
+            self._state.publish(vector_message(self._plant.measurement))
+
+    def _step(self) -> None:
+        self._state.publish(vector_message(self._plant.step(self._command)))
+
+    def _kick(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        self._plant.kick()
+        response.success, response.message = True, f"kicked at step {self._plant.steps}"
+        return response

@@ -1,0 +1,102 @@
+"""The robot's topics, whose types may be known only once the robot is there."""
+
+import array
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from rclpy.duration import Duration
+from rclpy.node import Node
+from std_msgs.msg import Float64MultiArray
+
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.link.fields import Field
+from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.nodes.messages import NEWEST, RELIABLE, discover, message_class
+
+
+class Ports:
+    """Subscribes to the state's topics and publishes on the command's."""
+
+    def __init__(
+        self, node: Node, settings: NodeSettings, on_message: Callable[[str, Any], None]
+    ) -> None:
+        self._node, self._settings, self._on_message = node, settings, on_message
+        self._subscriptions: dict[str, Any] = {}
+        self._outlets: dict[str, _Outlet] = {}
+        self._state_topics = list(dict.fromkeys(field.topic for field in settings.state_paths))
+        self._command_topics = list(dict.fromkeys(field.topic for field in settings.command_paths))
+        self.problem = ""
+        """Why a topic is not connected yet, if one is not."""
+        if settings.command_type:  # a wrong path is then a fault of the start-up
+            for topic in self._command_topics:
+                self._advertise(topic, message_class(settings.command_type))
+        self.connect()
+
+    def connect(self) -> None:
+        """Connect the topics whose types have become known."""
+        s, problems = self._settings, []
+        for topics, connected, fields, attach, absent in (
+            (self._state_topics, self._subscriptions, s.state_fields, self._subscribe, "publishes"),
+            (self._command_topics, self._outlets, s.command_fields, self._advertise, "listens to"),
+        ):
+            for topic in (topic for topic in topics if topic not in connected):
+                try:
+                    if kind := discover(self._node, topic) if fields else Float64MultiArray:
+                        attach(topic, kind)
+                    else:
+                        problems.append(f"nothing {absent} {self._node.resolve_topic_name(topic)}")
+                except ValueError as error:
+                    problems.append(str(error))
+        self.problem = "; ".join(problems)
+
+    def send(self, u: Array) -> None:
+        """Publish a command."""
+        for outlet in self._outlets.values():
+            outlet.send(u)
+
+    @property
+    def heard(self) -> bool:
+        """Whether each command topic has a subscriber."""
+        return not self.problem and all(
+            outlet.publisher.get_subscription_count() for outlet in self._outlets.values()
+        )
+
+    def close(self) -> None:
+        """Disconnect, once the last command has been delivered or a second has passed."""
+        for subscription in self._subscriptions.values():
+            self._node.destroy_subscription(subscription)
+        for outlet in self._outlets.values():
+            with suppress(RuntimeError):  # not every middleware can tell
+                outlet.publisher.wait_for_all_acked(Duration(seconds=1))
+            self._node.destroy_publisher(outlet.publisher)
+
+    def _subscribe(self, topic: str, kind: Any) -> None:
+        callback = partial(self._on_message, topic)
+        self._subscriptions[topic] = self._node.create_subscription(kind, topic, callback, NEWEST)
+
+    def _advertise(self, topic: str, kind: Any) -> None:
+        s = self._settings
+        fields = [(i, field) for i, field in enumerate(s.command_paths) if field.topic == topic]
+        self._outlets[topic] = _Outlet(self._node, topic, kind, fields if s.command_fields else [])
+
+
+class _Outlet:
+    """One command topic. With no fields, the command is the message's whole `data`."""
+
+    def __init__(self, node: Node, topic: str, kind: Any, fields: list[tuple[int, Field]]) -> None:
+        self._message, self._fields, self._clock = kind(), fields, node.get_clock()
+        self._header = getattr(self._message, "header", None)
+        for _, field in fields:
+            field.write(self._message, 0.0)
+        self.publisher = node.create_publisher(kind, topic, RELIABLE)
+
+    def send(self, u: Array) -> None:
+        if not self._fields:
+            self._message.data = array.array("d", u.tobytes())
+        for i, field in self._fields:
+            field.write(self._message, float(u[i]))
+        if self._header is not None:
+            self._header.stamp = self._clock.now().to_msg()
+        self.publisher.publish(self._message)

@@ -1,0 +1,68 @@
+"""Starts ROS, spins one node, and lets it finish while ROS is still up."""
+
+import gc
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import rclpy
+from rclpy.executors import Executor, SingleThreadedExecutor
+from rclpy.signals import SignalHandlerOptions
+from rclpy.task import Future
+
+
+def spin(make_node: Callable[[], Any], stop_signals: set[signal.Signals]) -> None:
+    """Spin until one of the (blocked) signals comes, then call the node's `finish`."""
+    try:
+        # rclpy's own handlers would shut ROS down before the safe command could leave.
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    except Exception as error:  # rcl's errors have no public class
+        cause = " ".join(str(error).split()).partition(", at ")[0]
+        raise ValueError(f"bad ROS arguments or parameter file: {cause}") from None
+    try:
+        node = make_node()
+        try:
+            _spin(node, stop_signals)
+        finally:
+            node.finish()
+            node.destroy_node()
+    finally:
+        rclpy.shutdown()
+
+
+def make_executor(events: bool) -> Executor:
+    """Return the events executor if it is wanted and exists (from Kilted on), else the usual."""
+    if events:
+        try:
+            from rclpy.experimental import EventsExecutor
+
+            return EventsExecutor()
+        except ImportError:
+            pass
+    return SingleThreadedExecutor()
+
+
+def _spin(node: Any, stop_signals: set[signal.Signals]) -> None:
+    executor = make_executor(getattr(node, "events_executor", True))
+    stopped = Future(executor=executor)
+
+    def wait() -> None:
+        signal.sigwait(stop_signals)
+        executor.create_task(stopped.set_result, None)
+
+    threading.Thread(target=wait, daemon=True).start()
+    # Keep the collector's full passes, and other threads' turns, short of a period.
+    gc.freeze()
+    sys.setswitchinterval(2e-4)
+    executor.add_node(node)
+    # With no timeout some builds of the events executor spin idly and serve nothing; with one,
+    # the usual executor makes a timer for every wait.
+    timeout = None if isinstance(executor, SingleThreadedExecutor) else 1.0
+    try:
+        while not stopped.done():
+            executor.spin_until_future_complete(stopped, timeout)
+    finally:
+        executor.remove_node(node)
+        executor.shutdown()

@@ -1,0 +1,6 @@
+"""Figures and self-contained reports. Needs Matplotlib."""
+
+from pfdeepo_ros.report.page import Report
+from pfdeepo_ros.report.panels import comparison_panels, run_panels
+
+__all__ = ["Report", "comparison_panels", "run_panels"]
