@@ -129,7 +129,7 @@ def _summary(result: Fit, log: Log, rate: float | None) -> str:
             f"The data vouch for this gain, u = Kx (margin {result.margin:.3g}; 1 is needed)."
         )
     else:
-        lines.append(f"The data do NOT vouch for a gain (margin {result.margin:.3g}; 1 is needed).")
+        lines.append(f"The data do NOT vouch for a gain (margin {result.margin:.3g}).")
         lines.append(f"Lacking: {result.lacking}.")
     return "\n".join([*lines, *(f"Warning: {warning}." for warning in result.warnings)])
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pfdeepo_ros.core.certificate import vouches
 from pfdeepo_ros.core.data import Data
 from pfdeepo_ros.core.estimator import Estimator
-from pfdeepo_ros.core.linalg import Array, norm
+from pfdeepo_ros.core.linalg import HUGE, Array, norm
 from pfdeepo_ros.core.loop import Loop
 from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.model import Model
@@ -104,6 +104,7 @@ class Controller:
             samples=round(self._estimator.data.count),
             rejected=self._estimator.rejected,
             changes=self._estimator.changes,
+            best_delay=self._estimator.delay.best,
             dither=self._tuner.dither,
             trim_command=self._target.u - self._asked.u,
             trim_state=self._target.x - self._asked.x,
@@ -138,7 +139,9 @@ class Controller:
 
     def coast(self, u: Array) -> None:
         """Note a period in which u was in force without a call of `act`. Only a delay needs it."""
-        self._in_flight = np.vstack((self._in_flight, u))[1:]
+        self._in_flight = np.vstack((self._in_flight[1:], np.clip(u, -HUGE, HUGE)))[
+            : self._settings.delay
+        ]
 
     def learn(self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike) -> None:
         """Learn from one transition. u is the command that acted on x, after limits and delay."""
@@ -166,7 +169,8 @@ class Controller:
         with np.errstate(all="ignore"):
             self._estimator.add_batch(np.hstack((np.ones((len(X), 1)), U, X, X1)))
             model = self._model()
-            if self._has_gathered() and vouches(model, Loop.close(model, self.feedback)):
+            enough = self._has_gathered() and not self._misjudges_delay()
+            if enough and vouches(model, Loop.close(model, self.feedback)):
                 self._vouched = True
                 self._tuner.certify_dither(model)
 
@@ -176,7 +180,7 @@ class Controller:
         This finds a first gain for an unstable plant from a log. `status` says what is lacking.
         """
         with np.errstate(all="ignore"):
-            if not self._tuner.solve(model := self._model()):
+            if self._misjudges_delay() or not self._tuner.solve(model := self._model()):
                 return False
             self._vouched = True
             self._retarget(model)
@@ -221,15 +225,17 @@ class Controller:
 
     def memory(self) -> Memory:
         """Return what was learned, for `restore`."""
-        status = self.status
+        status, data = self.status, self._estimator.data
+        # Data paired by the wrong delay would come back without their warning.
+        sound = not self._misjudges_delay()
         return Memory(
-            replace(self._estimator.data),
+            replace(data) if sound else Data.empty(data.n, data.m),
             status.gain,
             status.feedback,
             status.trim_command,
             status.trim_state,
             status.dither,
-            self._vouched,
+            self._vouched and sound,
         )
 
     def restore(self, memory: Memory) -> None:
@@ -243,11 +249,11 @@ class Controller:
         self._tuner.dither = memory.dither
         self._tuner.reason = Reason.LEARNING if memory.vouched else Reason.NO_DATA
         self._target = self._asked
-        if memory.trim_command.any() or memory.trim_state.any():
+        if s.trim and (memory.trim_command.any() or memory.trim_state.any()):
             self._target = Target(
                 s.feedforward + memory.trim_command, s.setpoint + memory.trim_state
             )
-        self.update()
+        self._tuner.configure(s)
         self._mode = self._gate(np.zeros(s.n_states), self._excited)
 
     def _configure(self, s: Settings) -> None:
@@ -260,7 +266,7 @@ class Controller:
         self._affine = s.safeguard or bool(s.setpoint.any() or s.feedforward.any())
 
     def _take(self, data: Data, vouched: bool) -> None:
-        self._estimator = Estimator(data, self._settings.safeguard)
+        self._estimator = Estimator(data, self._settings.safeguard, self._settings.delay)
         self._sigma_min = None, 0.0
         self._accepted = True
         self._vouched = vouched
@@ -292,6 +298,9 @@ class Controller:
         self._accepted = estimator.observe(z, s.forgetting, restart_load)
         if estimator.changes > changes:
             self._vouched, self._excited = False, 0
+        if self._misjudges_delay():
+            self._excited = s.excitation_limit + 1  # more shaking would not help
+            return
         if not self._accepted:
             return
         if mode is EXCITE and not s.safeguard:
@@ -314,19 +323,27 @@ class Controller:
     def _has_gathered(self) -> bool:
         return max(self._estimator.data.count, self._excited) >= self._settings.excitation_steps
 
+    def _misjudges_delay(self) -> bool:
+        return self._estimator.delay.best != self._settings.delay
+
     def _model(self) -> Model:
         return self._estimator.model if self._affine else Model(self._estimator.data.without_load())
 
     def _retarget(self, model: Model) -> None:
         s = self._settings
         if s.trim and s.safeguard:
-            self._target = retarget(model, self._tuner.gain, s.q, self._asked, self._target)
+            target = retarget(model, self._tuner.gain, s.q, self._asked, self._target)
+            # A blocked robot looks like an ever larger load: never wind up beyond the limits.
+            if not self._limited or np.all((s.u_min <= target.u) & (target.u <= s.u_max)):
+                self._target = target
 
     def _reason(self) -> Reason:
         if self._out_of_bounds:
             return Reason.OUT_OF_BOUNDS
         if not self._settings.learning:
             return Reason.FROZEN
+        if self._misjudges_delay():
+            return Reason.DELAY
         if self._estimator.changes and not self._vouched and not self._has_gathered():
             return Reason.CHANGED
         if self._mode is EXCITE and not self._vouched:

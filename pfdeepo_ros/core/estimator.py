@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.delay import DelayWatch
 from pfdeepo_ros.core.linalg import HUGE, Array, norm
 from pfdeepo_ros.core.model import Model
 from pfdeepo_ros.core.screening import screen
@@ -21,9 +22,10 @@ _BATCH = 4096
 class Estimator:
     """Keeps the data and the model fitted to them. With the safeguard, it keeps them clean."""
 
-    def __init__(self, data: Data, safeguard: bool) -> None:
+    def __init__(self, data: Data, safeguard: bool, delay: int) -> None:
         self._safeguard = safeguard
         self._probation = 5 * (data.n + data.m) + 10
+        self.delay = DelayWatch(data.n, data.m, delay, self._probation)
         self._suspects: deque[tuple[Array, float]] = deque(maxlen=12)
         self.rejected = 0
         self.changes = 0
@@ -61,6 +63,8 @@ class Estimator:
         judging = self._safeguard and self._unjudged is None and self.model.knows_noise
         surprise = self._surprise(z) if judging else 0.0
         self._suspicion = max(0.0, self._suspicion + surprise - _USUAL)
+        if judging and not self.delay.decided:
+            self.delay.add(z[None], [surprise < 1])
         if self._suspicion > _ALARM:
             if not self._suspects_share_a_load():
                 self.rejected += 1
@@ -111,3 +115,4 @@ class Estimator:
         keep = screen(self.data, rows)
         self.rejected += int((~keep).sum())
         self.data.add(rows[keep])
+        self.delay.add(rows, keep.tolist())

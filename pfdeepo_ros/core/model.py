@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dgesv, dtrtri
 
 from pfdeepo_ros.core.data import Data
 from pfdeepo_ros.core.linalg import Array
@@ -77,6 +77,14 @@ class Model:
         """Which entries of d = [u; x] never changed."""
         T = self._factor[:, 1 : self._k]
         return np.linalg.norm(T[1:], axis=0) <= 10 * _RESOLUTION * np.abs(T[0]) + 1e-99
+
+    @property
+    def responds(self) -> bool:
+        """Whether the inputs have an effect that noise alone could not feign."""
+        k, L = self._k, self.Psi_root[: self.m]
+        effect = self.B.T.dot(self._whitener[k:, k:])
+        chi2 = np.vdot(effect, dgesv(L.dot(L.T), effect)[2]) * self.dof
+        return bool(chi2 > 2 * self.n * self.m + 30)
 
     @property
     def load_samples(self) -> float:

@@ -48,6 +48,10 @@ class Reason(_Words):
         "too little excitation: the data do not vouch for a new gain; "
         "raise excitation_std or give a log"
     )
+    NO_RESPONSE = (
+        "too little excitation: the commands have no measurable effect; "
+        "check that the robot is free to move, or raise excitation_std"
+    )
     UNSTABLE = (
         "estimate unstable: the data do not show that this gain, or another, stabilises the "
         "plant; check initial_gain and the inputs, or raise excitation_std"
@@ -56,6 +60,7 @@ class Reason(_Words):
     CHANGED = (
         "the plant changed: the old data are dropped, and the gain stays until a new one passes"
     )
+    DELAY = "delay mismatch: the data fit another delay far better; set delay to best_delay"
     OUT_OF_BOUNDS = (
         "the state left [x_min, x_max]: initial_gain is back, and learning waits to be resumed"
     )
@@ -78,6 +83,8 @@ class Status:
     samples: int
     rejected: int
     changes: int
+    best_delay: int
+    """The stated delay, unless the data fit another far better."""
     dither: float
     """v is drawn from 1 ± this."""
     trim_command: Array

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfdeepo_ros.core.linalg import Array, identity
+from pfdeepo_ros.core.linalg import HUGE, Array, identity, norm
 from pfdeepo_ros.core.model import Model
 
 _LEAST_SAMPLES = 8
+_AMPLE_SAMPLES = 100  # with fewer, a trim in use is likely better than a new one
 _CERTAIN = 3.0  # standard deviations by which an input must be known to move the resting point
 
 
@@ -31,7 +32,10 @@ def retarget(model: Model, K: Array, Q: Array, asked: Target, current: Target) -
     if model.load_samples < _LEAST_SAMPLES:
         return current
     plausible = 3.0 * model.n + 6
-    if _misfit(model, current) < (model.outlier_bar if current is asked else plausible):
+    if current is asked:
+        if _misfit(model, asked) < model.outlier_bar:
+            return asked
+    elif model.load_samples < _AMPLE_SAMPLES and _misfit(model, current) < plausible:
         return current
     if _misfit(model, asked) < plausible:
         return asked
@@ -48,7 +52,7 @@ def retarget(model: Model, K: Array, Q: Array, asked: Target, current: Target) -
     push = -unit @ Vt[known].T @ (U[:, known].T @ weighted @ load / effect[known])
     error = T @ (model.B @ push + load)
     target = Target(asked.u + K @ error + push, asked.x + error)
-    return target if np.isfinite(target.sample).all() else current
+    return target if norm(target.sample) <= HUGE else current
 
 
 def _misfit(model: Model, target: Target) -> float:

@@ -17,7 +17,7 @@ from pfdeepo_ros.core.status import Reason
 # A proof costs several steps, so it is spent on a change of this share of the gain at once,
 # on smaller ones now and then, and not straight after a refusal.
 _WORTHWHILE = 0.02
-_STEPS_PER_SMALL_CHANGE = 32
+_STEPS_PER_SMALL_CHANGE = 50
 _STEPS_AFTER_REFUSAL = 8
 _REFUSALS_BEFORE_RESTART = 3
 
@@ -46,7 +46,8 @@ class Tuner:
 
     def use(self, gain: Array, feedback: Array) -> None:
         """Put a gain in use, unchecked."""
-        self.gain, self.feedback = read_only(gain), read_only(feedback)
+        # Row-major, as users get it: another layout would round K @ x differently.
+        self.gain, self.feedback = read_only(gain), read_only(np.ascontiguousarray(feedback))
         self._shadow, self._H = gain, None
         self._negligible = _WORTHWHILE * self._size(gain)
         self._wait, self._refusals = _STEPS_PER_SMALL_CHANGE, 0
@@ -112,14 +113,20 @@ class Tuner:
 
     def _offer(self, model: Model, K: Array | None) -> bool:
         """Put K in use if the data vouch for it."""
-        if K is not None:
+        checked = self._settings.safeguard
+        if checked and not model.responds:
+            # A braked robot or a stuck sensor looks like a stable plant that is best left alone.
+            self.reason = Reason.NO_RESPONSE
+        elif K is None:
+            self.reason = Reason.UNSTABLE
+        else:
             feedback = predictor(model, K, self._settings.delay)
-            if not self._settings.safeguard or vouches(model, Loop.close(model, feedback)):
+            if not checked or vouches(model, Loop.close(model, feedback)):
                 self.use(K, feedback)
                 self.certify_dither(model)
                 self.reason = Reason.LEARNING
                 return True
-        self.reason = Reason.UNSTABLE if K is None else Reason.UNCERTAIN
+            self.reason = Reason.UNCERTAIN
         self._wait, self._H = _STEPS_AFTER_REFUSAL, None
         self._refusals += 1
         if self._refusals % _REFUSALS_BEFORE_RESTART == 0:

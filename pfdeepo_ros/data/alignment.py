@@ -6,7 +6,6 @@ from itertools import chain, islice
 
 import numpy as np
 
-from pfdeepo_ros.core.delay import EXTRA_LAGS
 from pfdeepo_ros.data.transitions import Batch, Log, usual_step
 from pfdeepo_ros.link.assembler import Sample
 from pfdeepo_ros.link.timing import JITTER, Cadence, Chain, Tick
@@ -27,17 +26,10 @@ def align(log: Log, events: Iterable[Event], trust_order: bool = False) -> Itera
     log.period = None if trust_order else period
     links = Chain(period, log.delay, "lockstep" if trust_order else "timer", fixed=True)
     links.left_out = log.left_out
-    lags = log.delay + EXTRA_LAGS + 1
-    unknown = (np.full(len(log.inputs), np.nan),) * lags
     found = (
-        (
-            tick.measured - period - first[0][0].measured,
-            t.x,
-            (t.commands + unknown)[:lags],
-            t.x_next,
-        )
+        (tick.measured - period - first[0][0].measured, *transition)
         for tick, interval in chain(first, ticks)
-        if (t := links.link(tick, interval))
+        if (transition := links.link(tick, interval))
     )
     while rows := list(islice(found, _BATCH)):
         yield Batch(*map(np.array, zip(*rows, strict=True)))

@@ -5,7 +5,6 @@ from itertools import chain
 
 import numpy as np
 
-from pfdeepo_ros.core.delay import EXTRA_LAGS
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.alignment import Event, align
 from pfdeepo_ros.data.errors import LogError
@@ -36,7 +35,7 @@ def transitions(log: Log, blocks: Iterator[Block]) -> Iterator[Batch]:
 
 
 def _consecutive(log: Log, blocks: Iterable[Block]) -> Iterator[Batch]:
-    n, lags, count = len(log.states), log.delay + EXTRA_LAGS + 1, 0
+    n, lags, count = len(log.states), log.delay + 1, 0
     # The last rows of each block open the next; before the first block they are unknown.
     times, values = np.full(lags, np.nan), np.full((lags, n + len(log.inputs)), np.nan)
     for block in blocks:
@@ -61,12 +60,8 @@ def _consecutive(log: Log, blocks: Iterable[Block]) -> Iterator[Batch]:
         count += len(block.values)
 
         k = np.flatnonzero(good & new)
-        history = k[:, None] - np.arange(lags)
-        unbroken = np.logical_and.accumulate(good[history], axis=1)
-        commands = np.where(unbroken[:, :, None], U[history], np.nan)
-        usable = unbroken[:, log.delay]
-        k = k[usable]
-        yield Batch(times[k], X[k], commands[usable], X[k + 1])
+        k = k[good[k[:, None] - np.arange(lags)].all(axis=1)]  # unbroken since the command left
+        yield Batch(times[k], X[k], U[k - log.delay], X[k + 1])
 
 
 def _messages(log: Log, blocks: Iterable[Block], filled: Array) -> Iterator[Event]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from pfdeepo_ros.core import certificate, lqr
 from pfdeepo_ros.core.controller import Controller
-from pfdeepo_ros.core.delay import best_delay
 from pfdeepo_ros.core.linalg import Array, lyapunov
 from pfdeepo_ros.core.loop import Loop, predictor
 from pfdeepo_ros.core.model import Model
@@ -15,7 +14,7 @@ from pfdeepo_ros.core.trace import Recorder, Trace
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.transitions import Batch, Log
 
-_EXAMINED = 5000  # transitions from the log's start, in which a delay or a pattern is looked for
+_EXAMINED = 5000  # transitions from the log's start, whose residuals are searched for a pattern
 _DRAWN = 20_000
 
 
@@ -44,11 +43,11 @@ def fit(controller: Controller, log: Log, history: "History | None" = None) -> F
     count, start = 0, []
     for batch in log:
         if history is not None:
-            history.add(batch, log.delay)
+            history.add(batch)
         if count < _EXAMINED:
             start.append(batch)
         count += len(batch.times)
-        controller.add_data(batch.states, batch.commands[:, log.delay], batch.next_states)
+        controller.add_data(batch.states, batch.inputs, batch.next_states)
     if not count:
         causes = ", ".join(f"{n} {cause}" for cause, n in log.left_out.items() if n)
         raise LogError(
@@ -71,7 +70,9 @@ def fit(controller: Controller, log: Log, history: "History | None" = None) -> F
                 *(np.concatenate(part)[:_EXAMINED] for part in zip(*start, strict=True))
             )
             result.warnings = _misfits(model, examined, log)
-    if not result.vouched:
+    if (delay := controller.status.best_delay) != log.delay:
+        result.lacking = f"the right delay: the data fit {delay} far better than {log.delay}"
+    elif not result.vouched:
         result.lacking = _lacking(model, result, log)
     return result
 
@@ -91,14 +92,8 @@ def _gate_for_noise(model: Model, loop: Loop) -> tuple[Array | None, float | Non
 
 def _misfits(model: Model, batch: Batch, log: Log) -> list[str]:
     """Look for what would bias the fit, which the margin does not cover."""
-    whole = np.isfinite(batch.commands).all(axis=(1, 2))
-    best = best_delay(batch.states[whole], batch.commands[whole], batch.next_states[whole])
-    if best not in (None, log.delay):
-        return [f"the data fit --delay {best} far better than --delay {log.delay}"]
-
-    ones = np.ones((len(batch.times), 1))
     e = model.residual(
-        np.hstack((ones, batch.commands[:, log.delay], batch.states, batch.next_states))
+        np.column_stack((np.ones(len(batch.times)), batch.inputs, batch.states, batch.next_states))
     )
     adjacent = (batch.states[1:] == batch.next_states[:-1]).all(axis=1)
     if adjacent.sum() < 100:
@@ -130,6 +125,8 @@ def _lacking(model: Model, result: Fit, log: Log) -> str:
             "too little excitation: an input or a state follows the others exactly, as under a "
             "fixed u = Kx; add noise to each input"
         )
+    if not model.responds:
+        return "too little excitation: no input has a measurable effect; shake each input harder"
     if result.gain is None:
         return "estimate unstable: no gain stabilises the fitted model; check the inputs"
     times = (
@@ -147,18 +144,18 @@ class History:
         self._states, self._commands = Recorder(_DRAWN), Recorder(_DRAWN)
         self._gains, self._sigma_min = Recorder(), Recorder()
 
-    def add(self, batch: Batch, delay: int) -> None:
+    def add(self, batch: Batch) -> None:
         """Take in the next batch."""
         stride = 1 + self._count // (10 * _DRAWN)
         for time, x, u in zip(*(part[::stride] for part in batch[:3]), strict=True):
             self._states.add(time, x.copy())
-            self._commands.add(time, u[0].copy())
+            self._commands.add(time, u.copy())
         begin = 0
         while begin < len(batch.times):
             piece = Batch(*(part[begin : begin + 10 + self._count // 20] for part in batch))
             begin += len(piece.times)
             self._count += len(piece.times)
-            self._scout.add_data(piece.states, piece.commands[:, delay], piece.next_states)
+            self._scout.add_data(piece.states, piece.inputs, piece.next_states)
             self._sigma_min.add(piece.times[-1], self._scout.sigma_min)
             if self._scout.solve():
                 self._gains.add(piece.times[-1], self._scout.gain)

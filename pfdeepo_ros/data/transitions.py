@@ -16,8 +16,8 @@ class Batch(NamedTuple):
 
     times: Array
     states: Array
-    commands: Array
-    """`commands[k, d]` was sent d periods before state k's own; NaN if a gap lies between."""
+    inputs: Array
+    """The commands that acted, after the delay."""
     next_states: Array
 
 

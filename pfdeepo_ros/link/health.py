@@ -5,11 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from pfdeepo_ros.core.delay import best_delay
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.status import Status
 from pfdeepo_ros.link.supervisor import Supervisor
-from pfdeepo_ros.link.timing import Transition
 
 
 class Level(IntEnum):
@@ -27,7 +25,6 @@ class Snapshot:
     status: Status
     problems: list[tuple[Level, str]]
     values: dict[str, object]
-    recent: list[Transition]
 
 
 class Health:
@@ -36,13 +33,10 @@ class Health:
     def __init__(self, loop: Supervisor) -> None:
         self._loop = loop
         self._counted = 0, 0
-        self._delay = self._best_delay = loop.settings.delay
 
     def snapshot(self) -> Snapshot:
         """Copy the loop's state."""
-        loop, recent = self._loop, []
-        if len(loop.recent) >= loop.recent_size:
-            recent, loop.recent = loop.recent, []
+        loop = self._loop
         left_out = loop.chain.left_out
         values: dict[str, object] = {
             "mode": loop.mode or "waiting",
@@ -56,18 +50,11 @@ class Health:
             "state_rate": f"{1 / loop.cadence.interval:.4g}",
         }
         problems = [(Level.ERROR, loop.fault)] if loop.fault else self._timing_problems()
-        return Snapshot(loop.controller.status, problems, values, recent)
+        return Snapshot(loop.controller.status, problems, values)
 
     def assess(self, snapshot: Snapshot) -> tuple[Level, str, dict[str, str]]:
         """Return the level, the message and the keys. This is the costly half."""
         status, problems = snapshot.status, list(snapshot.problems)
-        if snapshot.recent:
-            x, _, x_next, commands = map(np.array, zip(*snapshot.recent, strict=True))
-            if (best := best_delay(x, commands, x_next)) is not None:
-                self._best_delay = best
-        if self._best_delay != self._delay:
-            advice = f"the data fit delay: {self._best_delay} far better than delay: {self._delay}"
-            problems.append((Level.WARN, f"delay mismatch: {advice}"))
         level = Level.WARN if status.reason.needs_attention else Level.OK
         problems.append((level, str(status.reason)))
         problems.sort(key=lambda problem: -problem[0])
@@ -79,6 +66,7 @@ class Health:
             "dither": f"{status.dither:.3g}",
             "samples": status.samples,
             "rejected": status.rejected,
+            "best_delay": status.best_delay,
             "plant_changes": status.changes,
             "residual_std": _text(np.linalg.norm(status.model.S_root, axis=1)),
             "trim_command": _text(status.trim_command),

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from pfdeepo_ros.core.controller import Controller
-from pfdeepo_ros.core.delay import EXTRA_LAGS
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.status import Mode
 from pfdeepo_ros.link.assembler import Assembler, Sample, wrap
 from pfdeepo_ros.link.fields import FieldError
-from pfdeepo_ros.link.timing import Cadence, Chain, Tick, Transition
+from pfdeepo_ros.link.timing import Cadence, Chain, Tick
 from pfdeepo_ros.link.wiring import NodeSettings
 
 
@@ -38,9 +37,6 @@ class Supervisor:
         self.simulated = False
         """Whether times come from a simulator's clock."""
         self.invalid = self.ticks = 0
-        self.recent: list[Transition] = []
-        """Fills up with transitions for `best_delay`, until its reader empties it."""
-        self.recent_size = 5 * (s.n_states + s.n_inputs) + 20
         self._period = 1 / s.rate
         self._angles = np.flatnonzero([field.wrapped for field in s.state_paths])
         self.start(0.0)
@@ -107,10 +103,7 @@ class Supervisor:
         if self.chain.period != period:
             self.controller.drop_data()
         if transition is not None:
-            self.controller.learn(transition.x, transition.u, transition.x_next)
-            whole = len(transition.commands) > s.delay + EXTRA_LAGS
-            if whole and self.mode is not Mode.HOLD and len(self.recent) < self.recent_size:
-                self.recent.append(transition)
+            self.controller.learn(*transition)
 
     def on_timer(self, now: float) -> Array | None:
         """Return the safe command on a timeout, or the last one again if no state is in time."""

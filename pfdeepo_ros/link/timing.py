@@ -4,7 +4,6 @@ from collections import Counter, deque
 from statistics import median_low
 from typing import NamedTuple
 
-from pfdeepo_ros.core.delay import EXTRA_LAGS
 from pfdeepo_ros.core.linalg import Array
 
 JITTER = 0.25
@@ -46,8 +45,6 @@ class Transition(NamedTuple):
     x: Array
     u: Array
     x_next: Array
-    commands: tuple[Array, ...]
-    """The recent commands of this unbroken stretch, newest first."""
 
 
 class Chain:
@@ -60,7 +57,7 @@ class Chain:
         """The one asked for, unless states keep to another and it is not `fixed`."""
         self.left_out: Counter[str] = Counter(repeated=0, skipped=0, late=0)
         self._delay, self._trigger, self._fixed = delay, trigger, fixed
-        self._commands: deque[Array] = deque(maxlen=delay + EXTRA_LAGS + 1)
+        self._commands: deque[Array] = deque(maxlen=delay + 1)
         self._misses: list[float] = []
         self._last: Tick | None = None
         self._doubtful = self._overdue = False
@@ -82,7 +79,7 @@ class Chain:
         self._commands.appendleft(last.u)
         if len(self._commands) <= self._delay:
             return None
-        return Transition(last.x, self._commands[self._delay], tick.x, tuple(self._commands))
+        return Transition(last.x, self._commands[self._delay], tick.x)
 
     def _fault(self, last: Tick, tick: Tick, state_interval: float) -> str | None:
         # With no stamp, equal values may be an old reading, which spoils both of its transitions.

@@ -1,0 +1,184 @@
+"""The commands that need no ROS."""
+
+import base64
+import json
+import re
+import shlex
+
+import numpy as np
+import pytest
+from helpers import A, B, Q, gap, loop, optimum, trajectory, write_csv
+
+from pfdeepo_ros import extras
+from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.data import checkpoint
+from pfdeepo_ros.scenario import Scenario
+from pfdeepo_ros.sim import simulate
+
+COLUMNS = "--states x1,x2,x3,x4 --inputs u1,u2"
+PNG = b"\x89PNG"
+
+
+@pytest.fixture
+def pfdeepo(capsys, tmp_path, monkeypatch):
+    """Run a command in a folder that holds log.csv, and return what it printed."""
+    monkeypatch.chdir(tmp_path)
+    write_csv(tmp_path / "log.csv", *trajectory(500))
+
+    def run(line, code=0):
+        try:
+            result = main(shlex.split(line))
+        except SystemExit as stop:
+            result = stop.code
+        out, err = capsys.readouterr()
+        assert result == code, err
+        return err if code == 2 else json.loads(out) if "--json" in line else out
+
+    return run
+
+
+def test_fit_finds_the_optimum_for_the_weights(pfdeepo):
+    result = pfdeepo(f"fit log.csv {COLUMNS} --q 5,1,1,1 --r 20 --json")
+    assert gap(result["gain"], A, B, np.diag([5, 1, 1, 1]), 20 * np.eye(2)) < 1e-3
+    assert (result["vouched"], result["transitions"], result["rate"]) == (True, 499, 100)
+    assert result["residual_std"] == pytest.approx([0.01] * 4, rel=0.15)
+    assert not result["warnings"]
+
+
+def test_fit_writes_files_that_start_a_node_at_rest(pfdeepo, tmp_path):
+    assert "vouch for this gain" in pfdeepo(
+        f"fit log.csv {COLUMNS} --params p.yaml --checkpoint c.npz"
+    )
+    s = Scenario.load("p.yaml").controller
+    assert gap(s.initial_gain) < 1e-3
+    assert (s.rate, s.checkpoint.endswith("c.npz")) == (100, True)
+    controller, plant = loop(gamma=s.gamma, state_scale=s.state_scale, kick_probability=0)
+    controller.restore(checkpoint.load(tmp_path / "c.npz").memory)
+    trace = simulate(controller, plant, 2000).trace
+    assert np.mean(trace.modes.values == "hold") > 0.99
+    assert trace.distance().max() > s.gamma / 2
+    assert "left alone" in pfdeepo(f"fit log.csv {COLUMNS} --params p.yaml", 2)
+
+
+@pytest.mark.parametrize(
+    ("log", "words"),
+    [
+        ({"count": 8}, "too few samples"),
+        ({"count": 300, "shake": 0}, "u1, u2 never changes"),
+        ({"count": 300, "shake": 0, "K": optimum()}, "follows the others exactly"),
+        ({"count": 300, "shake": 1e-4, "K": optimum() / 2}, "shake each input harder"),
+    ],
+)
+def test_fit_says_what_is_lacking_and_writes_nothing(pfdeepo, tmp_path, log, words):
+    write_csv(tmp_path / "log.csv", *trajectory(**log))
+    result = pfdeepo(f"fit log.csv {COLUMNS} --json --params p.yaml", 1)
+    assert words in result["lacking"]
+    assert words in pfdeepo(f"fit log.csv {COLUMNS} --report r.png", 1)
+    assert not (tmp_path / "p.yaml").exists()
+
+
+def test_fit_points_to_a_delay_and_to_sensor_noise(pfdeepo, tmp_path):
+    write_csv(tmp_path / "log.csv", *trajectory(500, delay=1))
+    assert "fit 1 far better than 0" in pfdeepo(f"fit log.csv {COLUMNS}", 1)
+    assert gap(pfdeepo(f"fit log.csv {COLUMNS} --delay 1 --json")["gain"]) < 1e-3
+    X, U = trajectory(3000, A=0.95 * Q, B=B, noise=0.01)
+    write_csv(tmp_path / "log.csv", X + np.random.default_rng(1).normal(0, 0.05, X.shape), U)
+    assert "sensor noise" in pfdeepo(f"fit log.csv {COLUMNS}")
+
+
+def test_fit_reads_a_spreadsheets_file_like_a_clean_one(pfdeepo, tmp_path):
+    clean = pfdeepo(f"fit log.csv {COLUMNS} --json")
+    text = (tmp_path / "log.csv").read_text().replace(",", "; ").replace(".", ",").upper()
+    (tmp_path / "b.csv").write_bytes(f"Messung\n\n{text}\n".replace("\n", "\r\n").encode("utf-16"))
+    assert pfdeepo(f"fit b.csv {COLUMNS} --json") == clean
+
+
+def test_sim_compares_on_the_same_noise(pfdeepo):
+    result = pfdeepo(
+        "sim default --steps 400 --seeds 2 --compare pfdeepo,deepo --sweep delta=1,2 --json"
+    )
+    runs = {variant["name"]: variant["runs"] for variant in result["variants"]}
+    ours, again, theirs, _ = runs.values()
+    assert ours == again  # no step is as large as either δ
+    assert ours[0] != ours[1]
+    assert ours[0]["final_gap"] == pytest.approx(gap(ours[0]["gain"]))
+    assert theirs[0]["cost_per_step"] > ours[0]["cost_per_step"]
+
+
+def test_sim_fails_when_the_plant_is_destabilised(pfdeepo):
+    assert "1 of 1" in pfdeepo(
+        "sim laplacian --set initial_gain=3 --set learning=false --report r.png", 1
+    )
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "sim springs --steps 300",
+        "sim --steps 99 --seeds 2 --sweep gamma=0,1",
+        "paper",
+        f"fit log.csv {COLUMNS}",
+    ],
+)
+def test_reports_are_one_picture_or_one_page(pfdeepo, tmp_path, line):
+    pfdeepo(f"{line} --report r.png")
+    assert (tmp_path / "r.png").read_bytes().startswith(PNG)
+    summary = pfdeepo(f"{line} --report r.html")
+    page = (tmp_path / "r.html").read_text()
+    (link,) = re.findall(r'(?:src|href)="([^"]*)"', page)
+    assert base64.b64decode(link.removeprefix("data:image/png;base64,")).startswith(PNG)
+    assert summary.splitlines()[1] in page
+    assert "<dt>q</dt>" in page
+
+
+def test_a_users_text_stays_text(pfdeepo, tmp_path):
+    log = (tmp_path / "log.csv").read_text().replace("x1", r"<b>$\bad{$").replace("u1", "_u")
+    (tmp_path / "<i>.csv").write_text(log)
+    line = r"fit '<i>.csv' --states '<b>$\bad{$,x2,x3,x4' --inputs _u,u2 --report"
+    pfdeepo(f"{line} r.png")
+    pfdeepo(f"{line} r.html")
+    page = (tmp_path / "r.html").read_text()
+    assert "&lt;b&gt;" in page
+    assert not re.search("<[bi]>", page)
+
+
+def test_paper_reproduces_the_quiet_rest_and_shows_the_gap(pfdeepo):
+    rows = {line[:21].strip(): line[21:].split() for line in pfdeepo("paper").splitlines()}
+    assert float(rows["DeePO with probing"][0]) > 10 * float(rows["PFDeePO"][0])
+    assert rows["PFDeePO"][-1] == "20.6%"
+    assert float(rows["pfdeepo's default"][-1].rstrip("%")) < 1
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("sim cartpol", "did you mean 'cartpole'"),
+        ("sim --set gama=1", "did you mean 'gamma'"),
+        ("sim --sweep gamma=1,-1", "gamma must be at least 0"),
+        ("sim --steps 0", "at least 1"),
+        ("sim --report r.pdf", ".html or .png"),
+        ("sim --report nowhere/r.png", "not a writable folder"),
+        (f"fit nothing.csv {COLUMNS}", "nothing.csv does not exist"),
+        ("fit log.csv", "--states"),
+        ("fit log.csv --states x1,y --inputs u1", "line 1"),
+        ("fit log.csv --states x1,x1 --inputs u1", "twice"),
+        (f"fit log.csv {COLUMNS} --q 1,2", "q must be 4×4"),
+        (f"fit log.csv {COLUMNS} --rate 50", "recorded at 100 Hz"),
+        (f"fit log.csv {COLUMNS} --time none --params p.yaml", "give --rate"),
+        ("report log.csv", "not a bag"),
+    ],
+)
+def test_bad_input_is_explained(pfdeepo, line, words):
+    assert words in pfdeepo(line, 2)
+
+
+def test_a_missing_extra_says_how_to_install_it(pfdeepo, monkeypatch):
+    monkeypatch.setattr(extras, "find_spec", lambda name: None)
+    assert "pip install '.[plot]'" in pfdeepo("paper", 2)
+    assert "pip install '.[ros]'" in pfdeepo("demo", 2)
+    assert "pip install '.[bag]'" in pfdeepo("fit .", 2)
+
+
+@pytest.mark.parametrize("command", ["demo", "sim", "fit", "paper", "report"])
+def test_help_has_an_example(pfdeepo, command):
+    assert f"\n  pfdeepo {command}" in pfdeepo(f"{command} --help")
