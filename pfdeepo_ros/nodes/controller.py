@@ -23,6 +23,7 @@ from pfdeepo_ros.nodes.ports import Ports
 from pfdeepo_ros.nodes.telemetry import Telemetry
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
+_COURTESY = 5e-5
 _HOUSEKEEPING_PERIOD = 0.25
 _DIAGNOSTICS_PERIOD = 0.9
 _UNHEARD = "nothing listens to the command, so nothing is learned"
@@ -117,6 +118,9 @@ class ControllerNode(LifecycleNode):
     def _on_message(self, topic: str, message: Any) -> None:
         if self._active and (u := self._loop.on_message(topic, message, self._now())) is not None:
             self._ports.send(u)
+            # Linux tends to wake the command's receiver on this very core. Step aside, or it
+            # would wait for our learning.
+            time.sleep(_COURTESY)
             recovered = bool(self._loop.fault)
             self._loop.learn(self._ports.heard)
             self._follow(urgent=recovered)

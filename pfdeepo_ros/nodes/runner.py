@@ -44,6 +44,15 @@ def make_executor(events: bool) -> Executor:
     return SingleThreadedExecutor()
 
 
+def spin_until(executor: Executor, future: Future) -> None:
+    """Serve callbacks until a future is done."""
+    # With no timeout some builds of the events executor spin idly and serve nothing; with one,
+    # the usual executor makes a timer for every wait.
+    timeout = None if isinstance(executor, SingleThreadedExecutor) else 1.0
+    while not future.done():
+        executor.spin_until_future_complete(future, timeout)
+
+
 def _spin(node: Any, stop_signals: set[signal.Signals]) -> None:
     executor = make_executor(getattr(node, "events_executor", True))
     stopped = Future(executor=executor)
@@ -57,12 +66,8 @@ def _spin(node: Any, stop_signals: set[signal.Signals]) -> None:
     gc.freeze()
     sys.setswitchinterval(2e-4)
     executor.add_node(node)
-    # With no timeout some builds of the events executor spin idly and serve nothing; with one,
-    # the usual executor makes a timer for every wait.
-    timeout = None if isinstance(executor, SingleThreadedExecutor) else 1.0
     try:
-        while not stopped.done():
-            executor.spin_until_future_complete(stopped, timeout)
+        spin_until(executor, stopped)
     finally:
         executor.remove_node(node)
         executor.shutdown()

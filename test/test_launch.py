@@ -1,0 +1,60 @@
+"""The launch files, under the real ROS launch and from the installed package."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import gap
+from probe import LATCHED
+from rcl_interfaces.srv import GetParameters
+from std_msgs.msg import Float64MultiArray
+
+from pfdeepo_ros.nodes.processes import running
+
+# Not `launch`: our own folder of that name would pass for it.
+pytest.importorskip("launch_ros", reason="launch_ros is not installed")
+
+RUN = """
+import sys
+from launch import LaunchDescription, LaunchService
+from launch.actions import IncludeLaunchDescription
+from launch.launch_description_sources import PythonLaunchDescriptionSource
+source = PythonLaunchDescriptionSource(sys.argv[1])
+arguments = [tuple(argument.split(":=")) for argument in sys.argv[2:]]
+service = LaunchService()
+service.include_launch_description(
+    LaunchDescription([IncludeLaunchDescription(source, launch_arguments=arguments)])
+)
+sys.exit(service.run())
+"""
+
+
+def launch(name, *arguments):
+    path = Path(__file__).parents[1] / "launch" / f"{name}.launch.py"
+    return running([sys.executable, "-c", RUN, str(path), *arguments], stdin=subprocess.DEVNULL)
+
+
+def values(ros, *names):
+    reply = ros.call("/a/pfdeepo/get_parameters", GetParameters, names=list(names))
+    return [value.double_value for value in reply.values]
+
+
+def test_sim_launch_learns_with_the_users_settings_and_ends_by_itself(ros, tmp_path):
+    (mine := tmp_path / "mine.yaml").write_text("/**:\n  ros__parameters: {gamma: 0.2, delta: 3}")
+    ros.listen("/a/pfdeepo/gain", Float64MultiArray, LATCHED)
+    with launch(
+        "sim", "namespace:=a", "duration:=15", "delta:=1", f"params_file:={mine}"
+    ) as process:
+        assert values(ros, "gamma", "delta") == [0.2, 1]
+        ros.wait(lambda: gap(ros.gain("/a")) < 0.01)
+        assert ros.exit_code(process) == 0
+
+
+def test_controller_launch_starts_the_controller_alone(ros):
+    with launch("controller", "params_file:=cartpole", "namespace:=a", "gamma:=2") as process:
+        assert values(ros, "gamma", "rate") == [2, 50]
+        assert "plant" not in ros.node.get_node_names()
+        process.send_signal(signal.SIGINT)
+        assert ros.exit_code(process) == 0

@@ -1,0 +1,139 @@
+"""A robot's own message types, and a simulator's clock."""
+
+import math
+
+import numpy as np
+import pytest
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Twist, TwistStamped
+from helpers import gap, loop
+from nav_msgs.msg import Odometry
+from probe import ERROR
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import Imu, JointState
+
+
+def joints(stamp, **values):
+    message = JointState(name=list(values), position=[float(v) for v in values.values()])
+    message.header.stamp = stamp
+    return message
+
+
+@pytest.mark.parametrize("kind", [Twist, TwistStamped])
+def test_three_topics_in_and_a_twist_out(ros, kind):
+    now, rng = ros.node.get_clock().now, np.random.default_rng(0)
+
+    def shuffled():
+        return joints(now().to_msg(), **dict(rng.permutation([("a", 1), ("b", 2)])))
+
+    def imu():
+        message = Imu()
+        message.header.stamp = now().to_msg()
+        message.orientation.z, message.orientation.w = math.sin(1.5), math.cos(1.5)
+        return message
+
+    def odometry():
+        message = Odometry()
+        message.twist.twist.linear.x = 0.25
+        return message
+
+    ros.repeat("/joint_states", JointState, shuffled, rate=200)
+    ros.repeat("/imu", Imu, imu, rate=100)
+    ros.repeat("/odom", Odometry, odometry, rate=50)
+    commands, inner = ros.listen("/cmd_vel", kind), "twist." * (kind is TwistStamped)
+    ros.start(
+        "pfdeepo",
+        state_fields=[
+            "/joint_states:position[b]",
+            "/imu:orientation.yaw",
+            "odom:twist.twist.linear.x",
+        ],
+        command_fields=[f"/cmd_vel:{inner}linear.x", f"/cmd_vel:{inner}angular.z"],
+        initial_gain=[1, 0, 4, 0, 1, 0],
+        setpoint=[0, -3, 0],
+        learning=False,
+    )
+    last = ros.wait(
+        lambda: commands and getattr(commands[-1], "twist", commands[-1]).linear.x and commands[-1]
+    )
+    twist = getattr(last, "twist", last)
+    assert (twist.linear.x, twist.angular.z) == pytest.approx((3, 6 - math.tau))
+    assert kind is Twist or last.header.stamp.sec > 0
+
+
+def test_each_fault_of_a_joint_state_is_named_and_recovered_from(ros):
+    def good():
+        message = joints(ros.node.get_clock().now().to_msg(), cart=1)
+        message.velocity = [2.0]
+        return message
+
+    def spoilt(field, value):
+        message = good()
+        setattr(message.header if field == "stamp" else message, field, value)
+        return message
+
+    robot = {"make": good}
+    ros.start(
+        "pfdeepo", state_fields=["/j:velocity[cart]"], n_inputs=1, initial_gain=3, safe_command=-1
+    )
+    ros.status(level=ERROR, words="nothing publishes /j")
+    ros.repeat("/j", JointState, lambda: robot["make"]())
+    for fault, cause in (
+        (("name", ["pole"]), "'cart' is missing; the message names pole"),
+        (("velocity", []), "'velocity' is empty"),
+        (("stamp", Time(sec=5)), "s old"),
+    ):
+        ros.expect([6])
+        robot["make"] = lambda fault=fault: spoilt(*fault)
+        assert ros.status(level=ERROR, words=cause)
+        ros.expect([-1])
+        robot["make"] = good
+    ros.expect([6])
+    frozen = good()
+    robot["make"] = lambda: frozen
+    ros.expect([-1])
+
+
+def test_a_wrong_path_is_reported_with_the_fields_that_exist(ros):
+    ros.repeat("/imu", Imu, Imu)
+    ros.start("pfdeepo", state_fields=["/imu:angular_speed.y"], n_inputs=1)
+    assert ros.status(level=ERROR, words="which has header, orientation, orientation_covariance")
+
+
+@pytest.mark.parametrize("events_executor", [True, False])
+def test_sim_time_with_fast_states_a_pause_and_a_jump_back(ros, events_executor):
+    _, plant = loop()
+    clock = ros.node.create_publisher(Clock, "/clock", 10)
+    commands, sim = ros.listen("/command"), {"ms": 100_000, "running": True, "publishing": True}
+
+    def tick():
+        """Advance by 5 ms: the state comes twice per control period."""
+        if not sim["running"]:
+            return None
+        sim["ms"] += 5
+        stamp = Time(sec=sim["ms"] // 1000, nanosec=sim["ms"] % 1000 * 10**6)
+        clock.publish(Clock(clock=stamp))
+        plant.step(commands[-1].data if commands else [0, 0]) if sim["ms"] % 10 == 0 else None
+        return (
+            joints(stamp, **dict(zip("abcd", plant.state, strict=True)))
+            if sim["publishing"]
+            else None
+        )
+
+    ros.repeat("/j", JointState, tick, rate=100)
+    fields = [f"/j:position[{name}]" for name in "abcd"]
+    ros.start_from(
+        "pfdeepo", state_fields=fields, use_sim_time=True, events_executor=events_executor
+    )
+    ros.wait(lambda: gap(ros.gain()) < 0.01)
+
+    sim["running"] = False
+    paused, later = ros.status(), [ros.status() for _ in range(2)][-1]
+    assert later["mode"] != "safe"
+    assert int(later["ticks"]) - int(paused["ticks"]) <= 1
+
+    sim.update(ms=1000, running=True)
+    ros.status(lambda v: int(v["samples"]) > int(later["samples"]) + 5)
+    assert gap(ros.gain()) < 0.01
+    sim["publishing"] = False  # the timer must have survived the jump
+    ros.status(lambda v: v["mode"] == "safe", ERROR)
