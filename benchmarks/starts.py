@@ -16,7 +16,7 @@ from pfdeepo_ros.sim import Plant
 
 
 def start(algorithm: str, seed: int) -> tuple[list[float], str, float, float]:
-    """Run 6 s with kicks, then without. Return the gaps, and mode, share of u = Kx and RMS at rest."""
+    """Run 6 s with kicks. Return the gaps, then the mode, share of u = Kx and RMS without."""
     scenario = Scenario.load("default").changed(
         {"algorithm": algorithm, "seed": seed, "autostart": False}
     )

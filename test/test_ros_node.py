@@ -1,6 +1,7 @@
 """The controller's parameters, lifecycle and shutdown, with the test as its robot."""
 
 import signal
+from itertools import pairwise
 
 import pytest
 from lifecycle_msgs.srv import GetState
@@ -89,7 +90,7 @@ def test_each_bad_state_brings_the_safe_command_until_good_ones_return(ros, robo
         float(line.split("[")[2][:-2]) for line in ros.log(process).splitlines() if "ERROR" in line
     ]
     assert stamps
-    assert all(b - a > 4.9 for a, b in zip(stamps, stamps[1:], strict=False))
+    assert all(b - a > 4.9 for a, b in pairwise(stamps))
 
 
 def test_a_state_out_of_bounds_stops_the_excitation(ros, robot):

@@ -132,7 +132,9 @@ def note(text: str) -> None:
 
 def percent(share: float) -> str:
     """Format a gap."""
-    return f"{max(100 * share, 0):.3g}%" if math.isfinite(share) else "unstable"
+    if not math.isfinite(share):
+        return "unstable"
+    return f"{max(100 * share, 0):.3g}%" if share < 9 else f"{share:.0%}"
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

@@ -1,4 +1,4 @@
-"""Checkpoints: a NumPy .npz archive with no pickle in it. docs/checkpoints.md has the format."""
+"""Checkpoints: a NumPy .npz archive with no pickle in it. docs/robot.md has the format."""
 
 import io
 import json
