@@ -17,6 +17,8 @@ from pfdeepo_ros.sim import Plant, simulate
 
 STEPS = 3000
 RANDOM_PLANTS = 50
+GROUPS = (*PLANTS, "random")
+CHANGING = ("default", "cartpole")
 CONDITIONS = {  # the share of the excitation, and the sensor noise per process noise
     "nominal": (1.0, 0.0),
     "3% excitation": (0.03, 0.0),
@@ -82,22 +84,22 @@ def jobs(group: str, seeds: int) -> list[Job]:
     return [(plant, seed) for plant in plants for seed in range(seeds)]
 
 
-def safety(map_: Callable[..., list[Result]], seeds: int) -> None:
-    """Print our default under every condition."""
+def safety(
+    map_: Callable[..., list[Result]], seeds: int, conditions: Sequence[str], groups: Sequence[str]
+) -> None:
+    """Print our default under each condition."""
     print_header("condition", "plant", "destabilised", "median gap", "worst gap")
-    for condition in CONDITIONS:
-        for group in ("default", "cartpole") if condition == "changed" else (*PLANTS, "random"):
-            # This pair is the slowest by far, so it gets a tenth of the seeds.
-            count = seeds // 10 if (group, condition) == ("random", "both") else seeds
-            results = map_(partial(run, "pfdeepo", condition, False), jobs(group, max(count, 1)))
+    for condition in conditions:
+        for group in (g for g in groups if condition != "changed" or g in CHANGING):
+            results = map_(partial(run, "pfdeepo", condition, False), jobs(group, seeds))
             print_row([condition, group, *outcome(results)])
 
 
-def rivals(map_: Callable[..., list[Result]], seeds: int) -> None:
+def rivals(map_: Callable[..., list[Result]], seeds: int, groups: Sequence[str]) -> None:
     """Print every contender, with cost and rest relative to the optimal gain on the same noise."""
     columns = "destabilised", "median gap", "worst gap", "total cost", "RMS at rest (worst)"
     print_header("plant", "controller", *columns)
-    for group in (*PLANTS, "random"):
+    for group in groups:
         runs = jobs(group, max(1, seeds // RANDOM_PLANTS) if group == "random" else seeds)
         results = {name: map_(partial(run, name, "nominal", True), runs) for name in CONTENDERS}
         best = np.array(results.pop("optimal fixed gain"))[:, 2:]
@@ -112,13 +114,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["safety", "rivals"])
     parser.add_argument("--seeds", type=int, default=100, help="per plant (default: 100)")
+    parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=list(CONDITIONS))
+    parser.add_argument("--plants", nargs="+", choices=GROUPS, default=GROUPS)
     args = parser.parse_args()
     with Pool() as pool:
         map_ = partial(pool.map, chunksize=5)
         if args.table == "safety":
-            safety(map_, args.seeds)
+            safety(map_, args.seeds, args.conditions, args.plants)
         else:
-            rivals(map_, args.seeds)
+            rivals(map_, args.seeds, args.plants)
 
 
 if __name__ == "__main__":

@@ -85,11 +85,12 @@ def test_each_bad_state_brings_the_safe_command_until_good_ones_return(ros, robo
         ros.expect([-6])
         robot["x"] = [1, 1]
     ros.status(lambda values: values["mode"] != "safe", WARN)
+    robot["x"] = None
+    ros.wait(lambda: "ERROR" in ros.log(process))
     assert {m.data[0] for m in ros.heard["/command"]} == {5, -6}
     stamps = [
         float(line.split("[")[2][:-2]) for line in ros.log(process).splitlines() if "ERROR" in line
     ]
-    assert stamps
     assert all(b - a > 4.9 for a, b in pairwise(stamps))
 
 

@@ -14,6 +14,7 @@ from pfdeepo_ros.nodes.messages import LATCHED, RELIABLE, gain_message
 
 _SIGMA_MIN_PERIOD = 0.05
 _LOG_PERIOD = 5.0
+_DISCOVERY = 3.0  # seconds at the start in which a missing robot is not worth a line in the log
 
 
 class Telemetry:
@@ -31,7 +32,8 @@ class Telemetry:
         self._last_gain: object = None
         self._last_mode: object = None
         self._sigma_min_due = 0.0
-        self._logged = dict.fromkeys(Level, -_LOG_PERIOD)
+        self._quiet_until = dict.fromkeys(Level, 0.0)
+        self._quiet_until[Level.ERROR] = time.monotonic() + _DISCOVERY
         self._logged_level = Level.OK
         self.publish_settings()
         self.publish_changes()
@@ -93,7 +95,7 @@ class Telemetry:
 
     def _log(self, level: Level, message: str) -> None:
         now, logger = time.monotonic(), self._node.get_logger()
-        if now < self._logged[level] + _LOG_PERIOD:
+        if now < self._quiet_until[level]:
             return
         if level is Level.ERROR:
             logger.error(message)
@@ -103,4 +105,4 @@ class Telemetry:
             logger.warning(message)
         else:
             logger.info(message)
-        self._logged[level], self._logged_level = now, level
+        self._quiet_until[level], self._logged_level = now + _LOG_PERIOD, level
