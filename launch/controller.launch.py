@@ -6,13 +6,14 @@ from launch_ros.actions import Node
 from launch import LaunchContext, LaunchDescription
 from pfdeepo_ros.scenario import Scenario
 
-OVERRIDES = ("algorithm", "gamma", "delta", "seed", "use_sim_time")
+OVERRIDES = ("algorithm", "gamma", "delta", "seed", "learning", "use_sim_time")
 ARGUMENTS = {
     "params_file": (None, "your robot's parameter file, or the name of a scenario"),
     "algorithm": ("", "pfdeepo or deepo"),
     "gamma": ("", "the gate on the state"),
     "delta": ("", "the gate on the gain's change"),
     "seed": ("", "makes the noise and the dither repeatable"),
+    "learning": ("", "false starts frozen, with no excitation"),
     "use_sim_time": ("", "true to follow /clock"),
     "namespace": ("", "the node's namespace"),
 }
@@ -22,8 +23,6 @@ def actions(context: LaunchContext) -> list[Node]:
     """Check the file, lay the arguments over it, and start the node."""
     given = context.launch_configurations
     changes = {name: given[name] for name in OVERRIDES if given[name]}
-    if "use_sim_time" in changes:
-        changes["use_sim_time"] = changes["use_sim_time"].lower() in ("true", "1")
     scenario = Scenario.load(given["params_file"], namespace=given["namespace"]).changed(changes)
     return [
         Node(

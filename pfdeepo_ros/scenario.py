@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pfdeepo_ros.core.parsing import flag
 from pfdeepo_ros.core.schema import Schema, refuse_unknown
 from pfdeepo_ros.data import parameters
 from pfdeepo_ros.link.wiring import NodeSettings
@@ -63,7 +64,8 @@ class Scenario:
         checked = (self.plant if node == "plant" else self.controller).as_dict()
         if node == "plant":  # started beside its controller, it should not run ahead of it
             checked["wait_for_command"] = given.get("wait_for_command", True)
-        checked["use_sim_time"] = given.get("use_sim_time")
+        if "use_sim_time" in given:
+            checked["use_sim_time"] = flag(given["use_sim_time"])
         return {name: value for name, value in checked.items() if value not in (None, "")}
 
 

@@ -26,7 +26,11 @@ def path(tmp_path):
 
 def test_a_version_1_file_opens_whole_and_resumes_with_no_excitation():
     saved = checkpoint.load(VERSION_1)
-    assert (saved.rate, saved.period, saved.state_fields) == (100, 0.01, ())
+    assert (saved.rate, saved.period, saved.state_fields) == (
+        100,
+        0.01,
+        ("imu:angular_velocity.x", "j:position[a]", "j:position[b]", "wrap(j:position[c])"),
+    )
     controller, plant = loop(load=0.5 * B.sum(axis=1))
     controller.restore(saved.memory)
     status = controller.status

@@ -83,7 +83,18 @@ def test_fit_points_to_a_delay_and_to_sensor_noise(pfdeepo, tmp_path):
     assert gap(pfdeepo(f"fit log.csv {COLUMNS} --delay 1 --json")["gain"]) < 1e-3
     X, U = trajectory(3000, A=0.95 * Q, B=B, noise=0.01)
     write_csv(tmp_path / "log.csv", X + np.random.default_rng(1).normal(0, 0.05, X.shape), U)
-    assert "sensor noise" in pfdeepo(f"fit log.csv {COLUMNS}")
+    assert "sensor noise" in pfdeepo(f"fit log.csv {COLUMNS}", 1)
+
+
+def test_with_a_delay_the_written_gain_is_stable_without_a_predictor(pfdeepo, tmp_path):
+    controller, plant = loop("laplacian", delay=4, excitation_steps=2000)
+    trace = simulate(controller, plant, 2000).trace
+    write_csv(tmp_path / "log.csv", trace.states.values, trace.commands.values)
+    line = "fit log.csv --states x1,x2,x3 --inputs u1,u2,u3 --delay 4 --params p.yaml --json"
+    optimal, written = pfdeepo(line)["gain"], Scenario.load("p.yaml").controller.initial_gain
+    for K, stable in ((optimal, False), (written, True)):
+        outcome = simulate(*loop("laplacian", delay=4, initial_gain=K, learning=False), 1)
+        assert outcome.destabilised != stable
 
 
 def test_fit_reads_a_spreadsheets_file_like_a_clean_one(pfdeepo, tmp_path):

@@ -86,6 +86,19 @@ def test_excite_is_bounded_even_if_nothing_is_ever_learned():
     assert sum(controller.act(np.zeros(4)).any() for _ in range(1000)) == 600
 
 
+def test_more_excitation_starts_the_phase_again_only_where_it_is_lacking():
+    controller, plant = loop(forgetting=0.97, gamma=0, v_min=1)
+    simulate(controller, plant, 100)
+    controller.update(excitation_std=0.2)
+    controller.act(FAR)
+    assert controller.mode != "excite"
+    simulate(controller, plant, 1500)
+    assert "too little excitation" in controller.status.reason
+    controller.update(excitation_std=0.3)
+    controller.act(FAR)
+    assert controller.mode == "excite"
+
+
 def test_the_plant_is_never_shaken_unasked():
     controller, plant = loop(excitation_std=0)
     assert not simulate(controller, plant, 500).trace.commands.values.any()

@@ -16,7 +16,9 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 def test_the_learned_gain_is_minus_that_of_dlqr():
     pytest.importorskip("control")
     names = runpy.run_path(str(EXAMPLES / "python_control" / "main.py"))
-    np.testing.assert_allclose(names["controller"].gain, -names["K"], atol=0.05)
+    problem = names["system"].A, names["system"].B, np.eye(2), 0.1 * np.eye(1)
+    assert gap(-names["K"], *problem) == pytest.approx(0, abs=1e-9)
+    assert gap(names["controller"].gain, *problem) < 1e-3
 
 
 def test_the_cartpoles_parameter_file_learns_and_follows_a_step_and_a_payload():

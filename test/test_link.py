@@ -196,6 +196,35 @@ def test_an_unstated_delay_shows_in_diagnostics():
     assert "delay mismatch" in text
 
 
+def test_commands_that_nobody_hears_do_not_use_up_the_excitation():
+    world = World()
+    for k in range(700):
+        world.loop.on_message("state", message([k * 1e-6, 0, 0, 0]), START + k / 100)
+        world.loop.learn(heard=False)
+    world.now += 7
+    world.run(3).assert_learned_only_truth(290)
+
+
+def test_a_stuck_sensor_is_named():
+    world = World()
+    for k in range(20):
+        world.loop.on_message("state", message([1, 2, 3, 4]), START + k / 100)
+        world.loop.learn()
+    assert "a sensor is stuck" in world.diagnose()[1]
+
+
+def test_a_gain_does_not_outlive_its_period():
+    world = World().run(2)
+    assert world.loop.controller.gain.any()
+    world.state_rate = 50
+    assert not world.run(0.7).loop.controller.gain.any()
+
+
+def test_only_a_quaternions_yaw_is_wrapped_unasked():
+    paths = ["pose.orientation.yaw", "rates.yaw", "yaw", "wrap(rates.yaw)"]
+    assert [Field.parse(path, "").wrapped for path in paths] == [True, False, False, True]
+
+
 def test_silence_brings_the_safe_command_within_the_limits_until_states_return():
     world = World(safe_command=[0.5, 9], u_max=2).run(1)
     world.run(0.2, lambda k: [])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import PLANTS, B, final_gap, gap, loop, optimum
+from helpers import PLANTS, B, final_gap, gap, loop, optimum, samples
 
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.sim import simulate
@@ -111,3 +111,35 @@ def test_sensor_noise_is_not_taken_for_a_delay(name):
     for _ in range(20):
         simulate(controller, plant, 50, sigma_min=False)
         assert controller.status.best_delay == 0
+
+
+def loaded(**changes):
+    controller, plant = loop(load=0.5 * B.sum(axis=1), **changes)
+    settle(controller, plant, 300)
+    return controller
+
+
+def test_a_corrected_feedforward_is_not_added_to_the_trim():
+    controller, (restarted, _) = loaded(), loop(feedforward=-0.5)
+    restarted.restore(controller.memory())
+    controller.update(feedforward=-0.5)
+    for one in (controller, restarted):
+        np.testing.assert_allclose(one.act(np.zeros(4)), -0.5, atol=0.02)
+
+
+def test_a_breach_of_the_bounds_keeps_the_trim_and_outlasts_a_restart():
+    controller, (restarted, _) = loaded(x_max=50), loop()
+    controller.act([99, 0, 0, 0])
+    restarted.restore(controller.memory())
+    for one in (controller, restarted):
+        np.testing.assert_allclose(one.act(np.ones(4)), -0.5, atol=0.02)
+        assert one.status.reason.name == "OUT_OF_BOUNDS"
+
+
+def test_a_delay_that_comes_to_light_late_brings_back_the_initial_gain():
+    controller, plant = loop(plant__delay=1, excitation_std=0, algorithm="deepo")
+    controller.add_data(*samples(100, noise=0.3))
+    assert controller.solve()
+    simulate(controller, plant, 300)
+    assert controller.status.best_delay == 1
+    assert not controller.gain.any()

@@ -52,6 +52,13 @@ def test_poor_data_never_destabilise(name, excitation, noise):
         run(*loop(name, seed, **changes), 1500)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_sensor_noise_ten_times_the_process_noise_does_not_drop_the_pole(seed):
+    controller, plant = loop("cartpole", seed, measurement_std=0.01)
+    run(controller, plant, 2000)
+    assert controller.status.model.echo > 0.15
+
+
 def test_without_the_safeguard_the_cartpole_is_destabilised():
     runs = [simulate(*loop("cartpole", seed, safeguard=False), 300) for seed in range(10)]
     assert any(outcome.destabilised for outcome in runs)

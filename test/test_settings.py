@@ -98,3 +98,8 @@ def test_a_bad_file_is_explained(text, words, tmp_path):
     (path := tmp_path / "mine.yaml").write_text(text)
     with pytest.raises(ValueError, match=f"mine.yaml.*{words}"):
         Scenario.load("default", str(path), "left")
+
+
+def test_a_setpoint_beyond_the_bounds_is_refused():
+    with pytest.raises(ValueError, match="setpoint must lie between"):
+        Settings(1, 1, x_max=3).changed(setpoint=10)

@@ -10,7 +10,7 @@ from pfdeepo_ros.core import parsing
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.schema import refuse_unknown
 from pfdeepo_ros.data import Log, checkpoint, parameters, read_log
-from pfdeepo_ros.data.fit import Fit, History, fit
+from pfdeepo_ros.data.fit import Fit, History, fit, initial_gain
 from pfdeepo_ros.link.wiring import NodeSettings
 
 SUMMARY = "find the optimal gain for a CSV or a bag, and tell whether the data vouch for it"
@@ -137,7 +137,7 @@ def _summary(result: Fit, log: Log, rate: float | None) -> str:
 def _node_values(
     values: dict[str, Any], result: Fit, log: Log, rate: float | None
 ) -> dict[str, Any]:
-    found = {"initial_gain": result.gain, "rate": rate}
+    found: dict[str, Any] = {"rate": rate}
     # Without noise, a gate made from the residuals would be made from rounding.
     noisy = result.unexplained is not None and result.unexplained.min() > 1e-6
     if noisy and not values.keys() & {"gamma", "state_scale"}:
@@ -152,8 +152,17 @@ def _write(
 ) -> None:
     if args.params and rate is None:
         raise ValueError(f"{args.log} does not tell its rate in Hz; give --rate to write --params")
+    if args.params and "initial_gain" not in values:
+        values["initial_gain"] = initial_gain(controller)
+        if values["initial_gain"] is None:
+            raise ValueError(
+                "the data vouch for no gain that bears this delay without a predictor; "
+                "give one with --set initial_gain=..., or write only --checkpoint"
+            )
     if args.checkpoint:
-        checkpoint.save(checkpoint.Checkpoint(controller.memory(), rate), args.checkpoint)
+        paths = (tuple(values.get(name, ())) for name in ("state_fields", "command_fields"))
+        learned = checkpoint.Checkpoint(controller.memory(), rate, None, *paths)
+        checkpoint.save(learned, args.checkpoint)
         values["checkpoint"] = str(args.checkpoint.absolute())
         common.note(f"wrote {args.checkpoint}")
     if args.params:

@@ -4,9 +4,13 @@ The true [B A] is the estimate plus S^½ Ξ Ψ^½, and ‖Ξ‖ < c almost surel
 theorem the true loop is then stable if the estimated F is, and if ‖M‖∞ < 1/c for
 
     M(z) = Ψ^½ [K; I] (zI − F)⁻¹ S^½.
+
+Sensor noise adds a bias that no amount of data removes. Where the residuals show it, the same must
+hold for a second model, with a generous allowance for that bias taken out.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,6 +18,7 @@ from pfdeepo_ros.core.linalg import Array, identity, is_positive_definite, lyapu
 from pfdeepo_ros.core.loop import Loop
 from pfdeepo_ros.core.model import Model
 
+_BIAS_ALLOWANCE = 3.0  # the fit absorbs most of a large bias, so its residuals understate it
 _SLACK = 1.02  # solving for a little more than we check makes the inequality strict
 
 
@@ -23,14 +28,33 @@ def confidence(model: Model) -> float:
 
 
 def vouches(model: Model, loop: Loop) -> bool:
+    """Tell whether the loop is proved stable on every plausible plant."""
+    determined = model.knows_noise and not model.singular
+    return determined and all(_small_gain(model, one) for one in _centres(model, loop))
+
+
+def margin(model: Model, loop: Loop) -> float:
+    """Return 1/(c‖M‖∞) for display: above 1 the data vouch. Only `vouches` decides anything."""
+    if model.singular or not model.knows_noise:
+        return 0.0
+    return min(_searched_margin(model, one) for one in _centres(model, loop))
+
+
+def _centres(model: Model, loop: Loop) -> Iterator[Loop]:
+    yield loop
+    if model.echo:
+        A = loop.A.copy()
+        A[: model.n, : model.n] -= _BIAS_ALLOWANCE * model.bias
+        yield loop._replace(A=A)
+
+
+def _small_gain(model: Model, loop: Loop) -> bool:
     """Prove ‖M‖∞ < 1/c by the bounded-real lemma, or return False.
 
     The proof is a pair of Cholesky factorisations, of X ≻ 0 and [F E]ᵀX[F E] ≺ diag(X − CᵀC, I),
     so an inaccurate X can only refuse a good gain. A Lyapunov equation gives an X that serves
     when the margin is wide, and a Riccati equation one that serves whenever any does.
     """
-    if model.singular or not model.knows_noise:
-        return False
     F, (C, E) = loop.F, _channels(model, loop)
     size, H = len(F), C.T.dot(C)
     weight = H.copy()
@@ -50,12 +74,9 @@ def vouches(model: Model, loop: Loop) -> bool:
     return X is not None and (proves(X) or proves(riccati(F, -E.dot(E.T), _SLACK * weight)))
 
 
-def margin(model: Model, loop: Loop) -> float:
-    """Return 1/(c‖M‖∞) for display: above 1 the data vouch, and 0 if they cannot or F is unstable.
-
-    The peak is searched for around the slowest poles. Only `vouches` decides anything.
-    """
-    if model.singular or not model.knows_noise or not np.isfinite(F := loop.F).all():
+def _searched_margin(model: Model, loop: Loop) -> float:
+    """Look for the peak of M around the slowest poles. An unstable F has no margin."""
+    if not np.isfinite(F := loop.F).all():
         return 0.0
     poles = np.linalg.eigvals(F)
     if np.abs(poles).max() >= 1:

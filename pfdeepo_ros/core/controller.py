@@ -17,7 +17,7 @@ from pfdeepo_ros.core.model import Model
 from pfdeepo_ros.core.parsing import samples, signal
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.status import Mode, Reason, Status
-from pfdeepo_ros.core.trim import Target, retarget
+from pfdeepo_ros.core.trim import Trim
 from pfdeepo_ros.core.tuner import Tuner
 
 # Looking a member up on an Enum costs as much as a small matrix product.
@@ -45,8 +45,7 @@ class Controller:
     A bad argument raises ValueError and changes nothing.
     """
 
-    _target: Target
-    """Where the loop steers: `_asked`, that is the setpoint, unless a load is being trimmed."""
+    _trim: Trim
     _excited: int
     """The commands that excite has sent."""
     _vouched: bool
@@ -104,10 +103,10 @@ class Controller:
             samples=round(self._estimator.data.count),
             rejected=self._estimator.rejected,
             changes=self._estimator.changes,
-            best_delay=self._estimator.delay.best,
+            best_delay=self._estimator.audit.best_delay,
             dither=self._tuner.dither,
-            trim_command=self._target.u - self._asked.u,
-            trim_state=self._target.x - self._asked.x,
+            trim_command=self._trim.target.u - self._trim.asked.u,
+            trim_state=self._trim.target.x - self._trim.asked.x,
             model=self._model(),
         )
 
@@ -117,11 +116,12 @@ class Controller:
         state = signal("x", x, s.n_states)
         if self._bounded and not self._out_of_bounds:
             self._check_bounds(state)
-        error = state - self._target.x
+        target = self._trim.target
+        error = state - target.x
         self._mode = mode = self._gate(error, self._excited)
 
         if s.delay:
-            error = np.concatenate((error, (self._in_flight - self._target.u).ravel()))
+            error = np.concatenate((error, (self._in_flight - target.u).ravel()))
         u = self._tuner.feedback.dot(error)
         if mode is DITHER:
             u = u * (1 + self._tuner.dither * (2 * self._rng.random() - 1))
@@ -130,7 +130,7 @@ class Controller:
             self._excited += 1
         elif mode is PROBE:
             u += s.probe_std * self._rng.standard_normal(s.n_inputs)
-        u += self._target.u
+        u += target.u
         if self._limited:
             u = np.minimum(np.maximum(u, s.u_min), s.u_max)
         if s.delay:
@@ -143,6 +143,10 @@ class Controller:
             : self._settings.delay
         ]
 
+    def unheard(self) -> None:
+        """Note that the last command reached no plant, so that it does not use up `excite`."""
+        self._excited -= self._mode is EXCITE and self._excited > 0
+
     def learn(self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike) -> None:
         """Learn from one transition. u is the command that acted on x, after limits and delay."""
         s = self._settings
@@ -151,7 +155,7 @@ class Controller:
             (_ONE, signal("u", u, s.n_inputs), state, signal("x_next", x_next, s.n_states))
         )
         # The last command of a phase is learned from like the others.
-        mode = self._gate(state - self._target.x, self._excited - (self._mode is EXCITE))
+        mode = self._gate(state - self._trim.target.x, self._excited - (self._mode is EXCITE))
         if mode is not EXCITE:
             self._step_size = 0.0
         if mode is HOLD:
@@ -183,26 +187,24 @@ class Controller:
             if self._misjudges_delay() or not self._tuner.solve(model := self._model()):
                 return False
             self._vouched = True
-            self._retarget(model)
+            self._trim.review(model, self._tuner.gain, self._settings)
         return True
 
     def update(self, **changes: Any) -> None:
         """Change live settings, all or none: `controller.update(gamma=0.2, q=[1, 10])`."""
-        old, target = self._settings, self._target
-        trimmed = target is not self._asked
+        old, trim = self._settings, self._trim
         self._configure(s := old.changed(**changes))
-        if trimmed and s.trim:
-            self._target = Target(
-                target.u + s.feedforward - old.feedforward, target.x + s.setpoint - old.setpoint
-            )
-        if np.any(s.excitation_std > old.excitation_std):
-            self._excited = 0
+        if s.trim:
+            self._trim.carry_over(trim.asked, trim.target)
         self._tuner.configure(s)
+        passing = self._tuner.reason is Reason.LEARNING
+        if np.any(s.excitation_std > old.excitation_std) and not passing:
+            self._vouched, self._excited = False, 0
         if self._vouched and not self._out_of_bounds:
             with np.errstate(all="ignore"):
                 self._tuner.certify_dither(model := self._model())
-                if self._tuner.reason is Reason.LEARNING:
-                    self._retarget(model)
+                if passing:
+                    self._trim.review(model, self._tuner.gain, s)
 
     def resume(self) -> None:
         """Learn again, after `learning` was turned off or the state left its bounds."""
@@ -211,31 +213,30 @@ class Controller:
 
     def reset(self) -> None:
         """Forget everything and return to the initial gain."""
-        s = self._settings
-        self._tuner = Tuner(s)
-        self._target = self._asked
-        self._out_of_bounds = False
-        self._step_size = math.inf
-        self.drop_data()
-        self._mode = self._gate(np.zeros(s.n_states), self._excited)
+        self._trim, self._out_of_bounds = Trim(self._settings), False
+        self.start_over()
 
-    def drop_data(self) -> None:
-        """Forget the data but keep the gain, because the plant is known to have changed."""
-        self._take(Data.empty(self._settings.n_states, self._settings.n_inputs), vouched=False)
+    def start_over(self) -> None:
+        """Drop the data and the gain, because the loop is no longer the one they describe."""
+        s = self._settings
+        self._tuner, self._step_size = Tuner(s), math.inf
+        self._take(Data.empty(s.n_states, s.n_inputs), vouched=False)
 
     def memory(self) -> Memory:
         """Return what was learned, for `restore`."""
-        status, data = self.status, self._estimator.data
+        tuner, data = self._tuner, self._estimator.data
         # Data paired by the wrong delay would come back without their warning.
         sound = not self._misjudges_delay()
         return Memory(
             replace(data) if sound else Data.empty(data.n, data.m),
-            status.gain,
-            status.feedback,
-            status.trim_command,
-            status.trim_state,
-            status.dither,
-            self._vouched and sound,
+            tuner.gain,
+            tuner.feedback,
+            tuner.dither,
+            self._trim.asked,
+            self._trim.target,
+            learned=tuner.learned,
+            vouched=self._vouched and sound,
+            out_of_bounds=self._out_of_bounds,
         )
 
     def restore(self, memory: Memory) -> None:
@@ -244,21 +245,19 @@ class Controller:
         theirs = memory.data.n, memory.data.m, memory.delay
         if theirs != (ours := (s.n_states, s.n_inputs, s.delay)):
             raise ValueError(f"it has (n_states, n_inputs, delay) = {theirs}, not {ours}")
+        self.reset()
+        if memory.learned:
+            self._tuner.use(memory.gain.copy(), memory.feedback.copy())
+            self._tuner.dither, self._tuner.reason = memory.dither, Reason.LEARNING
+            self._tuner.configure(s)
+        if s.trim:
+            self._trim.carry_over(memory.asked, memory.target)
+        self._out_of_bounds = memory.out_of_bounds
         self._take(replace(memory.data), vouched=memory.vouched)
-        self._tuner.use(memory.gain.copy(), memory.feedback.copy())
-        self._tuner.dither = memory.dither
-        self._tuner.reason = Reason.LEARNING if memory.vouched else Reason.NO_DATA
-        self._target = self._asked
-        if s.trim and (memory.trim_command.any() or memory.trim_state.any()):
-            self._target = Target(
-                s.feedforward + memory.trim_command, s.setpoint + memory.trim_state
-            )
-        self._tuner.configure(s)
-        self._mode = self._gate(np.zeros(s.n_states), self._excited)
 
     def _configure(self, s: Settings) -> None:
         self._settings = s
-        self._target = self._asked = Target(s.feedforward, s.setpoint)
+        self._trim = Trim(s)
         self._shakes = bool(s.excitation_std.any())
         self._scaled = bool(np.any(s.state_scale != 1))
         self._limited = bool(np.isfinite([s.u_min, s.u_max]).any())
@@ -271,6 +270,7 @@ class Controller:
         self._accepted = True
         self._vouched = vouched
         self._excited = self._restless = 0
+        self._mode = self._gate(np.zeros(data.n), 0)
 
     def _gate(self, error: Array, excited: int) -> Mode:
         s = self._settings
@@ -288,7 +288,6 @@ class Controller:
         if np.any((x < self._settings.x_min) | (x > self._settings.x_max)):
             self._out_of_bounds = True
             self._tuner = Tuner(self._settings)
-            self._target = self._asked
 
     def _learn(self, z: Array, mode: Mode) -> None:
         s, estimator = self._settings, self._estimator
@@ -300,6 +299,8 @@ class Controller:
             self._vouched, self._excited = False, 0
         if self._misjudges_delay():
             self._excited = s.excitation_limit + 1  # more shaking would not help
+            if self._tuner.learned:
+                self._tuner = Tuner(s)
             return
         if not self._accepted:
             return
@@ -317,25 +318,17 @@ class Controller:
             self._step_size = norm(change.ravel())
             if self._step_size > s.delta:  # the spectral norm is smaller, and dearer
                 self._step_size = float(np.linalg.norm(change, 2))
-            self._retarget(model)
+            self._trim.review(model, self._tuner.gain, self._settings)
             self._vouched = self._vouched or self._has_gathered()
 
     def _has_gathered(self) -> bool:
         return max(self._estimator.data.count, self._excited) >= self._settings.excitation_steps
 
     def _misjudges_delay(self) -> bool:
-        return self._estimator.delay.best != self._settings.delay
+        return self._estimator.audit.best_delay != self._settings.delay
 
     def _model(self) -> Model:
         return self._estimator.model if self._affine else Model(self._estimator.data.without_load())
-
-    def _retarget(self, model: Model) -> None:
-        s = self._settings
-        if s.trim and s.safeguard:
-            target = retarget(model, self._tuner.gain, s.q, self._asked, self._target)
-            # A blocked robot looks like an ever larger load: never wind up beyond the limits.
-            if not self._limited or np.all((s.u_min <= target.u) & (target.u <= s.u_max)):
-                self._target = target
 
     def _reason(self) -> Reason:
         if self._out_of_bounds:

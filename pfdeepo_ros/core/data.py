@@ -32,6 +32,10 @@ class Data:
     """T. Arrays here are replaced, never written to, so a shallow copy is a snapshot."""
     retired: Array
     """The triangular factor of the share of Σddᵀ that left T with earlier loads."""
+    echo: Array
+    """The correlation of each state's residual with the next one's, which white noise lacks."""
+    pairs: int = 0
+    """The number of pairs of residuals behind `echo`."""
     count: float = 0.0
     """The number of samples, less what has faded."""
     loads: float = 1.0
@@ -41,7 +45,7 @@ class Data:
     def empty(cls, n: int, m: int) -> "Data":
         """Start with no samples."""
         size = 1 + m + 2 * n
-        return cls(n, m, np.zeros((size, size), order="F"), np.zeros((m + n, m + n)))
+        return cls(n, m, np.zeros((size, size), order="F"), np.zeros((m + n, m + n)), np.zeros(n))
 
     def add(self, rows: Array) -> None:
         """Take in one sample z per row."""

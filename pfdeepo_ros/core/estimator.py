@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pfdeepo_ros.core.audit import Audit
 from pfdeepo_ros.core.data import Data
-from pfdeepo_ros.core.delay import DelayWatch
 from pfdeepo_ros.core.linalg import HUGE, Array, norm
 from pfdeepo_ros.core.model import Model
 from pfdeepo_ros.core.screening import screen
@@ -25,7 +25,7 @@ class Estimator:
     def __init__(self, data: Data, safeguard: bool, delay: int) -> None:
         self._safeguard = safeguard
         self._probation = 5 * (data.n + data.m) + 10
-        self.delay = DelayWatch(data.n, data.m, delay, self._probation)
+        self.audit = Audit(delay, self._probation)
         self._suspects: deque[tuple[Array, float]] = deque(maxlen=12)
         self.rejected = 0
         self.changes = 0
@@ -63,13 +63,14 @@ class Estimator:
         judging = self._safeguard and self._unjudged is None and self.model.knows_noise
         surprise = self._surprise(z) if judging else 0.0
         self._suspicion = max(0.0, self._suspicion + surprise - _USUAL)
-        if judging and not self.delay.decided:
-            self.delay.add(z[None], [surprise < 1])
+        if judging and not self.audit.done:
+            self.audit.add(z[None], [surprise < 1], self.data)
         if self._suspicion > _ALARM:
             if not self._suspects_share_a_load():
                 self.rejected += 1
                 self.changes += 1
-                self._start(Data.empty(self.data.n, self.data.m))
+                old = self.data  # the sensors are still the same
+                self._start(replace(Data.empty(old.n, old.m), echo=old.echo, pairs=old.pairs))
                 return False
             self._suspicion, restart_load = 0.0, True
         elif surprise == 1:
@@ -115,4 +116,5 @@ class Estimator:
         keep = screen(self.data, rows)
         self.rejected += int((~keep).sum())
         self.data.add(rows[keep])
-        self.delay.add(rows, keep.tolist())
+        if not self.audit.done:
+            self.audit.add(rows, keep.tolist(), self.data)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from pfdeepo_ros.core.data import Data
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.trim import Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,11 +14,16 @@ class Memory:
     data: Data
     gain: Array
     feedback: Array
-    trim_command: Array
-    trim_state: Array
     dither: float
+    asked: Target
+    """The feedforward and the setpoint."""
+    target: Target
+    """The same, trimmed."""
+    learned: bool
+    """Whether the gain came from data. If not, a new controller keeps its own initial gain."""
     vouched: bool
-    """Whether a gain has passed on these data, so that no excitation is needed."""
+    """Whether a gain has passed on these very data, so that no excitation is needed."""
+    out_of_bounds: bool
 
     @property
     def delay(self) -> int:

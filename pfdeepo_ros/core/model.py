@@ -40,7 +40,7 @@ class Model:
             self.singular = bool(unresolved[:k].any())
             T = T.copy(order="F")
             T[unresolved, unresolved] = floor[unresolved]
-        self._factor = T
+        self._factor, self._echo, self._pairs = T, data.echo, data.pairs
         # Multiplying z by T⁻¹ whitens its regressors and its residual at once.
         self._whitener = dtrtri(T)[0]
         self._theta = self._whitener[:k, :k].dot(T[:k, k:]).T
@@ -71,6 +71,25 @@ class Model:
         """The standard deviation of each state's change per step."""
         n, T = self.n, self._factor
         return np.linalg.norm(T[1:, -n:] - T[1:, -2 * n : -n], axis=0) / math.sqrt(max(self.dof, 1))
+
+    @property
+    def echo(self) -> float:
+        """The RMS correlation of successive residuals, beyond what chance would give.
+
+        It is 0 for process noise, and ½ for sensor noise on a slow plant.
+        """
+        chance = (1 + 3 * math.sqrt(2 / self.n)) / max(self._pairs, 1)
+        return math.sqrt(max(0.0, self._echo.dot(self._echo) / self.n - chance))
+
+    @property
+    def bias(self) -> Array:
+        """How far sensor noise has pulled A: Γ·cov(x)⁻¹, with Γ = mean(e⁺eᵀ) taken as ±echo·S.
+
+        All states are treated alike, since one that is drowned in noise shows no echo of its own.
+        """
+        T, E = self._factor[1 : self._k, 1 + self.m : self._k], self.S_root
+        Gamma = math.copysign(self.echo, self._echo.sum()) * E.dot(E.T)
+        return dgesv(T.T.dot(T) / (self.dof + self._k), Gamma)[2].T
 
     @property
     def constant(self) -> Array:

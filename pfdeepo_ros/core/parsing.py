@@ -72,6 +72,8 @@ def integer(value: Any, *, least: int = 0, most: float = math.inf) -> int:
 
 def flag(value: Any) -> bool:
     """Read true or false."""
+    if isinstance(value, str) and value.lower() in ("true", "false"):  # as launch passes them
+        return value.lower() == "true"
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"must be true or false, not {value!r}")
     return bool(value)

@@ -37,6 +37,13 @@ def _upper_bound(value: Any, lower: Array, lower_name: str) -> Array:
     return upper
 
 
+def _setpoint(value: Any, s: "Settings") -> Array:
+    setpoint = p.vector(value, s.n_states)
+    if np.any((setpoint < s.x_min) | (setpoint > s.x_max)):
+        raise ValueError(f"must lie between x_min and x_max, which {setpoint.tolist()} does not")
+    return setpoint
+
+
 def _delay(value: Any, s: "Settings") -> int:
     # Each period of delay adds the commands in flight to the loop's state.
     return p.integer(value, most=min(50, (MAX_STATES - s.n_states) // s.n_inputs))
@@ -196,7 +203,7 @@ class Settings(Schema):
     setpoint: Array = setting(
         0.0,
         "The state to hold: u = feedforward + K(x − setpoint).",
-        lambda v, s: p.vector(v, s.n_states),
+        _setpoint,
         live=True,
     )
     feedforward: Array = setting(

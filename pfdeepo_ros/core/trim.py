@@ -6,6 +6,7 @@ import numpy as np
 
 from pfdeepo_ros.core.linalg import HUGE, Array, identity, norm
 from pfdeepo_ros.core.model import Model
+from pfdeepo_ros.core.settings import Settings
 
 _LEAST_SAMPLES = 8
 _AMPLE_SAMPLES = 100  # with fewer, a trim in use is likely better than a new one
@@ -24,7 +25,35 @@ class Target(NamedTuple):
         return np.concatenate(([1.0], self.u, self.x, self.x))
 
 
-def retarget(model: Model, K: Array, Q: Array, asked: Target, current: Target) -> Target:
+class Trim:
+    """Keeps the target: the setpoint and the feedforward, unless a load is being cancelled."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.target = self.asked = Target(settings.feedforward, settings.setpoint)
+
+    def carry_over(self, asked: Target, target: Target) -> None:
+        """Take up a trim that was found when something else may have been asked for."""
+        if np.array_equal(target.sample, asked.sample):
+            return
+        if np.array_equal(asked.x, self.asked.x):
+            # The command that holds this setpoint is measured, whatever feedforward now says.
+            self.target = target
+        else:
+            self.target = Target(
+                target.u + self.asked.u - asked.u, target.x + self.asked.x - asked.x
+            )
+
+    def review(self, model: Model, K: Array, s: Settings) -> None:
+        """Move the target if the data demand it."""
+        if not (s.trim and s.safeguard):
+            return
+        target = _retarget(model, K, s.q, self.asked, self.target)
+        # A blocked robot looks like an ever larger load: never wind up beyond the limits.
+        if target is self.asked or np.all((s.u_min <= target.u) & (target.u <= s.u_max)):
+            self.target = target
+
+
+def _retarget(model: Model, K: Array, Q: Array, asked: Target, current: Target) -> Target:
     """Return the equilibrium of the model nearest to the one asked for, if the data demand it.
 
     Leaving `asked` takes overwhelming evidence, so a plant with no load gets exactly u = Kx.

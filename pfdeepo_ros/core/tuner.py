@@ -34,11 +34,13 @@ class Tuner:
         in_flight = np.zeros((settings.n_inputs, settings.n_inputs * settings.delay))
         self.use(settings.initial_gain, np.hstack((settings.initial_gain, in_flight)))
         self._wait = 0
+        self.learned = False
+        """Whether the gain in use came from data."""
 
     def configure(self, settings: Settings) -> None:
         """Take new settings."""
         self._settings = s = settings
-        self._widest = min(1 - s.v_min, s.v_max - 1)
+        self._widest = min(1 - s.v_min, s.v_max - 1) if s.algorithm == "pfdeepo" else 0.0
         self._unit_free = np.sqrt(np.outer(s.r.diagonal(), 1 / s.q.diagonal()))
         self._RQ = block_diag(s.r, s.q)
         self._H: Array | None = None
@@ -48,7 +50,7 @@ class Tuner:
         """Put a gain in use, unchecked."""
         # Row-major, as users get it: another layout would round K @ x differently.
         self.gain, self.feedback = read_only(gain), read_only(np.ascontiguousarray(feedback))
-        self._shadow, self._H = gain, None
+        self._shadow, self._H, self.learned = gain, None, True
         self._negligible = _WORTHWHILE * self._size(gain)
         self._wait, self._refusals = _STEPS_PER_SMALL_CHANGE, 0
 
@@ -137,6 +139,8 @@ class Tuner:
 
     def certify_dither(self, model: Model) -> None:
         """Find the widest dither about 1 that the model allows for the gain in use."""
+        if not self._widest:
+            return
         s, loop = self._settings, Loop.close(model, self.feedback)
         within = 1 - self._widest, 1 + self._widest
         low, high = dither.interval(loop.A, loop.B, *loop.weights(s.q, s.r), loop.K, s.beta, within)

@@ -16,7 +16,9 @@ from pfdeepo_ros.core import parsing as p
 from pfdeepo_ros.core.data import Data
 from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.settings import MAX_INPUTS, MAX_STATES
+from pfdeepo_ros.core.trim import Target
 from pfdeepo_ros.data.errors import CheckpointError
+from pfdeepo_ros.link.fields import Field
 
 FORMAT = "pfdeepo-checkpoint"
 VERSION = 1
@@ -34,6 +36,7 @@ class Checkpoint:
     period: float | None = None
     """The period that the data really have."""
     state_fields: tuple[str, ...] = ()
+    command_fields: tuple[str, ...] = ()
 
     def require_same_loop(self, other: "Checkpoint", path: Path) -> None:
         """Raise CheckpointError if this one, read from `path`, does not suit the other's loop."""
@@ -53,8 +56,14 @@ class Checkpoint:
             "n_inputs": self.memory.data.m,
             "delay": self.memory.delay,
             "rate": self.rate,
-            "state_fields": list(self.state_fields) or None,
+            "state_fields": _without_namespaces(self.state_fields),
+            "command_fields": _without_namespaces(self.command_fields),
         }
+
+
+def _without_namespaces(paths: tuple[str, ...]) -> list[str] | None:
+    fields = (Field.parse(path, "") for path in paths)
+    return [field.on(field.topic.rpartition("/")[2]) for field in fields] or None
 
 
 def save(checkpoint: Checkpoint, path: Path) -> None:
@@ -70,7 +79,10 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
         "count": data.count,
         "loads": data.loads,
         "dither": memory.dither,
+        "pairs": data.pairs,
+        "learned": memory.learned,
         "vouched": memory.vouched,
+        "out_of_bounds": memory.out_of_bounds,
     }
     archive = io.BytesIO()
     np.savez(
@@ -80,8 +92,9 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
         retired=data.retired,
         gain=memory.gain,
         feedback=memory.feedback,
-        trim_command=memory.trim_command,
-        trim_state=memory.trim_state,
+        echo=data.echo,
+        asked=np.concatenate(memory.asked),
+        target=np.concatenate(memory.target),
     )
     try:
         _replace(path.resolve(), archive.getvalue())
@@ -143,6 +156,8 @@ def _version_1(meta: dict[str, object], arrays: dict[str, np.ndarray]) -> Checkp
         m,
         np.asfortranarray(np.triu(array("factor", 1 + m + 2 * n, 1 + m + 2 * n))),
         np.triu(array("retired", m + n, m + n)),
+        array("echo", n),
+        p.integer(meta["pairs"]),
         p.number(meta["count"], least=0),
         p.number(meta["loads"], least=1),
     )
@@ -150,12 +165,15 @@ def _version_1(meta: dict[str, object], arrays: dict[str, np.ndarray]) -> Checkp
         data,
         array("gain", m, n),
         array("feedback", m, n + m * p.integer(meta["delay"])),
-        array("trim_command", m),
-        array("trim_state", n),
         p.number(meta["dither"], least=0, most=1),
-        p.flag(meta["vouched"]),
+        Target(*np.split(array("asked", m + n), [m])),
+        Target(*np.split(array("target", m + n), [m])),
+        learned=p.flag(meta["learned"]),
+        vouched=p.flag(meta["vouched"]),
+        out_of_bounds=p.flag(meta["out_of_bounds"]),
     )
-    return Checkpoint(memory, optional("rate"), optional("period"), p.texts(meta["state_fields"]))
+    paths = p.texts(meta["state_fields"]), p.texts(meta["command_fields"])
+    return Checkpoint(memory, optional("rate"), optional("period"), *paths)
 
 
 def _replace(path: Path, content: bytes) -> None:

@@ -14,7 +14,6 @@ from pfdeepo_ros.core.trace import Recorder, Trace
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.transitions import Batch, Log
 
-_EXAMINED = 5000  # transitions from the log's start, whose residuals are searched for a pattern
 _DRAWN = 20_000
 
 
@@ -40,12 +39,10 @@ class Fit:
 
 def fit(controller: Controller, log: Log, history: "History | None" = None) -> Fit:
     """Feed a log to a controller, and put the optimal gain in use if the data vouch for it."""
-    count, start = 0, []
+    count = 0
     for batch in log:
         if history is not None:
             history.add(batch)
-        if count < _EXAMINED:
-            start.append(batch)
         count += len(batch.times)
         controller.add_data(batch.states, batch.inputs, batch.next_states)
     if not count:
@@ -66,10 +63,11 @@ def fit(controller: Controller, log: Log, history: "History | None" = None) -> F
                 loop = Loop.close(model, predictor(model, result.gain, s.delay))
                 result.margin = certificate.margin(model, loop)
                 result.state_scale, result.gamma = _gate_for_noise(model, loop)
-            examined = Batch(
-                *(np.concatenate(part)[:_EXAMINED] for part in zip(*start, strict=True))
+        if model.echo > 0.2:
+            result.warnings.append(
+                f"successive residuals are correlated (by {model.echo:.2f}): sensor noise or a "
+                "missing state biases the fit; prefer a log with large motion and little rest"
             )
-            result.warnings = _misfits(model, examined, log)
     if (delay := controller.status.best_delay) != log.delay:
         result.lacking = f"the right delay: the data fit {delay} far better than {log.delay}"
     elif not result.vouched:
@@ -90,24 +88,20 @@ def _gate_for_noise(model: Model, loop: Loop) -> tuple[Array | None, float | Non
     )
 
 
-def _misfits(model: Model, batch: Batch, log: Log) -> list[str]:
-    """Look for what would bias the fit, which the margin does not cover."""
-    e = model.residual(
-        np.column_stack((np.ones(len(batch.times)), batch.inputs, batch.states, batch.next_states))
-    )
-    adjacent = (batch.states[1:] == batch.next_states[:-1]).all(axis=1)
-    if adjacent.sum() < 100:
-        return []
-    # The correlation of Gaussians from that of their signs, which kicks cannot sway.
-    correlation = np.sin(np.pi / 2 * (np.sign(e[1:]) * np.sign(e[:-1]))[adjacent].mean(axis=0))
-    correlation[np.median(np.abs(e), axis=0) < 1e-3 * model.motion] = 0
-    worst = int(np.abs(correlation).argmax())
-    if abs(correlation[worst]) < 0.25 + 4 / math.sqrt(adjacent.sum()):
-        return []
-    return [
-        f"successive residuals of {log.states[worst]} are correlated ({correlation[worst]:+.2f}): "
-        "sensor noise or a missing state biases the fit; prefer a log with large motion"
-    ]
+def initial_gain(controller: Controller) -> Array | None:
+    """Return a gain that the data vouch for with no predictor, as `initial_gain` is applied.
+
+    With a delay, that may have to be gentler than the optimal one.
+    """
+    model, s = controller.status.model, controller.settings
+    in_flight = np.zeros((s.n_inputs, s.n_inputs * s.delay))
+    for dearer in 10.0 ** np.arange(9):
+        K = lqr.optimal_gain(model.A, model.B, s.q, dearer * s.r)
+        if K is not None and certificate.vouches(
+            model, Loop.close(model, np.hstack((K, in_flight)))
+        ):
+            return K
+    return None
 
 
 def _lacking(model: Model, result: Fit, log: Log) -> str:
@@ -129,6 +123,8 @@ def _lacking(model: Model, result: Fit, log: Log) -> str:
         return "too little excitation: no input has a measurable effect; shake each input harder"
     if result.gain is None:
         return "estimate unstable: no gain stabilises the fitted model; check the inputs"
+    if model.echo > 0.2:
+        return "too little excitation: the motion is too small beside the sensors' noise"
     times = (
         f"about {math.ceil(result.margin**-2)} times" if result.margin > 1e-3 else "far more than"
     )

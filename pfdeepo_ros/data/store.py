@@ -4,6 +4,7 @@ import math
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
+from pfdeepo_ros.core import lqr
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.data.bag import is_bag
@@ -11,6 +12,7 @@ from pfdeepo_ros.data.checkpoint import Checkpoint
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.fit import fit
 from pfdeepo_ros.data.log import read_log
+from pfdeepo_ros.data.transitions import Log
 from pfdeepo_ros.link.supervisor import Supervisor
 from pfdeepo_ros.link.wiring import NodeSettings
 
@@ -33,9 +35,12 @@ class Store:
         if self.path is not None and self.path.exists():
             saved = checkpoint.load(self.path)
             saved.require_same_loop(self._snapshot(), self.path)
-            loop.controller.restore(saved.memory)
-            loop.chain.period = saved.period or loop.chain.period
-            return f"resumed from {self.path} with {loop.controller.status.samples} samples"
+            memory = saved.memory
+            if memory.learned or memory.out_of_bounds or not loop.settings.initial_data:
+                loop.controller.restore(memory)
+                loop.chain.period = saved.period or loop.chain.period
+                gain = "its gain" if memory.learned else "initial_gain"
+                return f"resumed from {self.path} with {memory.data.count:.0f} samples and {gain}"
         if loop.settings.initial_data:
             return _learn_from_log(loop.controller, loop.settings)
         return "starting with no data"
@@ -57,7 +62,10 @@ class Store:
 
     def _snapshot(self) -> Checkpoint:
         loop, s = self._loop, self._loop.settings
-        return Checkpoint(loop.controller.memory(), s.rate, loop.chain.period, s.state_fields)
+        paths = (
+            tuple(f.on(f.topic) for f in fields) for fields in (s.state_paths, s.command_paths)
+        )
+        return Checkpoint(loop.controller.memory(), s.rate, loop.chain.period, *paths)
 
     def _write(self, snapshot: Checkpoint) -> None:
         try:
@@ -86,18 +94,30 @@ def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
             break
         except LogError as error:
             faults.append(str(error))
-            controller.drop_data()
+            controller.reset()
     else:
         tried = "; and ".join(dict.fromkeys(faults))
         raise LogError(f"{tried} (initial_data_states and initial_data_inputs name the columns)")
-    if log.rate and not math.isclose(log.rate, s.rate, rel_tol=0.05):
-        raise LogError(
-            f"{path} was recorded at {log.rate:.4g} Hz; set rate to that, not {s.rate:g}"
-        )
-    outcome = "using their gain" if result.vouched else f"keeping initial_gain: {result.lacking}"
-    return "; ".join(
-        (f"read {result.transitions} transitions from {path}", outcome, *result.warnings)
+    _require_rate(log, s.rate)
+    notes = [f"read {result.transitions} transitions from {path}", *result.warnings]
+    notes.append(
+        "using their gain" if result.vouched else f"keeping initial_gain: {result.lacking}"
     )
+    model = controller.status.model
+    if result.vouched and math.isinf(lqr.cost(model.A, model.B, s.q, s.r, s.initial_gain)):
+        notes.append("initial_gain, which a reset or x_min and x_max fall back to, is unstable")
+    return "; ".join(notes)
+
+
+def _require_rate(log: Log, rate: float) -> None:
+    """Refuse a log of another rate. A time column of unknown unit may be in any usual one."""
+    if log.period is None or (not log.timed and log.period == 1):  # no time, or a counter
+        return
+    units = [1.0] if log.timed else [1.0, 1e3, 1e6, 1e9]
+    if not any(math.isclose(unit / log.period, rate, rel_tol=0.05) for unit in units):
+        raise LogError(
+            f"{log.path} has a step of {log.period:.4g}, which does not suit rate {rate:g}"
+        )
 
 
 def _numbered(letter: str, first: int, count: int) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ _PATH = re.compile(
 )
 _NAME_LISTS = ("name", "joint_names", "interface_names", "names")
 _ANGLES = ("roll", "pitch", "yaw")
+_QUATERNIONS = ("orientation", "rotation", "quaternion")  # as the standard messages name them
 _QUATERNION = {"x", "y", "z", "w"}
 _FLOAT32_MAX = 3.4e38
 
@@ -50,13 +51,15 @@ class Field:
             (name, int(key) if key.isdecimal() else key.strip("'\" ") or None)
             for name, key in _STEP.findall(match["steps"])
         )
-        wrapped = bool(inner) or steps[-1][0] in ("roll", "yaw")
+        ending = tuple(name for name, _ in steps[-2:])
+        wrapped = bool(inner) or (ending[0] in _QUATERNIONS and ending[-1] in ("roll", "yaw"))
         return cls(text, match["topic"] or default_topic, steps, wrapped)
 
     def on(self, topic: str) -> str:
         """Return the same path on another topic, as text."""
         steps = ".".join(name if key is None else f"{name}[{key}]" for name, key in self.steps)
-        return f"wrap({topic}:{steps})" if self.text.startswith("wrap(") else f"{topic}:{steps}"
+        path = f"{topic}:{steps}" if topic else steps
+        return f"wrap({path})" if self.text.startswith("wrap(") else path
 
     def read(self, message: Any) -> float:
         """Return the number, which may be NaN, or raise FieldError with what the message has."""

@@ -1,5 +1,6 @@
 """The loop's condition in words and numbers, for /diagnostics."""
 
+from collections import Counter
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -32,7 +33,7 @@ class Health:
 
     def __init__(self, loop: Supervisor) -> None:
         self._loop = loop
-        self._counted = 0, 0
+        self._counted: Counter[str] = Counter()
 
     def snapshot(self) -> Snapshot:
         """Copy the loop's state."""
@@ -66,6 +67,7 @@ class Health:
             "dither": f"{status.dither:.3g}",
             "samples": status.samples,
             "rejected": status.rejected,
+            "residual_echo": f"{status.model.echo:.2f}",
             "best_delay": status.best_delay,
             "plant_changes": status.changes,
             "residual_std": _text(np.linalg.norm(status.model.S_root, axis=1)),
@@ -84,15 +86,14 @@ class Health:
         if s.trigger != "lockstep" and not 0.85 < actual / s.rate < 1.15:
             found.append(f"rate mismatch: the states allow {actual:.3g} Hz, but rate is {s.rate:g}")
 
-        ticks, lost = loop.ticks, sum(loop.chain.left_out.values())
-        new_ticks, new_lost = ticks - self._counted[0], lost - self._counted[1]
-        if new_ticks >= 10:
-            self._counted = ticks, lost
-            if new_lost > new_ticks / 2:
-                found.append(
-                    f"{new_lost} samples were repeated, skipped or late in the last {new_ticks} "
-                    "ticks; check rate against the state's"
-                )
+        counts = loop.chain.left_out + Counter(ticks=loop.ticks)
+        new = counts - self._counted
+        if (ticks := new.pop("ticks", 0)) >= 10:
+            self._counted = counts
+            if new["repeated"] > ticks / 2:
+                found.append("the state repeats itself exactly; unless it rests, a sensor is stuck")
+            elif new.total() > ticks / 2:
+                found.append(f"{new.total()} of {ticks} states were skipped or late; check rate")
         return [(Level.WARN, text) for text in found]
 
 

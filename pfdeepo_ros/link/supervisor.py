@@ -100,8 +100,9 @@ class Supervisor:
         transition = self.chain.link(self._last, self.cadence.interval)
         if not heard:
             self.chain.cut()
+            self.controller.unheard()
         if self.chain.period != period:
-            self.controller.drop_data()
+            self.controller.start_over()
         if transition is not None:
             self.controller.learn(*transition)
 
@@ -111,8 +112,7 @@ class Supervisor:
         s = self.settings
         # In lockstep any command starts the plant, so there is none before its first state.
         if now - self._heard > s.state_timeout and (s.trigger != "lockstep" or self.ticks):
-            self.fault = f"no valid state for {s.state_timeout:g} s: {self.assembler.cause()}"
-            return self.stop()
+            return self.stop(f"no valid state for {s.state_timeout:g} s: {self.assembler.cause()}")
         if s.trigger != "timer" or self._last is None or now < self._due + self._period / 2:
             return None
         self._count_command(now)
@@ -121,11 +121,11 @@ class Supervisor:
             self.chain.cut()
         return u
 
-    def stop(self) -> Array:
+    def stop(self, fault: str = "") -> Array:
         """Return the safe command, and note that it is in force."""
         s = self.settings
         u = np.clip(s.safe_command, s.u_min, s.u_max)
-        self.mode, self._last = Mode.SAFE, None
+        self.mode, self.fault, self._last = Mode.SAFE, fault, None
         self.chain.cut()
         for _ in range(s.delay):
             self.controller.coast(u)

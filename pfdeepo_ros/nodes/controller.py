@@ -17,7 +17,7 @@ from pfdeepo_ros.extras import MissingExtraError
 from pfdeepo_ros.link.health import Level
 from pfdeepo_ros.link.supervisor import Supervisor
 from pfdeepo_ros.link.wiring import NodeSettings
-from pfdeepo_ros.nodes.messages import NEWEST
+from pfdeepo_ros.nodes.messages import RELIABLE
 from pfdeepo_ros.nodes.parameters import declare
 from pfdeepo_ros.nodes.ports import Ports
 from pfdeepo_ros.nodes.telemetry import Telemetry
@@ -39,7 +39,7 @@ class ControllerNode(LifecycleNode):
         self._configured = self._active = False
         self._timer: Any = None
         self._refuse_impossible_transitions()
-        self.create_subscription(Float64MultiArray, "~/setpoint", self._on_setpoint, NEWEST)
+        self.create_subscription(Float64MultiArray, "~/setpoint", self._on_setpoint, RELIABLE)
         self._offer("~/freeze", self._freeze)
         self._offer("~/resume", self._resume)
         self._offer("~/reset", self._reset)

@@ -110,7 +110,10 @@ class _Judge:
         cost, time = lqr.cost(A, B, s.q, s.r, controller.gain), plant.steps / plant.settings.rate
         self.gains.append((time, controller.gain))
         self.gaps.append((time, cost / self._best - 1 if cost < math.inf else math.inf))
-        self.destabilised |= not _is_stable(A, B, controller.feedback, plant.settings.delay)
+        if s.delay or plant.settings.delay:
+            self.destabilised |= not _is_stable(A, B, controller.feedback, plant.settings.delay)
+        else:
+            self.destabilised |= not cost < math.inf
 
 
 def _is_stable(A: Array, B: Array, feedback: Array, delay: int) -> bool:

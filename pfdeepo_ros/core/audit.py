@@ -1,0 +1,81 @@
+"""Checks of what the fit assumes: that the delay is right, and that the noise is white.
+
+Where either fails, the model is biased, and more data make it surer but no better. Both belong to
+the robot and not to the moment, so they are checked on the first data and then left alone.
+"""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.model import Model
+
+_FURTHER = 4  # periods to either side of the stated delay that are tried
+_PAIRS = 300  # of successive residuals: their correlation is then known to ±0.06
+
+
+class Audit:
+    """Examines windows of consecutive samples."""
+
+    def __init__(self, stated_delay: int, window: int) -> None:
+        self.best_delay = self._stated = stated_delay
+        """The stated delay, unless another fits clearly better."""
+        self.done = False
+        self._delay_is_known = False
+        self._window = window
+        self._rows: list[Array] = []
+        self._good: list[bool] = []
+
+    def add(self, rows: Array, good: list[bool], data: Data) -> None:
+        """Take in samples z in their order, and whether each is free of kicks.
+
+        What is found of the noise is noted in `data`.
+        """
+        self._rows.extend(rows)
+        self._good.extend(good)
+        if len(self._rows) < self._window:
+            return
+        rows, kept = np.array(self._rows), np.array(self._good)
+        self._rows, self._good = [], []
+        linked = (rows[1:, -2 * data.n : -data.n] == rows[:-1, -data.n :]).all(axis=1)
+        if data.pairs < _PAIRS:
+            _correlate(rows, np.flatnonzero(linked & kept[1:] & kept[:-1]), data)
+        # Samples are good by the stated delay's model, so a thinned window would side with it.
+        if not self._delay_is_known and kept.mean() >= 0.85:
+            self._compare_delays(rows, linked, kept, Data.empty(data.n, data.m))
+        self.done = self._delay_is_known and data.pairs >= _PAIRS
+
+    def _compare_delays(self, rows: Array, linked: Array, good: Array, empty: Data) -> None:
+        n, m, stated = empty.n, empty.m, self._stated
+        delays = range(max(0, stated - _FURTHER), stated + _FURTHER + 1)
+        k = _FURTHER + np.flatnonzero(sliding_window_view(linked, len(delays) - 1).all(axis=1))
+        k = k[good[k]]
+        if len(k) < 3 * (n + m) + 4:
+            return
+        misfit = {}
+        for delay in delays:
+            shifted = rows[k]
+            shifted[:, 1 : 1 + m] = rows[k + stated - delay, 1 : 1 + m]
+            model = Model(empty.plus(shifted))
+            if model.singular and delay == stated:
+                return
+            misfit[delay] = np.log(np.abs(model.S_root.diagonal())).sum()
+        best = min(misfit, key=misfit.__getitem__)
+        ours = misfit.pop(stated)
+        # Sensor noise alone lets an older command explain up to half of a variance per input.
+        if abs(ours - min(misfit.values())) > math.log(2) * (m + 1) / 2:
+            self.best_delay, self._delay_is_known = best, True
+
+
+def _correlate(rows: Array, k: Array, data: Data) -> None:
+    """Add the correlation of the residuals of rows k and k + 1 to the data's."""
+    if len(k) >= 5:
+        e = Model(data).residual(rows)
+        first, second = e[k], e[k + 1]
+        found = 2 * (first * second).sum(axis=0) / ((first**2 + second**2).sum(axis=0) + 1e-300)
+        total = data.pairs + len(k)
+        data.echo = (data.pairs * data.echo + len(k) * np.nan_to_num(found)) / total
+        data.pairs = total
