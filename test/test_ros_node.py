@@ -149,7 +149,7 @@ def test_signals_end_in_the_safe_command_and_exit_code_0(ros, robot, stop, event
         ("pfdeepo", {**FIXED, "gama": 1}, "unknown parameter 'gama'; did you mean 'gamma'?"),
         ("pfdeepo", {**FIXED, "q": [1, 2, 3]}, "q must be 2×2"),
         ("pfdeepo", {"n_inputs": 1}, "n_states is required"),
-        ("pfdeepo", {**FIXED, "q": [1, 0.5]}, "bad ROS arguments or parameter file"),
+        ("pfdeepo", {**FIXED, "q": [1, 0.5]}, "mixed list in quotes"),
         ("pfdeepo", {**FIXED, "checkpoint": __file__}, "test_ros_node.py is corrupt"),
         ("pfdeepo", {**FIXED, "initial_data": "nothing.csv"}, "nothing.csv does not exist"),
         (
@@ -165,4 +165,4 @@ def test_a_bad_start_is_one_clear_line(ros, node, values, words):
     assert ros.exit_code(process) == 2
     lines = ros.log(process).strip().splitlines()
     assert words in lines[-1]
-    assert len(lines) == 1 or "ROS arguments" in words  # rcl prints its own complaint too
+    assert len(lines) == 1 or "mixed" in words  # rcl prints its own complaint too

@@ -202,7 +202,7 @@ class Settings(Schema):
     )
     setpoint: Array = setting(
         0.0,
-        "The state to hold: u = feedforward + K(x − setpoint).",
+        "The state to hold, within x_min and x_max: u = feedforward + K(x − setpoint).",
         _setpoint,
         live=True,
     )

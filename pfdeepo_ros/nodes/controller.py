@@ -57,7 +57,7 @@ class ControllerNode(LifecycleNode):
         """Load what was learned before, and connect."""
         try:
             self._configure()
-        except (ValueError, MissingExtraError) as error:
+        except (ValueError, OSError, MissingExtraError) as error:
             self.get_logger().error(str(error))
             return FAILURE
         return SUCCESS

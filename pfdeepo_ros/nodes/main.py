@@ -36,7 +36,7 @@ def run(module: str, name: str) -> int:
         from pfdeepo_ros.nodes.runner import spin
 
         spin(getattr(import_module(module), name), STOP_SIGNALS)
-    except (ValueError, MissingExtraError) as error:
+    except (ValueError, OSError, MissingExtraError) as error:
         print(f"pfdeepo: error: {error}", file=sys.stderr)
         return 2
     return 0

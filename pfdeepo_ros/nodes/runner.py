@@ -20,7 +20,8 @@ def spin(make_node: Callable[[], Any], stop_signals: set[signal.Signals]) -> Non
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     except Exception as error:  # rcl's errors have no public class
         cause = " ".join(str(error).split()).partition(", at ")[0]
-        raise ValueError(f"bad ROS arguments or parameter file: {cause}") from None
+        hint = ' (put a nested or mixed list in quotes: "[1, 0.5]")' * ("equence" in cause)
+        raise ValueError(f"bad ROS arguments or parameter file: {cause}{hint}") from None
     try:
         node = make_node()
         try:
