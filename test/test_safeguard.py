@@ -302,3 +302,18 @@ def test_a_hundred_states():
     for sample in zip(*samples(35, a, b, seed=1), strict=True):
         controller.learn(*sample)
     assert gap(controller.gain, a, b, np.eye(100), np.eye(10)) < 0.01
+
+
+def test_steps_taken_in_strides_cover_the_same_ground():
+    """A tiny η keeps the shadow near the gain, where it strides if the safeguard is on."""
+    moved = []
+    for safeguard in (True, False):
+        start = 0.5 * optimum()
+        s = Settings(4, 2, initial_gain=start, eta=1e-4, gamma=0, safeguard=safeguard, v_min=1)
+        controller = Controller(s)
+        controller.add_data(*samples(500, noise=1e-6))
+        for sample in zip(*samples(101, noise=1e-6, seed=1), strict=True):
+            controller.learn(*sample)
+        moved.append(controller.gain - start)
+    assert np.linalg.norm(moved[1]) > 1e-3
+    np.testing.assert_allclose(*moved, atol=1e-3 * np.linalg.norm(moved[1]))

@@ -34,11 +34,11 @@ class Audit:
 
         What is found of the noise is noted in `data`.
         """
-        self._rows.extend(rows)
-        self._good.extend(good)
-        if len(self._rows) < self._window:
+        self._rows.append(rows)
+        self._good += good
+        if len(self._good) < self._window:
             return
-        rows, kept = np.array(self._rows), np.array(self._good)
+        rows, kept = np.concatenate(self._rows), np.array(self._good)
         self._rows, self._good = [], []
         linked = (rows[1:, -2 * data.n : -data.n] == rows[:-1, -data.n :]).all(axis=1)
         if data.pairs < _PAIRS:
@@ -75,7 +75,8 @@ def _correlate(rows: Array, k: Array, data: Data) -> None:
     if len(k) >= 5:
         e = Model(data).residual(rows)
         first, second = e[k], e[k + 1]
-        found = 2 * (first * second).sum(axis=0) / ((first**2 + second**2).sum(axis=0) + 1e-300)
+        found = 2 * (first * second).sum(axis=0) / (first * first + second * second).sum(axis=0)
+        found[~np.isfinite(found)] = 0.0  # no noise at all, or an overflow
         total = data.pairs + len(k)
-        data.echo = (data.pairs * data.echo + len(k) * np.nan_to_num(found)) / total
+        data.echo = (data.pairs * data.echo + len(k) * found) / total
         data.pairs = total

@@ -33,7 +33,7 @@ def optimal_gain(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
 def curvature(BA: Array, RQ: Array, P: Array) -> Array:
     """Return H = diag(R, Q) + [B A]ᵀP[B A]: dᵀHd is the cost of applying d = [u; x] once.
 
-    Its first m rows are G = R + BᵀPB and BᵀPA, and P = [K; I]ᵀH[K; I].
+    Its first m rows are G = R + BᵀPB and BᵀPA.
     """
     return RQ + BA.T.dot(P).dot(BA)
 

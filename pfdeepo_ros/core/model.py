@@ -1,6 +1,7 @@
 """What the data say about the plant, and how sure they are."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dgesv, dtrtri
@@ -43,18 +44,26 @@ class Model:
         self._factor, self._echo, self._pairs = T, data.echo, data.pairs
         # Multiplying z by T⁻¹ whitens its regressors and its residual at once.
         self._whitener = dtrtri(T)[0]
-        self._theta = self._whitener[:k, :k].dot(T[:k, k:]).T
-        self.BA: Array = self._theta[:, 1:]
+
+    @cached_property
+    def _theta(self) -> Array:
+        """[ĉ B̂ Â]. Most samples are judged and stored without it."""
+        return self._whitener[: self._k, : self._k].dot(self._factor[: self._k, self._k :]).T
+
+    @property
+    def BA(self) -> Array:
+        """[B̂ Â]."""
+        return self._theta[:, 1:]
 
     @property
     def A(self) -> Array:
         """Â, n×n."""
-        return self.BA[:, self.m :]
+        return self._theta[:, 1 + self.m :]
 
     @property
     def B(self) -> Array:
         """B̂, n×m."""
-        return self.BA[:, : self.m]
+        return self._theta[:, 1 : 1 + self.m]
 
     @property
     def Psi_root(self) -> Array:

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from pfdeepo_ros.core import dither, lqr
 from pfdeepo_ros.core.certificate import vouches
 from pfdeepo_ros.core.data import Data
-from pfdeepo_ros.core.linalg import HUGE, Array, identity, read_only
+from pfdeepo_ros.core.linalg import HUGE, Array, read_only
 from pfdeepo_ros.core.loop import Loop, predictor
 from pfdeepo_ros.core.model import Model
 from pfdeepo_ros.core.settings import Settings
@@ -20,6 +20,8 @@ _WORTHWHILE = 0.02
 _STEPS_PER_SMALL_CHANGE = 50
 _STEPS_AFTER_REFUSAL = 8
 _REFUSALS_BEFORE_RESTART = 3
+# While the shadow stays that close to the gain, it takes this many samples' steps as one.
+_STRIDE = 10
 
 
 class Tuner:
@@ -43,14 +45,15 @@ class Tuner:
         self._widest = min(1 - s.v_min, s.v_max - 1) if s.algorithm == "pfdeepo" else 0.0
         self._unit_free = np.sqrt(np.outer(s.r.diagonal(), 1 / s.q.diagonal()))
         self._RQ = block_diag(s.r, s.q)
-        self._H: Array | None = None
+        self._strides = s.safeguard and s.step_rule == "gauss_newton"
+        self._settled, self._steps_due = False, 0
         self.dither = min(self.dither, self._widest)
 
     def use(self, gain: Array, feedback: Array) -> None:
         """Put a gain in use, unchecked."""
         # Row-major, as users get it: another layout would round K @ x differently.
         self.gain, self.feedback = read_only(gain), read_only(np.ascontiguousarray(feedback))
-        self._shadow, self._H, self.learned = gain, None, True
+        self._shadow, self.learned = gain, True
         self._negligible = _WORTHWHILE * self._size(gain)
         self._wait, self._refusals = _STEPS_PER_SMALL_CHANGE, 0
 
@@ -58,7 +61,7 @@ class Tuner:
         """Tell whether the data determine a model at all, and note why if not."""
         if model.singular or (self._settings.safeguard and not model.knows_noise):
             self.reason = Reason.SINGULAR if model.knows_noise else Reason.NO_DATA
-            self._wait, self._H = 0, None
+            self._wait, self._steps_due = 0, 0
             return False
         return True
 
@@ -93,24 +96,24 @@ class Tuner:
 
     def _step_shadow(self, model: Model, data: Data) -> bool | None:
         """Tell whether the shadow is now worth offering, or return None if it is unstable."""
-        s, K, H, self._H = self._settings, self._shadow, self._H, None
-        if H is not None:
-            # While the gain barely moves, one sweep of P's equation per sample keeps up with it.
-            KI = np.concatenate((K, identity(s.n_states)))
-            P = KI.T.dot(H).dot(KI)
-        elif (P := lqr.value(model.A, model.B, s.q, s.r, K)) is None:
+        self._steps_due += 1
+        if self._settled and self._steps_due < _STRIDE and self._wait > 0:
+            return False
+        s, K, steps = self._settings, self._shadow, self._steps_due
+        self._settled, self._steps_due = False, 0
+        if (P := lqr.value(model.A, model.B, s.q, s.r, K)) is None:
             return None
 
-        H = lqr.curvature(model.BA, self._RQ, P)
         if s.step_rule == "gauss_newton":
-            K = lqr.gauss_newton_step(H, K, s.eta)
+            H = lqr.curvature(model.BA, self._RQ, P)
+            K = lqr.gauss_newton_step(H, K, 1 - (1 - s.eta) ** steps)
         else:
             K = lqr.gradient_step(model.A, model.B, s.r, K, P, s.eta, data.Phi)
         change = self._size(K - self.gain)
         if not change < HUGE:
             return None
         worthwhile = change > self._negligible
-        self._shadow, self._H = K, None if worthwhile else H
+        self._shadow, self._settled = K, self._strides and not worthwhile
         return worthwhile
 
     def _offer(self, model: Model, K: Array | None) -> bool:
@@ -129,7 +132,7 @@ class Tuner:
                 self.reason = Reason.LEARNING
                 return True
             self.reason = Reason.UNCERTAIN
-        self._wait, self._H = _STEPS_AFTER_REFUSAL, None
+        self._wait = _STEPS_AFTER_REFUSAL
         self._refusals += 1
         if self._refusals % _REFUSALS_BEFORE_RESTART == 0:
             # The shadow may have run past gains that the data would vouch for.
