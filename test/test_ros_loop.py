@@ -34,7 +34,7 @@ def test_the_gain_converges_and_at_rest_the_command_is_exactly_kx(ros, trigger):
     assert all(tuple(command.data) in answers for command in commands)
     assert np.std([state.data for state in states[-100:]]) < 0.02
     assert json.loads(values["gain"]) == ros.gain().tolist()
-    assert float(values["sigma_min"]) == sigma_min[-1].data > 0
+    assert float(values["sigma_min"]) == ros.wait(lambda: sigma_min)[-1].data > 0
     assert float(values["margin"]) > 1
 
     assert ros.call("/plant/kick").success
@@ -132,9 +132,9 @@ def test_a_restart_resumes_from_the_checkpoint_with_no_excitation(ros, tmp_path,
     first = ros.start_from("pfdeepo", checkpoint=str(path), checkpoint_period=period)
     ros.start_from("plant")
     converge(ros)
-    assert path.exists() == bool(period)
+    assert period or not path.exists()
     if how == "periodically":
-        ros.wait(lambda: checkpoint.load(path).memory.vouched)
+        ros.wait(lambda: path.exists() and gap(checkpoint.load(path).memory.gain) < 0.01)
     elif how == "on request":
         assert ros.call("/pfdeepo/save").success
     first.terminate() if how == "at shutdown" else first.kill()

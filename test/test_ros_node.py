@@ -31,7 +31,7 @@ def test_live_changes_act_and_bad_ones_change_nothing(ros, robot):
     ros.start("pfdeepo", **FIXED)
     ros.expect([5])
     assert ros.set(gamma=2, q="[1, 0.5]", eta="1e-1", v_min=0.9, delta=1).successful
-    ros.wait(lambda: ros.modes()[-1] == "hold")
+    ros.wait(lambda: ros.modes()[-1:] == ["hold"])
     assert ros.set(u_max=4).successful
     ros.expect([4])
     for values, words in (
@@ -120,7 +120,7 @@ def test_the_lifecycle(ros, robot):
         assert ros.transition("deactivate")
         ros.expect([-7])
         ros.status(words="inactive")
-        assert ros.modes()[-1] == "safe"
+        ros.wait(lambda: ros.modes()[-1:] == ["safe"])
         assert list(commands[-1].data) == [-7]
         assert ros.transition("cleanup")
     assert ros.transition("configure")
