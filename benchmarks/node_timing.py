@@ -136,8 +136,8 @@ def ticks(bench: Bench) -> None:
                 print_row([rate, executor, name, f"{missed:.2%}", f"{late:.2%}", f"{cpu:.0f}%"])
 
 
-def memory(bench: Bench) -> None:
-    """Watch ten minutes at 500 Hz."""
+def memory(bench: Bench, minutes: int) -> None:
+    """Watch the controller at 500 Hz."""
     print_header("minute", "resident MB", "ticks")
     reports: list[Any] = []
     bench.node.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 1)
@@ -145,7 +145,7 @@ def memory(bench: Bench) -> None:
         start("pfdeepo", "events", "/", rate=500) as process,
         start("plant", "events", "/", rate=500),
     ):
-        for minute in range(1, 11):
+        for minute in range(1, minutes + 1):
             bench.spin(60)
             values = {pair.key: pair.value for pair in reports[-1].status[0].values}
             resident = psutil.Process(process.pid).memory_info().rss / 1e6
@@ -154,14 +154,19 @@ def memory(bench: Bench) -> None:
 
 def main() -> None:
     """Print the tables asked for."""
-    tables = {"latency": latency, "ticks": ticks, "memory": memory}
+    tables = {
+        "latency": latency,
+        "ticks": ticks,
+        "memory": lambda bench: memory(bench, args.minutes),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
-    names = parser.parse_args().tables
+    parser.add_argument("--minutes", type=int, default=10, help="of memory (default: 10)")
+    args = parser.parse_args()
     with private_domain():
         rclpy.init(args=[])
         bench = Bench()
-        for name in names:
+        for name in args.tables:
             tables[name](bench)
         rclpy.shutdown()
 

@@ -47,9 +47,9 @@ def make_executor(events: bool) -> Executor:
 
 def spin_until(executor: Executor, future: Future) -> None:
     """Serve callbacks until a future is done."""
-    # With no timeout some builds of the events executor spin idly and serve nothing; with one,
-    # the usual executor makes a timer for every wait.
-    timeout = None if isinstance(executor, SingleThreadedExecutor) else 1.0
+    # With no timeout some builds of the events executor spin idly and serve nothing, and they leak
+    # a little on every call, so it gets a day. The usual executor would make a timer for each wait.
+    timeout = None if isinstance(executor, SingleThreadedExecutor) else 86_400.0
     while not future.done():
         executor.spin_until_future_complete(future, timeout)
 
