@@ -150,6 +150,12 @@ def test_a_restart_resumes_from_the_checkpoint_with_no_excitation(ros, tmp_path,
     assert "excite" not in [mode.data for mode in modes]
 
 
+def test_a_save_with_no_checkpoint_set_says_so(ros):
+    ros.start_from("pfdeepo")
+    reply = ros.call("/pfdeepo/save")
+    assert (reply.success, "checkpoint set" in reply.message) == (False, True)
+
+
 def test_a_save_that_fails_is_reported_and_the_loop_goes_on(ros, tmp_path):
     ros.start_from("pfdeepo", checkpoint=str(path := tmp_path / "robot.npz"))
     steps = count()

@@ -4,11 +4,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 from rclpy.parameter import Parameter
-from rclpy.task import Future
 from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import Trigger
 
@@ -43,8 +41,7 @@ class ControllerNode(LifecycleNode):
         self._offer("~/freeze", self._freeze)
         self._offer("~/resume", self._resume)
         self._offer("~/reset", self._reset)
-        # In a group of its own, the reply can wait for the disk while the loop goes on.
-        self.create_service(Trigger, "~/save", self._save, callback_group=ReentrantCallbackGroup())
+        self._offer_save()
         # On the wall clock, so that diagnostics go on while a simulation is paused.
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self.create_timer(_HOUSEKEEPING_PERIOD, self._keep_house, clock=steady)
@@ -203,15 +200,29 @@ class ControllerNode(LifecycleNode):
         self._loop.controller.reset()
         return "the data are dropped and initial_gain is back"
 
-    async def _save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        if not self._configured or self._store.path is None:
-            response.message = "nothing to save: the node must be configured, with checkpoint set"
-            return response
-        store, written = self._store, Future(executor=self.executor)
-        store.save().add_done_callback(lambda _: written.set_result(store.problem))
-        problem = await written
-        response.success, response.message = not problem, problem or f"saved {store.path}"
-        return response
+    def _offer_save(self) -> None:
+        """Reply from the store's thread, so that the loop goes on while the disk works.
+
+        A coroutine would be neater, but it kills a node under Jazzy's events executor.
+        """
+        service = self.create_service(Trigger, "~/save", lambda _, response: response)
+        send = service.send_response
+
+        def save_then_send(response: Trigger.Response, header: Any) -> None:
+            if not self._configured or self._store.path is None:
+                response.message = "nothing to save: configure the node, with checkpoint set"
+                send(response, header)
+                return
+            store = self._store
+
+            def reply(_: object) -> None:
+                response.success = not store.problem
+                response.message = store.problem or f"saved {store.path}"
+                send(response, header)
+
+            store.save().add_done_callback(reply)
+
+        service.send_response = save_then_send
 
     def _refuse_impossible_transitions(self) -> None:
         """Before Kilted, rclpy lets a request for an impossible transition kill the node."""

@@ -34,7 +34,7 @@ def spin(make_node: Callable[[], Any], stop_signals: set[signal.Signals]) -> Non
 
 
 def make_executor(events: bool) -> Executor:
-    """Return the events executor if it is wanted and exists (from Kilted on), else the usual."""
+    """Return the events executor if it is wanted and exists, else the usual."""
     if events:
         try:
             from rclpy.experimental import EventsExecutor
