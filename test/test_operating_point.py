@@ -105,6 +105,20 @@ def test_a_wrong_delay_is_named_and_moves_no_gain(name, stated, true):
     assert controller.memory().data.count == 0
 
 
+@pytest.mark.parametrize("true", [0, 1])
+@pytest.mark.parametrize("name", PLANTS)
+def test_the_delay_is_found_though_three_states_in_ten_are_lost(name, true):
+    controller, plant = loop(name, plant__delay=true)
+    arrives, u = np.random.default_rng(0).random(701) > 0.3, controller.settings.feedforward
+    for k in range(700):
+        x = plant.measurement
+        u = controller.act(x) if arrives[k] else u
+        x_next = plant.step(u)
+        if arrives[k] and arrives[k + 1]:
+            controller.learn(x, u, x_next)
+    assert controller.status.best_delay == true
+
+
 @pytest.mark.parametrize("name", PLANTS)
 def test_sensor_noise_is_not_taken_for_a_delay(name):
     controller, plant = loop(name, measurement_std=0.02 if name in PLANTS[:2] else 0.002)

@@ -28,6 +28,7 @@ class Audit:
         self._window = window
         self._rows: list[Array] = []
         self._good: list[bool] = []
+        self._pool: list[Array] | None = []
 
     def add(self, rows: Array, good: list[bool], data: Data) -> None:
         """Take in samples z in their order, and whether each is free of kicks.
@@ -52,14 +53,19 @@ class Audit:
         n, m, stated = empty.n, empty.m, self._stated
         delays = range(max(0, stated - _FURTHER), stated + _FURTHER + 1)
         k = _FURTHER + np.flatnonzero(sliding_window_view(linked, len(delays) - 1).all(axis=1))
-        k = k[good[k]]
-        if len(k) < 3 * (n + m) + 4:
+        if not len(k := k[good[k]]):
             return
-        misfit = {}
-        for delay in delays:
-            shifted = rows[k]
-            shifted[:, 1 : 1 + m] = rows[k + stated - delay, 1 : 1 + m]
-            model = Model(empty.plus(shifted))
+        paired = np.repeat(rows[k, None], len(delays), axis=1)  # sample, delay, z
+        paired[..., 1 : 1 + m] = rows[k[:, None] + stated - np.array(delays), 1 : 1 + m]
+        # Lost messages leave few unbroken runs in a window, so the first ones are pooled.
+        if self._pool is not None:
+            self._pool.append(paired)
+            paired = np.concatenate(self._pool)
+        if len(paired) < 3 * (n + m) + 4:
+            return
+        self._pool, misfit = None, {}
+        for i, delay in enumerate(delays):
+            model = Model(empty.plus(paired[:, i]))
             if model.singular and delay == stated:
                 return
             misfit[delay] = np.log(np.abs(model.S_root.diagonal())).sum()
