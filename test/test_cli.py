@@ -4,12 +4,14 @@ import base64
 import json
 import re
 import shlex
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import A, B, Q, gap, loop, optimum, trajectory, write_csv
 
 from pfdeepo_ros import extras
+from pfdeepo_ros.cli import common
 from pfdeepo_ros.cli.main import main
 from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.scenario import Scenario
@@ -193,3 +195,16 @@ def test_a_missing_extra_says_how_to_install_it(pfdeepo, monkeypatch):
 @pytest.mark.parametrize("command", ["demo", "sim", "fit", "paper", "report"])
 def test_help_has_an_example(pfdeepo, command):
     assert f"\n  pfdeepo {command}" in pfdeepo(f"{command} --help")
+
+
+def test_a_progress_bar_shows_on_stderr_and_only_for_long_work(capsys, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr(common, "time", clock)
+    with common.progress("reading") as advance:
+        advance(0.2)
+        assert capsys.readouterr() == ("", "")
+        clock.monotonic = lambda: 1
+        advance(0.4)
+        advance(1.1)
+    out, err = capsys.readouterr()
+    assert (out, "reading  40%" in err) == ("", True)

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -115,14 +116,20 @@ def check_output(path: Path | None, *, new: bool = False) -> None:
 def progress(label: str) -> Iterator[Callable[[float], None]]:
     """Show the share done as a bar on stderr, if the work takes long enough to need one."""
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(
-        total=1.0, desc=label, bar_format=layout, delay=0.5, leave=False, mininterval=0.3
-    ) as bar:
+    due, bar = time.monotonic() + 0.5, None  # Humble's tqdm has no `delay`
 
-        def advance(share: float) -> None:
+    def advance(share: float) -> None:
+        nonlocal bar
+        if bar is not None:
             bar.update(min(share, 1.0) - bar.n)
+        elif time.monotonic() > due:
+            bar = tqdm(total=1, initial=min(share, 1.0), desc=label, bar_format=layout, leave=False)
 
+    try:
         yield advance
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 def note(text: str) -> None:
