@@ -14,7 +14,7 @@ import numpy as np
 from tables import print_header, print_row
 
 from pfdeepo_ros.cli.common import percent
-from pfdeepo_ros.data.bag import write_bag
+from pfdeepo_ros.data.logs.bag import write_bag
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
 

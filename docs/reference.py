@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from pfdeepo_ros.core.schema import REQUIRED, Schema
 from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.core.settings.schema import REQUIRED, Schema
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.sim import PlantSettings
 

@@ -4,7 +4,7 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown, Time
 from launch_ros.actions import Node
 
 from launch import LaunchContext, LaunchDescription
-from pfdeepo_ros.core.parsing import number
+from pfdeepo_ros.core.settings.parsing import number
 from pfdeepo_ros.scenario import Scenario
 
 OVERRIDES = ("algorithm", "gamma", "delta", "seed")

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pfdeepo_ros.core.parsing import flag
-from pfdeepo_ros.core.schema import Schema, refuse_unknown
+from pfdeepo_ros.core.settings.parsing import flag
+from pfdeepo_ros.core.settings.schema import Schema, refuse_unknown
 from pfdeepo_ros.data import parameters
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.sim.plant import PlantSettings

@@ -11,7 +11,7 @@ from helpers import A, B, final_gap, gap, loop, optimum, samples, trajectory
 
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core import controller as controller_module
-from pfdeepo_ros.core import settings as settings_module
+from pfdeepo_ros.core.settings import definition as settings_module
 from pfdeepo_ros.core.status import Reason
 from pfdeepo_ros.sim import simulate
 

@@ -6,7 +6,7 @@ from helpers import A, B, Q, R, cost, optimum, radius, samples
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from pfdeepo_ros import Controller, Settings
-from pfdeepo_ros.core import dither, lqr
+from pfdeepo_ros.core.design import dither, lqr
 from pfdeepo_ros.core.linalg import lyapunov
 
 K0 = np.array([[0.05, 0.0, -0.05, 0.02], [0.0, -0.1, 0.0, 0.03]])

@@ -7,8 +7,8 @@ import pytest
 from helpers import PLANTS, A, B, final_gap, gap, loop, optimum, radius, samples, trajectory
 
 from pfdeepo_ros import Controller, Settings
-from pfdeepo_ros.core import certificate
-from pfdeepo_ros.core.loop import Loop
+from pfdeepo_ros.core.design import certificate
+from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.status import Reason
 from pfdeepo_ros.sim import Plant, PlantSettings, simulate
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.cli.live import add_gaps, describe
-from pfdeepo_ros.data.alignment import pair
-from pfdeepo_ros.data.bag import write_bag
-from pfdeepo_ros.data.bag_log import Signals
-from pfdeepo_ros.data.recording import trace_of
+from pfdeepo_ros.data.logs.alignment import pair
+from pfdeepo_ros.data.logs.bag import write_bag
+from pfdeepo_ros.data.logs.bag_log import Signals
+from pfdeepo_ros.data.logs.recording import trace_of
 from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.extras import require
 from pfdeepo_ros.link.fields import Field, whole_array

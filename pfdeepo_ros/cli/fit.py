@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from pfdeepo_ros.cli import common
-from pfdeepo_ros.core import parsing
 from pfdeepo_ros.core.controller import Controller
-from pfdeepo_ros.core.schema import refuse_unknown
+from pfdeepo_ros.core.settings import parsing
+from pfdeepo_ros.core.settings.schema import refuse_unknown
 from pfdeepo_ros.data import Log, checkpoint, parameters, read_log
 from pfdeepo_ros.data.fit import Fit, History, fit, initial_gain
 from pfdeepo_ros.link.wiring import NodeSettings

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.cli.live import add_gaps, describe
-from pfdeepo_ros.data.bag import is_bag
-from pfdeepo_ros.data.recording import read_trace
+from pfdeepo_ros.data.logs.bag import is_bag
+from pfdeepo_ros.data.logs.recording import read_trace
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
 

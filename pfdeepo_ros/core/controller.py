@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfdeepo_ros.core.certificate import vouches
-from pfdeepo_ros.core.data import Data
-from pfdeepo_ros.core.estimator import Estimator
+from pfdeepo_ros.core.design.certificate import vouches
+from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.design.trim import Trim
+from pfdeepo_ros.core.design.tuner import Tuner
+from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.estimator import Estimator
+from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import HUGE, Array, norm
-from pfdeepo_ros.core.loop import Loop
 from pfdeepo_ros.core.memory import Memory
-from pfdeepo_ros.core.model import Model
-from pfdeepo_ros.core.parsing import samples, signal
 from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.core.settings.parsing import samples, signal
 from pfdeepo_ros.core.status import Mode, Reason, Status
-from pfdeepo_ros.core.trim import Trim
-from pfdeepo_ros.core.tuner import Tuner
 
 # Looking a member up on an Enum costs as much as a small matrix product.
 HOLD, ADAPT, DITHER, PROBE, EXCITE = Mode.HOLD, Mode.ADAPT, Mode.DITHER, Mode.PROBE, Mode.EXCITE

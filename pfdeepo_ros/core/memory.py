@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.design.trim import Target
+from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.trim import Target
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pfdeepo_ros.core import certificate
+from pfdeepo_ros.core.design import certificate
+from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.loop import Loop
-from pfdeepo_ros.core.model import Model
 
 
 class _Words(str, Enum):

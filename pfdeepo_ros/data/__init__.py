@@ -1,7 +1,7 @@
 """Logs, checkpoints and parameter files."""
 
 from pfdeepo_ros.data.errors import CheckpointError, LogError
-from pfdeepo_ros.data.log import read_log
-from pfdeepo_ros.data.transitions import Batch, Log
+from pfdeepo_ros.data.logs.entry import read_log
+from pfdeepo_ros.data.logs.transitions import Batch, Log
 
 __all__ = ["Batch", "CheckpointError", "Log", "LogError", "read_log"]

@@ -4,15 +4,15 @@ import math
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from pfdeepo_ros.core import lqr
 from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.design import lqr
 from pfdeepo_ros.data import checkpoint
-from pfdeepo_ros.data.bag import is_bag
 from pfdeepo_ros.data.checkpoint import Checkpoint
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.fit import fit
-from pfdeepo_ros.data.log import read_log
-from pfdeepo_ros.data.transitions import Log
+from pfdeepo_ros.data.logs.bag import is_bag
+from pfdeepo_ros.data.logs.entry import read_log
+from pfdeepo_ros.data.logs.transitions import Log
 from pfdeepo_ros.link.supervisor import Supervisor
 from pfdeepo_ros.link.wiring import NodeSettings
 

@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pfdeepo_ros.core import parsing as p
-from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.schema import setting
 from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.core.settings import parsing as p
+from pfdeepo_ros.core.settings.schema import setting
 from pfdeepo_ros.link.fields import Field, whole_array
 
 
@@ -46,11 +45,6 @@ def _message_type(value: Any, s: "NodeSettings") -> str:
 class NodeSettings(Settings):
     """The control law's settings, and how it is tied to a robot."""
 
-    rate: float = setting(
-        50.0,
-        "The control rate in Hz. With trigger state, the rate at which states are expected.",
-        lambda v, s: p.number(v, least=1e-3, most=1e5),
-    )
     trigger: str = setting(
         "timer",
         "timer sends at rate; state answers each state; lockstep does too, and trusts any timing.",
@@ -60,12 +54,6 @@ class NodeSettings(Settings):
         None,
         "Seconds with no valid state before safe_command is sent: 0.25, or 3 periods if longer.",
         _state_timeout,
-        live=True,
-    )
-    safe_command: Array = setting(
-        0.0,
-        "Sent, within the limits, on a timeout, on deactivation and at shutdown.",
-        lambda v, s: p.vector(v, s.n_inputs),
         live=True,
     )
     autostart: bool = setting(True, "Configure and activate at start-up.", lambda v, s: p.flag(v))

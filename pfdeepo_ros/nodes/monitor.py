@@ -15,7 +15,7 @@ from rclpy.serialization import serialize_message
 from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import Float64, Float64MultiArray, String
 
-from pfdeepo_ros.data.bag import Message
+from pfdeepo_ros.data.logs.bag import Message
 
 _EVERY = QoSProfile(depth=1000)
 _LATCHED = QoSProfile(depth=1000, durability=DurabilityPolicy.TRANSIENT_LOCAL)

@@ -8,7 +8,7 @@ from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
-from pfdeepo_ros.core.schema import Schema
+from pfdeepo_ros.core.settings.schema import Schema
 from pfdeepo_ros.scenario import refuse_misspelt
 
 S = TypeVar("S", bound=Schema)

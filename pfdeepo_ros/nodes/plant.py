@@ -7,7 +7,7 @@ from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import Trigger
 
-from pfdeepo_ros.core.parsing import signal
+from pfdeepo_ros.core.settings.parsing import signal
 from pfdeepo_ros.nodes.messages import RELIABLE, vector_message
 from pfdeepo_ros.nodes.parameters import declare
 from pfdeepo_ros.sim.plant import Plant, PlantSettings

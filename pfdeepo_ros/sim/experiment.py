@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pfdeepo_ros.core import lqr
+from pfdeepo_ros.core.design import lqr
 from pfdeepo_ros.core.linalg import HUGE, Array, norm
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.trace import Series, Trace

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
-from pfdeepo_ros.core import lqr
-from pfdeepo_ros.core import parsing as p
+from pfdeepo_ros.core.design import lqr
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.schema import REQUIRED, Schema, setting
 from pfdeepo_ros.core.settings import MAX_INPUTS, MAX_STATES
+from pfdeepo_ros.core.settings import parsing as p
+from pfdeepo_ros.core.settings.schema import REQUIRED, Schema, setting
 
 
 def _steps(value: Any, s: "PlantSettings") -> tuple[int, ...]:

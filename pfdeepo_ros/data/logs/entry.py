@@ -5,14 +5,14 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from pfdeepo_ros.core import parsing
-from pfdeepo_ros.data import csv_log
-from pfdeepo_ros.data.alignment import align
-from pfdeepo_ros.data.bag import Bag, is_bag
-from pfdeepo_ros.data.bag_log import Signals, find_fields
+from pfdeepo_ros.core.settings import parsing
 from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs import csv_log
+from pfdeepo_ros.data.logs.alignment import align
+from pfdeepo_ros.data.logs.bag import Bag, is_bag
+from pfdeepo_ros.data.logs.bag_log import Signals, find_fields
+from pfdeepo_ros.data.logs.transitions import Batch, Log
 from pfdeepo_ros.data.table import read_table
-from pfdeepo_ros.data.transitions import Batch, Log
 from pfdeepo_ros.link.fields import FieldError
 
 

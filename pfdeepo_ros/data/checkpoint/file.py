@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from pfdeepo_ros.core import parsing as p
-from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.design.trim import Target
+from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.settings import MAX_INPUTS, MAX_STATES
-from pfdeepo_ros.core.trim import Target
+from pfdeepo_ros.core.settings import parsing as p
 from pfdeepo_ros.data.errors import CheckpointError
 from pfdeepo_ros.link.fields import Field
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.model import Model
 
 _CORE_SHARE = 0.75
 _CORE_ROUNDS = 3

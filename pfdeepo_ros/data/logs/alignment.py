@@ -6,7 +6,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from pfdeepo_ros.data.transitions import Batch, Log, usual_step
+from pfdeepo_ros.data.logs.transitions import Batch, Log, usual_step
 from pfdeepo_ros.link.assembler import Sample
 from pfdeepo_ros.link.timing import JITTER, Cadence, Chain, Tick
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array, identity
-from pfdeepo_ros.core.model import Model
 
 
 class Loop(NamedTuple):

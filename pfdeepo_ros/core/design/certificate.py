@@ -14,9 +14,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array, identity, is_positive_definite, lyapunov, riccati
-from pfdeepo_ros.core.loop import Loop
-from pfdeepo_ros.core.model import Model
 
 _BIAS_ALLOWANCE = 3.0  # the fit absorbs most of a large bias, so its residuals understate it
 _SLACK = 1.02  # solving for a little more than we check makes the inequality strict

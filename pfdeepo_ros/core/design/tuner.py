@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy.linalg import block_diag
 
-from pfdeepo_ros.core import dither, lqr
-from pfdeepo_ros.core.certificate import vouches
-from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.design import dither, lqr
+from pfdeepo_ros.core.design.certificate import vouches
+from pfdeepo_ros.core.design.loop import Loop, predictor
+from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import HUGE, Array, read_only
-from pfdeepo_ros.core.loop import Loop, predictor
-from pfdeepo_ros.core.model import Model
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.status import Reason
 

@@ -9,9 +9,9 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.model import Model
 
 _FURTHER = 4  # periods to either side of the stated delay that are tried
 _PAIRS = 300  # of successive residuals: their correlation is then known to ±0.06

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pfdeepo_ros.core import certificate, lqr
 from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.design import certificate, lqr
+from pfdeepo_ros.core.design.loop import Loop, predictor
+from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array, lyapunov
-from pfdeepo_ros.core.loop import Loop, predictor
-from pfdeepo_ros.core.model import Model
 from pfdeepo_ros.core.trace import Recorder, Trace
 from pfdeepo_ros.data.errors import LogError
-from pfdeepo_ros.data.transitions import Batch, Log
+from pfdeepo_ros.data.logs.transitions import Batch, Log
 
 _DRAWN = 20_000
 

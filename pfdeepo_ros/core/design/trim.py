@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import HUGE, Array, identity, norm
-from pfdeepo_ros.core.model import Model
 from pfdeepo_ros.core.settings import Settings
 
 _LEAST_SAMPLES = 8

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfdeepo_ros.core.audit import Audit
-from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.identification.audit import Audit
+from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.identification.screening import screen
 from pfdeepo_ros.core.linalg import HUGE, Array, norm
-from pfdeepo_ros.core.model import Model
-from pfdeepo_ros.core.screening import screen
 
 # Surprise is a sample's misfit as a share of the outlier bar: about 0.07 for a good sample,
 # and capped at 1. Suspicion sums what exceeds _USUAL, so twelve outliers in a row, or a longer

@@ -6,12 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from pfdeepo_ros.core import parsing as p
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.schema import REQUIRED, Schema, setting
+from pfdeepo_ros.core.settings import parsing as p
+from pfdeepo_ros.core.settings.schema import REQUIRED, Schema, setting
 
 MAX_STATES = 200
 MAX_INPUTS = 100
+MAX_HISTORY = 12
+
+AUTO, CURRENT, STEADY = "auto", "current", "steady"
+
+
+def says(value: object, word: str) -> bool:
+    """Tell whether a setting holds this word in place of numbers."""
+    return isinstance(value, str) and value == word
 
 
 def _eta(value: Any, s: "Settings") -> float:
@@ -38,6 +46,8 @@ def _upper_bound(value: Any, lower: Array, lower_name: str) -> Array:
 
 
 def _setpoint(value: Any, s: "Settings") -> Array:
+    if says(value, CURRENT):
+        return CURRENT
     setpoint = p.vector(value, s.n_states)
     if np.any((setpoint < s.x_min) | (setpoint > s.x_max)):
         raise ValueError(f"must lie between x_min and x_max, which {setpoint.tolist()} does not")
@@ -47,6 +57,18 @@ def _setpoint(value: Any, s: "Settings") -> Array:
 def _delay(value: Any, s: "Settings") -> int:
     # Each period of delay adds the commands in flight to the loop's state.
     return p.integer(value, most=min(50, (MAX_STATES - s.n_states) // s.n_inputs))
+
+
+def _history(value: Any, s: "Settings") -> int | str:
+    return AUTO if says(value, AUTO) else p.integer(value, most=s.longest_history)
+
+
+def _pid_term(value: Any, s: "Settings") -> Array | None:
+    if p.is_unset(value):
+        return None
+    if s.initial_gain.any():
+        raise ValueError("takes the place of initial_gain; give one or the other")
+    return p.matrix(value, s.n_inputs, s.n_states)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +114,11 @@ class Settings(Schema):
         "The first K in u = Kx: m×n. It must stabilise the plant.",
         lambda v, s: p.matrix(v, s.n_inputs, s.n_states),
     )
-    gamma: float = setting(
+    gamma: Any = setting(
         0.1,
-        "γ: while the error's norm is at most this, nothing is added or learned.",
-        lambda v, s: p.number(v, least=0),
+        "γ: while the error's norm is at most this, nothing is added or learned. "
+        "auto measures the rest, and sets γ and the scales.",
+        lambda v, s: AUTO if says(v, AUTO) else p.number(v, least=0),
         live=True,
     )
     delta: float = setting(
@@ -141,8 +164,9 @@ class Settings(Schema):
     )
     excitation_std: Array = setting(
         0.0,
-        "The noise on each input in the excite phase. At 0 the plant is never shaken.",
-        lambda v, s: p.vector(v, s.n_inputs, least=0),
+        "The noise on each input in the excite phase. At 0 the plant is never shaken. "
+        "auto finds its size, and needs the limits and the fence.",
+        lambda v, s: AUTO if says(v, AUTO) else p.vector(v, s.n_inputs, least=0),
         live=True,
     )
     excitation_steps: int = setting(
@@ -202,7 +226,8 @@ class Settings(Schema):
     )
     setpoint: Array = setting(
         0.0,
-        "The state to hold, within x_min and x_max: u = feedforward + K(x − setpoint).",
+        "The state to hold, within x_min and x_max: u = feedforward + K(x − setpoint). "
+        "current takes the state at activation.",
         _setpoint,
         live=True,
     )
@@ -224,3 +249,50 @@ class Settings(Schema):
         "Makes the noise and the dither repeatable.",
         lambda v, s: None if p.is_unset(v) else p.integer(v),
     )
+    rate: float = setting(
+        50.0,
+        "The control rate in Hz. With trigger state, the rate at which states are expected.",
+        lambda v, s: p.number(v, least=1e-3, most=1e5),
+    )
+    history: Any = setting(
+        AUTO,
+        f"The stages of memory, at most {MAX_HISTORY}. auto lets the data choose, and takes none "
+        "where x is the whole state. 0 is the paper's law.",
+        _history,
+    )
+    initial_p: Array | None = setting(
+        None,
+        "The first law as a PID on e = setpoint − x, in place of initial_gain: its P, m×n.",
+        _pid_term,
+    )
+    initial_i: Array | None = setting(None, "Its I, per second.", _pid_term)
+    initial_d: Array | None = setting(None, "Its D, in seconds.", _pid_term)
+    disk_margin: Any = setting(
+        AUTO,
+        "The least disk margin of a learned law, below 2. auto is 0.3 for a law with history, "
+        "and 0 where x is the whole state.",
+        lambda v, s: AUTO if says(v, AUTO) else p.number(v, least=0, most=1.99),
+        live=True,
+    )
+    safe_command: Array = setting(
+        0.0,
+        "Sent, within the limits, after a runaway, on a timeout, on deactivation and at shutdown. "
+        "steady is the command that holds the robot where it is.",
+        lambda v, s: STEADY if says(v, STEADY) else p.vector(v, s.n_inputs),
+        live=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if says(self.excitation_std, AUTO):
+            for name in ("u_min", "u_max"):
+                if not np.isfinite(getattr(self, name)).all():
+                    raise ValueError(f"excitation_std auto needs {name} on every input; set it")
+            if not np.isfinite([self.x_min, self.x_max]).any():
+                raise ValueError("excitation_std auto needs a fence; set x_min and x_max")
+
+    @property
+    def longest_history(self) -> int:
+        """The most stages with which the law keeps to the size limit."""
+        n, m = self.n_states, self.n_inputs
+        return min(MAX_HISTORY, (MAX_STATES - n - m * self.delay) // (n + m))

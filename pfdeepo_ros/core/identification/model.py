@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dgesv, dtrtri
 
-from pfdeepo_ros.core.data import Data
+from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.linalg import Array
 
 _RESOLUTION = 1e-11  # of a signal's size: anything smaller is rounding, not information

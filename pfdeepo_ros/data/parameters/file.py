@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from pfdeepo_ros.core.schema import refuse_unknown
+from pfdeepo_ros.core.settings.schema import refuse_unknown
 
 _SECTION = "ros__parameters"
 
@@ -21,7 +21,7 @@ def is_ros_parameter(name: str) -> bool:
 
 def scenarios() -> dict[str, Path]:
     """Return the shipped scenarios by name, from the source tree or the install prefix."""
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parents[2]
     prefixes = (prefix / "share/pfdeepo/config" for prefix in package.parents)
     for folder in (package.parent / "config", *prefixes):
         if (folder / "paper.yaml").is_file():

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.data.alignment import Event
-from pfdeepo_ros.data.bag import Bag, Message
 from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs.alignment import Event
+from pfdeepo_ros.data.logs.bag import Bag, Message
 from pfdeepo_ros.link.assembler import Assembler, wrap
 from pfdeepo_ros.link.fields import Field, FieldError, stamp_of, whole_array
 

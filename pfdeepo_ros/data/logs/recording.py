@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pfdeepo_ros.core.trace import Recorder, Trace
-from pfdeepo_ros.data.bag import Bag, Message
-from pfdeepo_ros.data.bag_log import Signals, find_fields
 from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs.bag import Bag, Message
+from pfdeepo_ros.data.logs.bag_log import Signals, find_fields
 from pfdeepo_ros.link.fields import Field, FieldError
 
 _READERS: dict[str, Callable[[Any], Any]] = {

@@ -6,10 +6,10 @@ from itertools import chain
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.data.alignment import Event, align
 from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs.alignment import Event, align
+from pfdeepo_ros.data.logs.transitions import Batch, Log, usual_step
 from pfdeepo_ros.data.table import Block
-from pfdeepo_ros.data.transitions import Batch, Log, usual_step
 from pfdeepo_ros.link.assembler import Assembler
 from pfdeepo_ros.link.fields import Field
 

@@ -1,0 +1,1 @@
+"""Design: a model and a law in, a better law and its margins out."""

@@ -1,0 +1,1 @@
+"""Identification: samples in, a model and its uncertainty out."""
