@@ -19,7 +19,7 @@ EPILOG = """examples:
   pfdeepo sim default --seeds 20 --compare pfdeepo,deepo
   pfdeepo sim springs --sweep gamma=0.02,0.05,0.2
 
-Every variant meets the same noise and kicks. Exits with 1 if a gain destabilised the plant."""
+Every variant meets the same noise and kicks. Exits with 1 if a law destabilised the plant."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,15 +6,18 @@ from typing import Protocol
 
 import numpy as np
 
-from pfdeepo_ros.core.design import lqr
 from pfdeepo_ros.core.linalg import HUGE, Array, norm
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.trace import Series, Trace
+from pfdeepo_ros.sim.linear import StateSpace, predictor
 from pfdeepo_ros.sim.plant import Plant
 
 
 class Policy(Protocol):
-    """What `simulate` needs of a controller, so that others can be compared with ours."""
+    """What `simulate` needs of a controller, so that others can be compared with ours.
+
+    One that also has a `law` is judged by `law.state_space()` in place of `feedback`.
+    """
 
     def act(self, x: Array) -> Array: ...
     def learn(self, x: Array, u: Array, x_next: Array) -> None: ...
@@ -36,9 +39,9 @@ class Run:
 
     trace: Trace
     final_gap: float
-    """C(K)/C(K*) − 1 of the last gain, on the true plant."""
+    """The last law's cost over the optimum's, less 1, on the true plant: see `Plant.law_gap`."""
     destabilised: bool
-    """Whether a gain in use ever failed to stabilise the true plant, or the state diverged."""
+    """Whether a law in use ever failed to stabilise the true plant, or the state diverged."""
     cost: float
     """The sum of eᵀQe + uᵀRu about the setpoint and the feedforward."""
 
@@ -60,7 +63,7 @@ def simulate(controller: Policy, plant: Plant, steps: int, *, sigma_min: bool = 
         if not norm(x) <= HUGE:
             judge.destabilised = True
             break
-        states.append(plant.state)
+        states.append(plant.state[: s.n_states])
         commands.append(u := controller.act(x))
         modes.append(str(controller.mode))
         sigmas.append(controller.sigma_min if sigma_min else math.nan)
@@ -86,45 +89,32 @@ def simulate(controller: Policy, plant: Plant, steps: int, *, sigma_min: bool = 
     return Run(trace, judge.gaps[-1][1], judge.destabilised, cost)
 
 
+def law_of(controller: Policy) -> StateSpace:
+    """Return the law in force, from the error to the command."""
+    if hasattr(controller, "law"):
+        A, B, C, D = controller.law.state_space()
+        return A, B, C, D
+    return predictor(controller.feedback, controller.settings.n_states)
+
+
 class _Judge:
-    """Holds each new gain against the true plant."""
+    """Holds each new law against the true plant."""
 
     def __init__(self, settings: Settings, plant: Plant) -> None:
         self.gains: list[tuple[float, Array]] = []
         self.gaps: list[tuple[float, float]] = []
         self.destabilised = False
         self._settings, self._plant = settings, plant
-        self._feedback: Array = None
+        self._law = None
         self._model: object = None
-        self._best = math.nan
 
     def look(self, controller: Policy) -> None:
         s, plant = self._settings, self._plant
-        if controller.feedback is self._feedback and plant.model is self._model:
+        law = controller.law if hasattr(controller, "law") else controller.feedback
+        if law is self._law and plant.model is self._model:
             return
-        A, B = plant.model
-        if plant.model is not self._model:
-            best = lqr.optimal_gain(A, B, s.q, s.r)
-            self._best = math.nan if best is None else lqr.cost(A, B, s.q, s.r, best)
-        self._feedback, self._model = controller.feedback, plant.model
-        cost, time = lqr.cost(A, B, s.q, s.r, controller.gain), plant.steps / plant.settings.rate
+        self._law, self._model = law, plant.model
+        gap, time = plant.law_gap(law_of(controller), s.q, s.r), plant.steps / plant.settings.rate
         self.gains.append((time, controller.gain))
-        self.gaps.append((time, cost / self._best - 1 if cost < math.inf else math.inf))
-        if s.delay or plant.settings.delay:
-            self.destabilised |= not _is_stable(A, B, controller.feedback, plant.settings.delay)
-        else:
-            self.destabilised |= not cost < math.inf
-
-
-def _is_stable(A: Array, B: Array, feedback: Array, delay: int) -> bool:
-    """Test the true loop, whose delay need not be the one that `feedback` was made for."""
-    n, m = B.shape
-    assumed = (feedback.shape[1] - n) // m
-    size = n + m * max(delay, assumed)
-    I = np.eye(size)  # picks from [x; past commands, oldest first]
-    u = feedback @ np.vstack((I[:n], I[size - m * assumed :]))
-    history = np.vstack((I[n:], u))
-    acting = history[len(history) - m * (delay + 1) :][:m]
-    return bool(
-        np.abs(np.linalg.eigvals(np.vstack((A @ I[:n] + B @ acting, history[m:])))).max() < 1
-    )
+        self.gaps.append((time, gap))
+        self.destabilised |= gap == math.inf
