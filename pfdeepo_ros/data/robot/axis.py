@@ -1,0 +1,137 @@
+"""Which joints to control and how, and the limits that each of them gets."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from pfdeepo_ros.data.robot.urdf import INTERFACES, Joint, Span
+
+MARGIN = 0.1
+"""The share of each of the robot's ranges that is left unused, half of it at each end."""
+TOLERANCE = 0.05
+"""The position error that is worth a full command, as a share of the fenced range."""
+
+_MOVING = ("revolute", "continuous", "prismatic")
+_OPTIONS = {
+    "position": "--lower and --upper",
+    "velocity": "--max-velocity",
+    "effort": "--max-effort",
+}
+
+
+def choose_joints(joints: Mapping[str, Joint], names: Sequence[str]) -> list[Joint]:
+    """Return the named joints, or raise ValueError with those that can be chosen."""
+    moving = [name for name, joint in joints.items() if joint.kind in _MOVING]
+    if not moving:
+        raise ValueError("the robot has no revolute, continuous or prismatic joint")
+    choices = f"choose from {', '.join(moving)}"
+    if not names:
+        raise ValueError(f"name the joints with --joints; {choices}")
+    for name in names:
+        if name not in joints:
+            raise ValueError(f"there is no joint '{name}'; {choices}")
+        if name not in moving:
+            raise ValueError(f"'{name}' is a {joints[name].kind} joint; {choices}")
+        if names.count(name) > 1:
+            raise ValueError(f"'{name}' is named twice")
+    return [joints[name] for name in names]
+
+
+def choose_interface(joints: Sequence[Joint], topic: str, known: str | None) -> str:
+    """Return what the commands are: as known, or as the topic's name or the URDF tells."""
+    if known and known not in INTERFACES:
+        raise ValueError(
+            f"{topic} takes {known}, and a URDF has limits only for {', '.join(INTERFACES)}"
+        )
+    offered = [i for i in INTERFACES if all(i in j.commands or not j.commands for j in joints)]
+    named = set(re.split(r"[/_]", topic)) & set(INTERFACES)
+    candidates = {known} if known else named or set(offered)
+    if len(candidates) > 1:
+        options = " or ".join(i for i in INTERFACES if i in candidates)
+        raise ValueError(f"what does {topic} take? Say --interface {options}")
+    if not candidates & set(offered):
+        has = "; ".join(f"'{j.name}' takes {', '.join(j.commands)}" for j in joints if j.commands)
+        wanted = candidates.pop() if candidates else "the same effort, velocity or position"
+        raise ValueError(f"the joints must take {wanted} commands, but in the URDF {has}")
+    return candidates.pop()
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user says of one joint. A limit can only tighten the URDF's."""
+
+    p: float = 0.0
+    i: float = 0.0
+    d: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+    max_velocity: float = math.inf
+    max_effort: float = math.inf
+    tolerance: float | None = None
+    setpoint: float | None = None
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One joint under control."""
+
+    name: str
+    wishes: Wishes
+    position: Span
+    """The fence, which has no ends on a joint that turns freely."""
+    velocity: Span | None
+    """The fence, or None where the velocity is not measured."""
+    command: Span
+
+    @classmethod
+    def of(cls, joint: Joint, interface: str, wishes: Wishes, has_velocity: bool) -> "Axis":
+        """Set the limits inside the robot's, or raise ValueError for one that is missing."""
+        given = {
+            "position": Span(wishes.lower, wishes.upper),
+            "velocity": Span(-wishes.max_velocity, wishes.max_velocity),
+            "effort": Span(-wishes.max_effort, wishes.max_effort),
+        }
+        limits = {name: joint.limits[name].within(given[name]) for name in INTERFACES}
+        # Without a velocity, only the position is left to fence.
+        free = joint.kind == "continuous" and limits["position"] == Span() and has_velocity
+        needed = {interface, *["velocity"] * has_velocity, *["position"] * (not free)}
+        if missing := [name for name in INTERFACES if name in needed and not limits[name].is_known]:
+            raise ValueError(
+                f"the URDF gives '{joint.name}' no {' and no '.join(missing)} limit; "
+                f"give {', '.join(_OPTIONS[name] for name in missing)}"
+            )
+        for name in needed:
+            if limits[name].low >= limits[name].high:
+                raise ValueError(
+                    f"no {name} is left for '{joint.name}': the URDF allows "
+                    f"{_text(joint.limits[name])}, and {_OPTIONS[name]} {_text(given[name])}"
+                )
+        fence = {name: _inside(span) for name, span in limits.items()}
+        # A velocity command at its limit must not reach the fence on the velocity.
+        command = _inside(fence[interface]) if interface == "velocity" else fence[interface]
+        velocity = fence["velocity"] if has_velocity else None
+        return cls(joint.name, wishes, fence["position"], velocity, command)
+
+    @property
+    def tolerance(self) -> float:
+        """The position error that is worth a full command."""
+        low, high = self.position
+        return self.wishes.tolerance or TOLERANCE * (high - low if high < math.inf else math.tau)
+
+    def outside(self, position: float) -> str:
+        """Say how a position breaks the fence, if it does."""
+        if self.position.low <= position <= self.position.high:
+            return ""
+        return f"'{self.name}' at {position:g} is outside its fence, {_text(self.position)}"
+
+
+def _inside(span: Span) -> Span:
+    if not span.is_known:
+        return span
+    margin = MARGIN / 2 * (span.high - span.low)
+    return Span(span.low + margin, span.high - margin)
+
+
+def _text(span: Span) -> str:
+    return f"{span.low:g} to {span.high:g}"

@@ -1,0 +1,170 @@
+"""The first parameter file of a robot: short, and commented for whoever edits it."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from pfdeepo_ros.core.settings.definition import AUTO, CURRENT, STEADY
+from pfdeepo_ros.data.robot.axis import MARGIN, Axis
+from pfdeepo_ros.link.fields import Field
+from pfdeepo_ros.link.wiring import NodeSettings
+
+COMMAND_TYPE = "std_msgs/msg/Float64MultiArray"
+"""What ros2_control's forward controllers take."""
+
+_WIDTH = 100
+
+Section = tuple[str, dict[str, Any]]
+"""A comment, and the parameters below it."""
+
+
+def starter_file(
+    axes: Sequence[Axis], interface: str, state: str, command: str, rate: float, checkpoint: Path
+) -> str:
+    """Return the file's text. The node accepts it, or this raises ValueError."""
+    sections = [
+        *_signals(axes, interface, state, command, rate),
+        _limits(axes),
+        _weights(axes, interface),
+        _first_law(axes, interface),
+        *_operating_point(axes, interface),
+        (
+            "It measures the noise at rest, and shakes no harder than it needs.",
+            {"gamma": AUTO, "excitation_std": AUTO},
+        ),
+        (
+            "It starts frozen, on the first law. The service ~/resume lets it learn.",
+            {"learning": False, "checkpoint": str(checkpoint)},
+        ),
+    ]
+    body = "\n\n".join(_section(comment, values) for comment, values in sections)
+    text = f"# Written by `pfdeepo init`.\n/**/pfdeepo:\n  ros__parameters:\n{body}\n"
+    NodeSettings.pick(yaml.safe_load(text)["/**/pfdeepo"]["ros__parameters"])
+    return text
+
+
+def _signals(
+    axes: Sequence[Axis], interface: str, state: str, command: str, rate: float
+) -> list[Section]:
+    fields = []
+    for axis in axes:
+        path = _path(state, "position", axis.name)
+        fields.append(path if axis.position.is_known else f"wrap({path})")
+    fields += [_path(state, "velocity", axis.name) for axis in axes if axis.velocity]
+    commands = [f"{command}:data[{k}]" for k in range(len(axes))]
+    return [
+        ("The rate in Hz, which should divide that of the joint states.", {"rate": rate}),
+        ("The state. Every list of states below is in this order.", {"state_fields": fields}),
+        (
+            f"One {interface} per joint. The controller must list just these, in this order.",
+            {"command_fields": commands, "command_type": COMMAND_TYPE},
+        ),
+    ]
+
+
+def _path(topic: str, quantity: str, joint: str) -> str:
+    path = f"{topic}:{quantity}[{joint}]"
+    if {"[", "]"} & set(joint) or Field.parse(path, "").steps != ((quantity, joint),):
+        raise ValueError(f"a field path cannot hold the name '{joint}'; rename that joint")
+    return path
+
+
+def _limits(axes: Sequence[Axis]) -> Section:
+    fence = [axis.position for axis in axes] + [axis.velocity for axis in axes if axis.velocity]
+    values = {
+        "u_min": [axis.command.low for axis in axes],
+        "u_max": [axis.command.high for axis in axes],
+        "x_min": [span.low for span in fence],
+        "x_max": [span.high for span in fence],
+    }
+    return f"The commands' limits and the fence, within {1 - MARGIN:.0%} of the robot's.", values
+
+
+def _weights(axes: Sequence[Axis], interface: str) -> Section:
+    errors = [axis.tolerance for axis in axes]
+    speeds = [max(map(abs, axis.velocity)) for axis in axes if axis.velocity]
+    # A position command is weighed by how far it leaves the setpoint.
+    commands = errors if interface == "position" else [max(map(abs, a.command)) for a in axes]
+    q, r = ([float(f"{size**-2:.3g}") for size in sizes] for sizes in (errors + speeds, commands))
+    comment = (
+        "Bryson's rule: one over the square of the error or command that you would accept.\n"
+        "A lower r gives a stiffer law."
+    )
+    return comment, {"q": q, "r": r}
+
+
+def _first_law(axes: Sequence[Axis], interface: str) -> Section:
+    m = len(axes)
+    n = m + sum(axis.velocity is not None for axis in axes)
+    P, I, D = ([[0.0] * n for _ in axes] for _ in "PID")
+    velocities = iter(range(m, n))
+    for k, axis in enumerate(axes):
+        if not axis.wishes.p and interface != "position":
+            raise ValueError(
+                f"give the PID that holds '{axis.name}' now, from position error to {interface}: "
+                "--p, with --i and --d if it has them"
+            )
+        P[k][k], I[k][k] = axis.wishes.p, axis.wishes.i
+        if axis.velocity:
+            P[k][next(velocities)] = axis.wishes.d
+        else:
+            D[k][k] = axis.wishes.d
+    terms = {"initial_p": P, "initial_i": I, "initial_d": D}
+    values = {name: rows for name, rows in terms.items() if any(map(any, rows))}
+    if not values:
+        return "The first law adds nothing to the drives' own loops.", {"initial_gain": 0.0}
+    comment = "The first law, to which every fallback returns: your PID, on e = setpoint - x."
+    if n > m:
+        comment += "\nIt has a row per joint. Your d is the gain on the measured velocity."
+    return comment, values
+
+
+def _operating_point(axes: Sequence[Axis], interface: str) -> list[Section]:
+    held = [axis.wishes.setpoint for axis in axes]
+    for axis, position in zip(axes, held, strict=True):
+        if position is not None and (breach := axis.outside(position)):
+            raise ValueError(f"the setpoint of {breach}")
+    values: dict[str, Any] = {"setpoint": CURRENT}
+    comment = "It holds the state that it meets at activation, which must be inside the fence."
+    if None not in held:
+        values = {"setpoint": held + [0.0 for axis in axes if axis.velocity]}
+        comment = "The joints go here at activation."
+    if interface == "position":
+        # The command is feedforward + K(x − setpoint), and a feedforward of 0 is a place too.
+        if None in held:
+            raise ValueError("position commands need the positions to hold; give --setpoint")
+        values["feedforward"] = held
+        comment += " Change both lines together."
+    stop = "A stop" if interface == "velocity" else "The command that holds the joints"
+    safe = {"safe_command": 0.0 if interface == "velocity" else STEADY}
+    return [(comment, values), (f"{stop}: sent after a fault, and at shutdown.", safe)]
+
+
+def _section(comment: str, values: dict[str, Any]) -> str:
+    lines = [f"    # {line}" for line in comment.splitlines()]
+    for name, value in values.items():
+        start = f"    {name}: "
+        if not isinstance(value, list):
+            lines.append(start + _scalar(value))
+            continue
+        # ROS has no lists of lists, so a matrix is a flat one, with a line for each row.
+        is_matrix = isinstance(value[0], list)
+        parts = (
+            [", ".join(map(_scalar, row)) for row in value] if is_matrix else [*map(_scalar, value)]
+        )
+        line = f"{start}[{', '.join(parts)}]"
+        if is_matrix or (len(line) > _WIDTH and isinstance(value[0], str)):
+            line = start + "[" + f",\n{' ' * len(start)} ".join(parts) + "]"
+        lines.append(line)
+    return "\n".join(lines)
+
+
+def _scalar(value: Any) -> str:
+    if isinstance(value, float):
+        value = float(f"{value:.9g}")
+    style = '"' if isinstance(value, str) else None
+    text: str = yaml.safe_dump(value, default_style=style, allow_unicode=True, width=math.inf)
+    return text.removesuffix("...\n").strip()

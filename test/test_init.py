@@ -1,0 +1,151 @@
+"""`pfdeepo init` on a URDF file."""
+
+import math
+import shlex
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.scenario import Scenario
+
+URDF = (Path(__file__).parent / "fixtures" / "arm.urdf").read_text()
+EFFORT = "--command /effort_controller/commands"
+ELBOW = f"--joints elbow {EFFORT} --p 10"
+
+
+@pytest.fixture
+def init(capsys, tmp_path, monkeypatch):
+    """Run the command, and return the settings that it wrote or the error that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, code=0, urdf=URDF, file="robot.yaml"):
+        Path("arm.urdf").write_bytes(urdf if isinstance(urdf, bytes) else urdf.encode())
+        before = set(tmp_path.iterdir())
+        result = main(["init", file, "--urdf", "arm.urdf", *shlex.split(line)])
+        run.out, err = capsys.readouterr()
+        assert result == code, err
+        if code:
+            assert set(tmp_path.iterdir()) == before
+        return err if code else Scenario.load(file).controller
+
+    return run
+
+
+def test_two_joints_under_effort_commands(init, tmp_path):
+    s = init(f"--joints elbow,shoulder {EFFORT} --p 10 40 --i 0,5 --d 1")
+    message = SimpleNamespace(name=["shoulder", "elbow"], position=[1, 2], velocity=[3, 4])
+    assert [field.read(message) for field in s.state_paths] == [2, 1, 4, 3]
+    assert s.command_fields == tuple(f"/effort_controller/commands:data[{k}]" for k in (0, 1))
+    # The shoulder's soft limits and its driver's are tighter than its <limit>.
+    assert_allclose([s.x_min, s.x_max], [[0.1, -1.8, -3.6, -1.8], [1.9, 1.8, 3.6, 1.8]])
+    assert_allclose([s.u_min, s.u_max], [[-18, -27], [18, 27]])
+    assert_allclose(s.q.diagonal() ** -0.5, [0.09, 0.18, 3.6, 1.8], rtol=0.003)
+    assert_allclose(s.r.diagonal() ** -0.5, s.u_max, rtol=0.003)
+    assert s.initial_p.tolist() == [[10, 0, 1, 0], [0, 40, 0, 1]]
+    assert s.initial_i.tolist() == [[0, 0, 0, 0], [0, 5, 0, 0]]
+    assert s.initial_d is None
+    words = s.gamma, s.excitation_std, s.setpoint, s.safe_command
+    assert words == ("auto", "auto", "current", "steady")
+    assert (s.learning, s.checkpoint) == (False, str(tmp_path / "robot.npz"))
+    launch, resume = map(shlex.split, init.out.splitlines()[-2:])
+    assert launch[-2:] == ["controller.launch.py", "params_file:=robot.yaml"]
+    assert "/pfdeepo/resume" in resume
+
+
+def test_a_slide_without_a_velocity_sensor_under_velocity_commands(init):
+    s = init("--joints slide --command /slide/commands --p 5 --d 0.1")
+    assert s.state_fields == ("/joint_states:position[slide]",)
+    assert (s.initial_p.item(), s.initial_d.item(), s.safe_command.item()) == (5, 0.1, 0)
+    assert_allclose([s.x_min, s.x_max, s.u_max], [[0.02], [0.38], [0.405]])
+
+
+def test_a_continuous_joint_is_wrapped_and_fenced_by_its_speed(init):
+    s = init(f"--joints wrist {EFFORT} --p 1 --max-effort 2 --max-velocity 10")
+    assert [field.wrapped for field in s.state_paths] == [True, False]
+    assert (s.x_max.tolist(), s.u_max.item()) == ([math.inf, 9], 1.8)
+
+
+def test_position_commands_rest_at_the_setpoint_and_not_at_zero(init):
+    s = init("--joints elbow --command /forward_position_controller/commands --setpoint 1.2")
+    assert (s.setpoint.tolist(), s.feedforward.item(), s.safe_command) == ([1.2, 0], 1.2, "steady")
+    assert not s.initial_gain.any()
+    assert_allclose([s.u_min, s.u_max], [[0.1], [1.9]])
+
+
+def test_an_option_tightens_a_limit_but_cannot_widen_it(init):
+    s = init(f"{ELBOW} --lower -5 --upper 1 --max-effort 500 --positions --tolerance 0.01")
+    assert_allclose([s.x_min, s.x_max, s.u_max, s.q[0]], [[0.05], [0.95], [18], [1e4]])
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        (EFFORT, "--joints; choose from slide, shoulder, elbow, wrist\n"),
+        (f"--joints elbw {EFFORT}", "no joint 'elbw'; choose from slide, shoulder, elbow, wrist"),
+        (f"--joints mount {EFFORT}", "'mount' is a fixed joint"),
+        (f"--joints thumb {EFFORT}", "'thumb' is a mimic joint"),
+        (f"--joints elbow elbow {EFFORT}", "named twice"),
+        ("--joints elbow", "--command"),
+        ("--joints shoulder --command /arm/commands", "Say --interface effort or position"),
+        (f"--joints slide {EFFORT}", "'slide' takes velocity"),
+        (
+            f"--joints wrist {EFFORT} --p 1",
+            "no effort and no velocity limit; give --max-effort, --max",
+        ),
+        (f"--joints wrist {EFFORT} --p 1 --max-effort 1 --positions", "give --lower and --upper"),
+        (f"--joints elbow {EFFORT}", "give the PID that holds 'elbow'"),
+        (f"{ELBOW} --d 1,2", "--d has 2 numbers"),
+        (f"{ELBOW} --d nan", "--d must be finite"),
+        (f"{ELBOW} --max-effort 0", "--max-effort must be above 0"),
+        (f"{ELBOW} --lower 3", "no position is left for 'elbow'"),
+        (f"{ELBOW} --setpoint 0", "outside its fence, 0.1 to 1.9"),
+        (f"{ELBOW} --rate 0", "rate must be at least"),
+        (f"{ELBOW} --interface position", "give --setpoint"),
+    ],
+)
+def test_what_is_wrong_or_missing_is_named_and_nothing_is_written(init, line, words):
+    assert words in init(line, 2)
+
+
+@pytest.mark.parametrize(
+    ("urdf", "words"),
+    [
+        (URDF.replace("<gazebo>", '<xacro:include filename="a"/><gazebo>'), "unexpanded xacro"),
+        ('<robot><xacro:include filename="a"/></robot>', "unexpanded xacro"),
+        (URDF.replace('effort="20"', 'effort="${most}"'), "unexpanded xacro"),
+        (URDF.replace(">30<", ">$(arg most)<"), "unexpanded xacro"),
+        (URDF.replace('effort="20"', 'effort="2,5"'), "'elbow' effort=\"2,5\", not a number"),
+        (URDF[:400], "not valid XML"),
+        ("<sdf/>", "not a URDF"),
+    ],
+    ids=range(7),
+)
+def test_a_description_that_cannot_be_read_is_explained(init, urdf, words):
+    assert words in init(ELBOW, 2, urdf)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_urdf_saved_on_windows_is_read(init, encoding):
+    assert init(ELBOW, urdf=URDF.replace("\n", "\r\n").encode(encoding)).u_max == 18
+
+
+@pytest.mark.parametrize("name", ["robot.yaml", "robot.npz"])
+def test_no_file_is_overwritten(init, name):
+    Path(name).write_text("mine")
+    assert f"{name} exists and was left alone" in init(ELBOW, 2)
+    assert Path(name).read_text() == "mine"
+
+
+def test_a_users_names_stay_text(init):
+    name, file = 'é: "#1"\u2028\\n*', "my $robot's.yaml"
+    urdf = URDF.replace('"elbow"', f"'{name}'")
+    s = init(f"--joints {shlex.quote(name)} {EFFORT} --p 1e-7", urdf=urdf, file=file)
+    assert s.state_paths[0].steps == (("position", name),)
+    assert np.array_equal(s.initial_p, [[1e-7, 0]])
+    assert shlex.split(init.out.splitlines()[-2])[-1] == f"params_file:={file}"
+    # As an index, this would read another joint.
+    assert "rename" in init(f"--joints 2 {EFFORT} --p 1", 2, URDF.replace('"elbow"', '"2"'))

@@ -1,0 +1,93 @@
+"""`pfdeepo init` on a running robot, which the test's node plays."""
+
+import itertools
+import math
+import shlex
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import rclpy
+from probe import LATCHED
+from rcl_interfaces.srv import GetParameters
+from rclpy.parameter import Parameter
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64MultiArray, String
+
+from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.scenario import Scenario
+
+URDF = (Path(__file__).parent / "fixtures" / "arm.urdf").read_text()
+
+
+def forward_controller(ros, name, **parameters):
+    """Offer what ros2_control's forward_command_controller does."""
+
+    def answer(request, response):
+        response.values = [
+            Parameter(n, value=parameters[n]).get_parameter_value() for n in request.names
+        ]
+        return response
+
+    ros.node.create_service(GetParameters, f"/{name}/get_parameters", answer)
+    return ros.listen(f"/{name}/commands", Float64MultiArray)
+
+
+def as_rclpy_reads(ros, path):
+    node = rclpy.create_node(
+        "pfdeepo",
+        context=ros.node.context,
+        cli_args=["--ros-args", "--params-file", str(path)],
+        automatically_declare_parameters_from_overrides=True,
+    )
+    values = {name: p.value for name, p in node.get_parameters_by_prefix("").items()}
+    node.destroy_node()
+    return NodeSettings.pick(values)
+
+
+def test_the_running_robot_tells_all_but_the_pid(ros, tmp_path, capsys):
+    ticks = itertools.count(1)
+
+    def joint_states():
+        message = JointState(
+            name=["shoulder", "elbow", "wrist"],
+            position=[0.5, 1.95, 3.0],
+            velocity=[0.0, math.nan, 0.0],  # as the broadcaster marks a missing interface
+        )
+        stamp = message.header.stamp
+        stamp.sec, stamp.nanosec = divmod(next(ticks) * 2_000_000, 10**9)
+        return message
+
+    ros.node.create_publisher(String, "/robot_description", LATCHED).publish(String(data=URDF))
+    ros.repeat("/joint_states", JointState, joint_states, rate=200)
+    commands = forward_controller(ros, "arm", joints=["wrist", "elbow"], interface_name="effort")
+    forward_controller(ros, "servo", joints=["shoulder"], interface_name="position")
+
+    def init(file, line, code=0):
+        with ThreadPoolExecutor() as pool:
+            words = ["init", str(tmp_path / file), "--timeout", "60", *shlex.split(line)]
+            ros.wait((future := pool.submit(main, words)).done)
+        err = capsys.readouterr().err
+        assert future.result() == code, err
+        return err
+
+    limits = "--max-effort 10 --max-velocity 5"
+    notes = init(
+        "arm.yaml", f"--command /arm/commands --joints elbow wrist --p 7 3 --d 1e-5 {limits}"
+    )
+    assert "'elbow' at 1.95 is outside its fence" in notes
+    s = Scenario.load(str(tmp_path / "arm.yaml")).controller
+    assert s.state_fields == (
+        "wrap(/joint_states:position[wrist])",
+        "/joint_states:position[elbow]",
+        "/joint_states:velocity[wrist]",
+    )
+    assert s.initial_p.tolist() == [[3, 0, 1e-5], [0, 7, 0]]
+    assert s.initial_d.tolist() == [[0, 0, 0], [0, 1e-5, 0]]
+    assert s.rate == 250
+    assert as_rclpy_reads(ros, tmp_path / "arm.yaml").as_dict() == s.as_dict()
+
+    init("servo.yaml", "--command /servo/commands")
+    assert as_rclpy_reads(ros, tmp_path / "servo.yaml").feedforward.tolist() == [0.5]
+    assert "commands wrist, elbow" in init("one.yaml", "--command /arm/commands --joints elbow", 2)
+    assert not commands
