@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pfdeepo_ros.core.settings.parsing import flag
-from pfdeepo_ros.core.settings.schema import Schema, refuse_unknown
+from pfdeepo_ros.core.settings.schema import Schema, is_near_miss, refuse_unknown
 from pfdeepo_ros.data import parameters
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.sim.plant import PlantSettings
@@ -26,7 +26,10 @@ class Scenario:
         """Read a shipped scenario or a file, and lay the user's `params_file` over it."""
         values: dict[str, dict[str, Any]] = {node: {} for node in _SCHEMAS}
         for path in [parameters.find(file) for file in (name, params_file) if file]:
-            for node, given in parameters.read(path, tuple(_SCHEMAS), namespace).items():
+            found = parameters.read(
+                path, tuple(_SCHEMAS), namespace, lambda key, node: is_foreign(key, _SCHEMAS[node])
+            )
+            for node, given in found.items():
                 refuse_misspelt(given, _SCHEMAS[node], f"{path}: ")
                 values[node].update(given)
         return cls(values)
@@ -62,11 +65,23 @@ class Scenario:
         """Return a node's checked values, in the forms that ROS can parse."""
         given = self.values[node]
         checked = (self.plant if node == "plant" else self.controller).as_dict()
+        for name, field in _SCHEMAS[node].fields().items():
+            # The node derives these itself, and anew when what they follow is changed.
+            if field.default is None and name not in given:
+                del checked[name]
+        checked |= {name: v for name, v in given.items() if name.startswith("qos_overrides.")}
         if node == "plant":  # started beside its controller, it should not run ahead of it
             checked["wait_for_command"] = given.get("wait_for_command", True)
         if "use_sim_time" in given:
             checked["use_sim_time"] = flag(given["use_sim_time"])
         return {name: value for name, value in checked.items() if value not in (None, "")}
+
+
+def is_foreign(name: str, schema: type[Schema]) -> bool:
+    """Tell whether a name may be another node's: it is not ours, nor a near miss of one."""
+    if name in KNOWN or parameters.is_ros_parameter(name):
+        return False
+    return not is_near_miss(name, [*schema.fields(), "use_sim_time"])
 
 
 def refuse_misspelt(given: Mapping[str, Any], schema: type[Schema], where: str = "") -> None:

@@ -102,14 +102,15 @@ def test_a_fast_topic_gives_its_message_nearest_to_the_slow_ones_stamp():
 class World:
     """A plant on its own clock, a free-running timer, and a supervisor between them."""
 
-    def __init__(self, state_rate=100, phase=0.5, stamped=False, **changes):
+    def __init__(self, state_rate=100, phase=0.5, stamped=False, node=(), **changes):
         controller, self.plant = loop(**changes)
         fields = [f"data[{i}]" for i in range(4)] if stamped else None
-        values = controller.settings.as_dict() | {"state_fields": fields}
+        values = controller.settings.as_dict() | {"state_fields": fields} | dict(node)
         self.loop = Supervisor(NodeSettings.pick(values))
         self.health = Health(self.loop)
         self.state_rate, self.phase, self.stamped = state_rate, phase, stamped
         self.now, self.u, self.sent, self.learned, self.truth = START, np.zeros(2), [], [], set()
+        self.lead = self.driver_lead = lambda time: 0.0  # of each wall clock over the steady one
         self.loop.start(START)
         learn = self.loop.controller.learn
         self.loop.controller.learn = lambda *sample: (self.learned.append(sample), learn(*sample))
@@ -129,9 +130,11 @@ class World:
                 if k % substeps == 0:
                     self.plant.step(self.u)
                     self.truth.add((*x, *self.plant.applied, *self.plant.measurement))
-                states[k] = message(self.plant.measurement, time if self.stamped else None)
-            elif kind == 1 and self.send(self.loop.on_message("state", states[k], time)):
-                self.loop.learn()
+                stamp = time + self.driver_lead(time)
+                states[k] = message(self.plant.measurement, stamp if self.stamped else None)
+            elif kind == 1:
+                if self.send(self.loop.on_message("state", states[k], time, self.lead(time))):
+                    self.loop.learn()
             elif kind == 2:
                 self.send(self.loop.on_timer(time))
         self.now += seconds
@@ -255,6 +258,56 @@ def test_stamps_from_another_time_are_not_fresh(age, words):
     assert supervisor.on_message("state", message([0] * 4, START - age), START) is None
     supervisor.on_timer(START + 1)
     assert words in supervisor.fault
+
+
+@pytest.mark.parametrize("timeout", [None, 3600, 0])
+@pytest.mark.parametrize("step", [-1e9, -8, -0.1, 0.1, 8])
+def test_a_step_of_the_wall_clock_costs_no_state_even_one_in_flight(step, timeout):
+    world = World(stamped=True, node={"state_timeout": timeout})
+    world.lead = world.driver_lead = lambda time: 1.7e9 + step * (time > START + 1.00005)
+    world.run(2.5).assert_learned_only_truth(249)
+    assert len(world.sent) == 250
+
+
+@pytest.mark.parametrize("timeout", [3600, 0])
+def test_a_step_back_of_the_drivers_clock_alone_costs_one_transition(timeout):
+    world = World(stamped=True, node={"state_timeout": timeout})
+    world.driver_lead = lambda time: -8 * (time > START + 1.005)
+    world.run(2).assert_learned_only_truth(198)
+
+
+def test_stamps_of_another_clock_are_passed_over_on_request():
+    refusing, willing = (World(stamped=True, node={"use_stamps": use}) for use in (True, False))
+    refusing.driver_lead = willing.driver_lead = lambda time: -900
+    assert "use_stamps" in refusing.run(0.5).diagnose()[1]
+    willing.run(2).assert_learned_only_truth(199)
+
+
+@pytest.mark.parametrize("trigger", ["timer", "state", "lockstep"])
+@pytest.mark.parametrize("timeout", [3600, 0])
+def test_missing_states_show_long_before_the_timeout(timeout, trigger):
+    world = World(node={"state_timeout": timeout, "trigger": trigger})
+    for _ in range(2):  # before the first state, and after the last
+        level, text, _ = world.run(0.3, lambda k: []).diagnose()
+        assert (level, world.loop.mode == "safe") == (Level.ERROR, False)
+        assert "nothing arrives on state" in text
+        assert world.run(1).diagnose()[0] is not Level.ERROR
+
+
+def test_one_invalid_state_shows_in_the_next_report():
+    world = World().run(2)
+    world.loop.on_message("state", message([0, math.nan, 0, 0]), world.now)
+    level, text, _ = world.run(0.1).diagnose()
+    assert level is Level.WARN
+    assert "1 invalid, the last: state:data[1] is NaN" in text
+    assert world.run(0.1).diagnose()[0] is Level.OK
+
+
+def test_with_no_timeout_the_last_command_stands_until_one_is_set():
+    world = World(node={"state_timeout": 0}, safe_command=9).run(0.1)
+    np.testing.assert_array_equal(world.u.copy(), world.loop.on_timer(START + 1e6))
+    world.loop.update(state_timeout=1)
+    assert world.loop.on_timer(START + 1e6).tolist() == [9, 9]
 
 
 def test_an_angle_takes_the_short_way_and_its_seam_is_no_transition():

@@ -121,7 +121,7 @@ def test_the_lifecycle(ros, robot):
         ros.expect([-7])
         ros.status(words="inactive")
         ros.wait(lambda: ros.modes()[-1:] == ["safe"])
-        assert list(commands[-1].data) == [-7]
+        assert [m.data[0] for m in commands[-10:]] == [-7] * 10
         assert ros.transition("cleanup")
     assert ros.transition("configure")
     assert ros.transition("activate")
@@ -140,13 +140,19 @@ def test_signals_end_in_the_safe_command_and_exit_code_0(ros, robot, stop, event
     # More and more of them, all the way through the shutdown.
     ros.wait(lambda: process.send_signal(stop) or process.poll() is not None)
     assert process.returncode == 0
-    ros.expect([-7])
+    ros.wait(lambda: [m.data[0] for m in ros.heard["/command"][-10:]] == [-7] * 10)
 
 
 @pytest.mark.parametrize(
     ("node", "values", "words"),
     [
         ("pfdeepo", {**FIXED, "gama": 1}, "unknown parameter 'gama'; did you mean 'gamma'?"),
+        ("pfdeepo", {**FIXED, "robot_name": "r2"}, "unknown parameter 'robot_name'"),
+        (
+            "pfdeepo",
+            {**FIXED, "qos_overrides./state.subscription.reliability": "sure"},
+            "subscription.reliability: must be system_default or reliable or best_effort",
+        ),
         ("pfdeepo", {**FIXED, "q": [1, 2, 3]}, "q must be 2×2"),
         ("pfdeepo", {"n_inputs": 1}, "n_states is required"),
         ("pfdeepo", {**FIXED, "q": [1, 0.5]}, "mixed list in quotes"),

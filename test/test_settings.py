@@ -52,6 +52,10 @@ def test_defaults_and_lenient_forms():
         ("seed", -1, "at least 0"),
         ("rate", 0, "at least"),
         ("state_timeout", 0.001, "longer than a period"),
+        ("state_timeout", -1, "at least 0"),
+        pytest.param("q", "[" * 20_000 + "]" * 20_000, "limit of 20 levels", id="deep"),
+        pytest.param("q", "[1," * 20_000, "limit of 20 levels", id="ragged"),
+        pytest.param("q", "1," * 300_000, "limit of 250,000 values", id="long"),
         ("state_fields", ["/a:x"], "n_states is 2"),
         ("state_fields", ["/a:x", "/a:x"], "twice"),
         ("state_fields", ["/a:x", "/a:position[cart"], "not a path"),
@@ -98,6 +102,18 @@ def test_a_bad_file_is_explained(text, words, tmp_path):
     (path := tmp_path / "mine.yaml").write_text(text)
     with pytest.raises(ValueError, match=f"mine.yaml.*{words}"):
         Scenario.load("default", str(path), "left")
+
+
+def test_ranges_come_from_the_checks_and_follow_the_other_settings():
+    s = NodeSettings(2, 1, gamma="auto")
+    assert {name: str(s.range_of(name)) for name in ("gamma", "eta", "delay", "r", "u_max")} == {
+        "gamma": "at least 0",
+        "eta": "above 0 and at most 1",
+        "delay": "at least 0 and at most 50",
+        "r": "above 0",
+        "u_max": "None",
+    }
+    assert str(NodeSettings(2, 1, step_rule="gradient").range_of("eta")) == "above 0"
 
 
 def test_a_setpoint_beyond_the_bounds_is_refused():

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 from tqdm import tqdm
 
 from pfdeepo_ros.data import parameters
@@ -64,10 +63,7 @@ def assignment(text: str) -> tuple[str, str]:
 
 def value_of(text: str) -> Any:
     """Read a value as a parameter file would."""
-    try:
-        return yaml.safe_load(text)
-    except yaml.YAMLError:
-        return text
+    return parameters.value_of(text)
 
 
 def split(text: str) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,9 +54,15 @@ class Assembler:
         *,
         max_age: float = math.inf,
         whole: bool = False,
+        max_lag: float = math.inf,
+        time_of: Callable[[Any, float], float | None] = lambda message, now: stamp_of(message),
     ) -> None:
-        """With `whole`, the message's `data` must be the vector, and no longer."""
-        self.max_age = max_age
+        """With `whole`, the message's `data` must be the vector, and no longer.
+
+        A stamp more than `max_lag` behind the last is no straggler: the sender's clock stepped.
+        `time_of(message, now)` gives a message's stamp on the clock of `now`, if it has one.
+        """
+        self.max_age, self._max_lag, self._time_of = max_age, max_lag, time_of
         self.repeated = 0
         """The messages whose stamp was no newer than the last."""
         self._size, self._whole = len(fields), whole
@@ -95,7 +101,7 @@ class Assembler:
         except FieldError as error:
             source.cause = str(error)
             raise
-        return self.offer(topic, values, stamp_of(message), now)
+        return self.offer(topic, values, self._time_of(message, now), now)
 
     def offer(
         self, topic: str, values: Sequence[float], stamp: float | None, now: float
@@ -106,13 +112,16 @@ class Assembler:
             if abs(now - stamp) > self.max_age:
                 source.cause = (
                     f"the stamps on {topic} are {now - stamp:+.3g} s old; "
-                    "check the driver, the clocks and use_sim_time"
+                    "check the driver, the clocks and use_sim_time, or set use_stamps to false"
                 )
                 return None
-            if source.stamp is not None and 0 <= source.stamp - stamp <= self.max_age:
+            lag = -1.0 if source.stamp is None else source.stamp - stamp
+            if 0 <= lag <= min(self.max_age, self._max_lag):
                 self.repeated += 1
                 source.cause = f"the stamps on {topic} do not advance"
                 return None
+            if lag > 0:
+                source.unused.clear()
         source.stamp, source.cause = stamp, ""
         if len(self._sources) == 1:
             return Sample(np.array(values), stamp or now, stamp is not None, now)

@@ -34,6 +34,7 @@ class Health:
     def __init__(self, loop: Supervisor) -> None:
         self._loop = loop
         self._counted: Counter[str] = Counter()
+        self._invalid = 0
 
     def snapshot(self) -> Snapshot:
         """Copy the loop's state."""
@@ -50,7 +51,11 @@ class Health:
             "loop_rate": f"{1 / loop.chain.period:.4g}",
             "state_rate": f"{1 / loop.cadence.interval:.4g}",
         }
-        problems = [(Level.ERROR, loop.fault)] if loop.fault else self._timing_problems()
+        fault, invalid = loop.fault or loop.silence, loop.invalid - self._invalid
+        self._invalid = loop.invalid
+        problems = [(Level.ERROR, fault)] if fault else self._timing_problems()
+        if invalid and not fault:
+            problems.append((Level.WARN, f"{invalid} invalid, the last: {loop.last_invalid}"))
         return Snapshot(loop.controller.status, problems, values)
 
     def assess(self, snapshot: Snapshot) -> tuple[Level, str, dict[str, str]]:

@@ -9,7 +9,8 @@ from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.status import Mode
 from pfdeepo_ros.link.assembler import Assembler, Sample, wrap
-from pfdeepo_ros.link.fields import FieldError
+from pfdeepo_ros.link.clock import WallClock
+from pfdeepo_ros.link.fields import FieldError, stamp_of
 from pfdeepo_ros.link.timing import Cadence, Chain, Tick
 from pfdeepo_ros.link.wiring import NodeSettings
 
@@ -20,13 +21,20 @@ class Supervisor:
     A free-running timer would meet the states at any phase: it would act on old ones, and race
     the plant's own tick. So the clock only picks which state is due, and that state is answered
     on arrival. The timer fills in when states are slow or missing.
+
+    `now` is steady or simulated time, and `lead` is by how much the stamps' clock is ahead of it.
     """
 
     def __init__(self, settings: NodeSettings) -> None:
         self.settings = s = settings
         self.controller = Controller(s)
         self.assembler = Assembler(
-            s.state_paths, 1 / s.rate, max_age=s.state_timeout, whole=not s.state_fields
+            s.state_paths,
+            1 / s.rate,
+            max_age=s.timeout,
+            whole=not s.state_fields,
+            max_lag=s.patience,
+            time_of=self._time_of,
         )
         self.chain = Chain(1 / s.rate, s.delay, s.trigger)
         self.cadence = Cadence(1 / s.rate)
@@ -34,10 +42,14 @@ class Supervisor:
         """How the last command was formed; None before the first."""
         self.fault = ""
         """Why the safe command is sent, if for want of a state."""
+        self.silence = ""
+        """Why no valid state comes, while the timeout has yet to act or is off."""
+        self.last_invalid = ""
+        """What was wrong with the last invalid message."""
         self.simulated = False
         """Whether times come from a simulator's clock."""
         self.invalid = self.ticks = 0
-        self._period = 1 / s.rate
+        self._period, self._wall = 1 / s.rate, WallClock()
         self._angles = np.flatnonzero([field.wrapped for field in s.state_paths])
         self.start(0.0)
 
@@ -55,21 +67,22 @@ class Supervisor:
         self.controller.update(**changes)
         assert isinstance(self.controller.settings, NodeSettings)
         self.settings = self.controller.settings
-        self.assembler.max_age = self.settings.state_timeout
+        self.assembler.max_age = self.settings.timeout
 
-    def on_message(self, topic: str, message: Any, now: float) -> Array | None:
+    def on_message(self, topic: str, message: Any, now: float, lead: float = 0.0) -> Array | None:
         """Return the command to send now, if any. After sending it, call `learn`."""
         self._watch_clock(now)
+        self._wall.note(lead, now)
         try:
             sample = self.assembler.feed(topic, message, now)
-        except FieldError:
-            self.invalid += 1
+        except FieldError as error:
+            self.invalid, self.last_invalid = self.invalid + 1, str(error)
             if self.settings.trigger != "timer":
                 self.chain.cut()
             return None
         if sample is None:
             return None
-        self._heard = now
+        self._heard, self.silence = now, ""
         if self.settings.trigger == "timer" and not self._is_due(sample):
             return None
         if len(self._angles):
@@ -111,8 +124,10 @@ class Supervisor:
         self._watch_clock(now)
         s = self.settings
         # In lockstep any command starts the plant, so there is none before its first state.
-        if now - self._heard > s.state_timeout and (s.trigger != "lockstep" or self.ticks):
+        if now - self._heard > s.timeout and (s.trigger != "lockstep" or self.ticks):
             return self.stop(f"no valid state for {s.state_timeout:g} s: {self.assembler.cause()}")
+        if now - self._heard > s.patience:
+            self.silence = f"no valid state: {self.assembler.cause()}"
         if s.trigger != "timer" or self._last is None or now < self._due + self._period / 2:
             return None
         self._count_command(now)
@@ -126,10 +141,15 @@ class Supervisor:
         s = self.settings
         u = np.clip(s.safe_command, s.u_min, s.u_max)
         self.mode, self.fault, self._last = Mode.SAFE, fault, None
+        self.silence = ""
         self.chain.cut()
         for _ in range(s.delay):
             self.controller.coast(u)
         return u
+
+    def _time_of(self, message: Any, now: float) -> float | None:
+        stamp = stamp_of(message) if self.settings.use_stamps else None
+        return None if stamp is None else self._wall.steady(stamp, now)
 
     def _watch_clock(self, now: float) -> None:
         # A simulated clock reads 0 until its first message, which is no silence of the robot's.

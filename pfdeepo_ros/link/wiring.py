@@ -1,5 +1,6 @@
 """The controller node's parameters beyond the control law's."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,9 +29,11 @@ def _names(value: Any, size: int, what: str) -> tuple[str, ...]:
 
 def _state_timeout(value: Any, s: "NodeSettings") -> float:
     if p.is_unset(value):
-        return max(0.25, 3 / s.rate)
-    if (timeout := p.number(value, above=0)) <= 1 / s.rate and s.trigger == "timer":
-        raise ValueError(f"must be longer than a period, {1 / s.rate:g} s, not {timeout:g}")
+        return s.patience
+    if 0 < (timeout := p.number(value, least=0)) <= 1 / s.rate and s.trigger == "timer":
+        raise ValueError(
+            f"must be longer than a period, {1 / s.rate:g} s, or 0 for no timeout, not {timeout:g}"
+        )
     return timeout
 
 
@@ -52,7 +55,8 @@ class NodeSettings(Settings):
     )
     state_timeout: float = setting(
         None,
-        "Seconds with no valid state before safe_command is sent: 0.25, or 3 periods if longer.",
+        "Seconds with no valid state before safe_command is sent: 0.25, or 3 periods if longer. "
+        "0 turns the timeout off.",
         _state_timeout,
         live=True,
     )
@@ -97,6 +101,12 @@ class NodeSettings(Settings):
         True, "Use rclpy's events executor where it exists.", lambda v, s: p.flag(v)
     )
 
+    use_stamps: bool = setting(
+        True,
+        "False times the states by their arrival, for a driver that stamps in another clock.",
+        lambda v, s: p.flag(v),
+    )
+
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> "NodeSettings":
         """Build the settings; the field paths give the dimensions if these are left out."""
@@ -106,6 +116,16 @@ class NodeSettings(Settings):
             if isinstance(values.get(paths), list | tuple) and values[paths]
         }
         return super().pick({**implied, **values})
+
+    @property
+    def patience(self) -> float:
+        """The seconds after which a state is plainly missing, whatever the timeout."""
+        return max(0.25, 3 / self.rate)
+
+    @property
+    def timeout(self) -> float:
+        """`state_timeout`, with infinity for none."""
+        return self.state_timeout or math.inf
 
     @property
     def state_paths(self) -> tuple[Field, ...]:

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from rclpy.clock import Clock, ClockType
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 from rclpy.parameter import Parameter
 from std_msgs.msg import Float64MultiArray
@@ -15,8 +14,10 @@ from pfdeepo_ros.extras import MissingExtraError
 from pfdeepo_ros.link.health import Level
 from pfdeepo_ros.link.supervisor import Supervisor
 from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.nodes import qos
+from pfdeepo_ros.nodes.clock import LoopClock
 from pfdeepo_ros.nodes.messages import RELIABLE
-from pfdeepo_ros.nodes.parameters import declare
+from pfdeepo_ros.nodes.parameters import Parameters
 from pfdeepo_ros.nodes.ports import Ports
 from pfdeepo_ros.nodes.telemetry import Telemetry
 
@@ -32,23 +33,27 @@ class ControllerNode(LifecycleNode):
 
     def __init__(self, **options: Any) -> None:
         super().__init__("pfdeepo", **options)
-        self._settings = declare(self, NodeSettings, self._apply)
+        self._tuning = Parameters(self, NodeSettings, fixed=("autostart", "events_executor"))
+        self._time = LoopClock(self)
         self.events_executor = self._settings.events_executor
         self._configured = self._active = False
         self._timer: Any = None
         self._refuse_impossible_transitions()
-        self.create_subscription(Float64MultiArray, "~/setpoint", self._on_setpoint, RELIABLE)
+        qos.subscription(self, Float64MultiArray, "~/setpoint", self._on_setpoint, RELIABLE)
         self._offer("~/freeze", self._freeze)
         self._offer("~/resume", self._resume)
         self._offer("~/reset", self._reset)
         self._offer_save()
-        # On the wall clock, so that diagnostics go on while a simulation is paused.
-        steady = Clock(clock_type=ClockType.STEADY_TIME)
-        self.create_timer(_HOUSEKEEPING_PERIOD, self._keep_house, clock=steady)
+        # Never on simulated time, so that diagnostics go on while a simulation is paused.
+        self.create_timer(_HOUSEKEEPING_PERIOD, self._keep_house, clock=self._time.steady)
         if self._settings.autostart:
             self._configure()  # called directly, so that its fault ends the process
             self.trigger_configure()
             self.trigger_activate()
+
+    @property
+    def _settings(self) -> NodeSettings:
+        return self._tuning.settings
 
     def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
         """Load what was learned before, and connect."""
@@ -61,11 +66,7 @@ class ControllerNode(LifecycleNode):
 
     def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
         """Start sending commands."""
-        s = self._settings
-        self._loop.start(self._now())
-        # Without repeats to send, the timer only has to notice a timeout.
-        period = 1 / s.rate if s.trigger == "timer" else max(1 / s.rate, 0.02)
-        self._timer = self.create_timer(period, self._on_timer)
+        self._start_clock()
         self._active = True
         return SUCCESS
 
@@ -73,7 +74,7 @@ class ControllerNode(LifecycleNode):
         """Send the safe command, and then no more."""
         if self._active:
             self._active = False
-            self._ports.send(self._loop.stop())
+            self._ports.send_last(self._loop.stop())
             self.destroy_timer(self._timer)
             self._telemetry.publish_changes()
         return SUCCESS
@@ -82,7 +83,7 @@ class ControllerNode(LifecycleNode):
         """Stop, save and disconnect."""
         self.on_deactivate(state)
         if self._configured:
-            self._configured = False
+            self._configured, self._tuning.apply = False, None
             self._ports.close()
             self._store.close()
             self._telemetry.close()
@@ -100,33 +101,50 @@ class ControllerNode(LifecycleNode):
         if self._configured:
             return
         self._loop = Supervisor(self._settings)
-        self._loop.simulated = self._clock.ros_time_is_active
         self._store = Store(self._loop)
         origin = self._store.load()
         self._ports = Ports(self, self._settings, self._on_message)
         self._telemetry = Telemetry(self, self._loop)
         self._saved = self._diagnosed = time.monotonic()
-        self._configured = True
+        self._configured, self._tuning.apply = True, self._apply
+        qos.warn_of_unused(self, self._ports.topics)
         self.get_logger().info(origin)
 
-    def _now(self) -> float:
-        return float(self._clock.now().nanoseconds * 1e-9) if self._loop.simulated else time.time()
+    def _start_clock(self) -> None:
+        s = self._settings
+        self._time.follow()
+        self._loop.simulated = self._time.simulated
+        self._loop.start(self._time.read()[0])
+        # Without repeats to send, the timer only has to notice a timeout.
+        period = 1 / s.rate if s.trigger == "timer" else max(1 / s.rate, 0.02)
+        self._timer = self._time.timer(period, self._on_timer)
+
+    @property
+    def _starved(self) -> bool:
+        return bool(self._loop.fault or self._loop.silence)
 
     def _on_message(self, topic: str, message: Any) -> None:
-        if self._active and (u := self._loop.on_message(topic, message, self._now())) is not None:
+        if not self._active:
+            return
+        starved = self._starved
+        if (u := self._loop.on_message(topic, message, *self._time.read())) is not None:
             self._ports.send(u)
             # Linux tends to wake the command's receiver on this very core. Step aside, or it
             # would wait for our learning.
             time.sleep(_COURTESY)
-            recovered = bool(self._loop.fault)
             self._loop.learn(self._ports.heard)
-            self._follow(urgent=recovered)
+            self._follow(urgent=starved)
 
     def _on_timer(self) -> None:
-        healthy = not self._loop.fault
-        if self._active and (u := self._loop.on_timer(self._now())) is not None:
+        if not self._active:
+            return
+        loop = self._loop
+        before = bool(loop.fault), bool(loop.silence)
+        if (u := loop.on_timer(self._time.read()[0])) is not None:
             self._ports.send(u)
-            self._follow(urgent=healthy and bool(self._loop.fault))
+        changed = before != (bool(loop.fault), bool(loop.silence))
+        if changed or u is not None:
+            self._follow(urgent=changed)
 
     def _follow(self, urgent: bool) -> None:
         self._telemetry.publish_changes()
@@ -136,7 +154,9 @@ class ControllerNode(LifecycleNode):
     def _keep_house(self) -> None:
         if not self._configured:
             return
-        self._loop.simulated = self._clock.ros_time_is_active
+        if self._time.follow() and self._active:
+            self.destroy_timer(self._timer)
+            self._start_clock()
         if self._ports.problem:
             self._ports.connect()
         now, period = time.monotonic(), self._settings.checkpoint_period
@@ -149,22 +169,25 @@ class ControllerNode(LifecycleNode):
 
     def _diagnose(self, urgent: bool = False) -> None:
         self._diagnosed = time.monotonic()
+        connected = self._ports.heard and not self._starved
+        mismatch = "" if connected else self._ports.mismatch()
+        unconnected = "; ".join(filter(None, [mismatch, self._ports.problem]))
         problems = [
-            (Level.ERROR, self._ports.problem),
+            (Level.ERROR, unconnected),
             (Level.WARN, self._store.problem),
             (Level.WARN, "" if self._active else "inactive: no commands are sent"),
-            (Level.WARN, "" if self._now() else "use_sim_time is set, but /clock is silent"),
-            (Level.WARN, "" if self._ports.heard or self._ports.problem else _UNHEARD),
+            (
+                Level.WARN,
+                "" if self._time.read()[0] else "use_sim_time is set, but /clock is silent",
+            ),
+            (Level.WARN, "" if self._ports.heard or unconnected else _UNHEARD),
         ]
         self._telemetry.diagnose([problem for problem in problems if problem[1]], urgent)
 
-    def _apply(self, changes: dict[str, Any]) -> None:
-        if not self._configured:
-            self._settings = self._settings.changed(**changes)
-            return
+    def _apply(self, changes: dict[str, Any]) -> NodeSettings:
         self._loop.update(**changes)
-        self._settings = self._loop.settings
         self._telemetry.publish_settings()
+        return self._loop.settings
 
     def _on_setpoint(self, message: Float64MultiArray) -> None:
         values = message.data.tolist()
@@ -172,7 +195,7 @@ class ControllerNode(LifecycleNode):
             # Through the parameter, so that `ros2 param get` never tells an old setpoint.
             result = self.set_parameters_atomically([Parameter("setpoint", value=values or "[]")])
             if not result.successful:
-                self.get_logger().warning(f"ignored: {result.reason}", throttle_duration_sec=5)
+                self._time.warn(f"ignored: {result.reason}")
 
     def _offer(self, name: str, action: Callable[[], str]) -> None:
         def serve(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:

@@ -42,6 +42,11 @@ def message_class(name: str) -> Any:
         raise ValueError(f"message type {name} is not installed; source its workspace") from None
 
 
+def type_name(kind: Any) -> str:
+    """Return a message class's name as the ROS graph spells it."""
+    return f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}"
+
+
 def discover(node: Node, topic: str) -> Any:
     """Return the type that other nodes use on a topic, or None while there is none."""
     name = node.resolve_topic_name(topic)

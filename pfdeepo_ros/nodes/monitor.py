@@ -38,7 +38,7 @@ class Monitor:
         self.node = rclpy.create_node("monitor", context=context)
         self._executor = SingleThreadedExecutor(context=context)
         self._executor.add_node(self.node)
-        self._start = time.time()
+        self._start, self._epoch = time.monotonic(), time.time()
         for topic, (kind, qos) in _TOPICS.items():
             self.node.create_subscription(kind, topic, partial(self._keep, topic), qos)
 
@@ -67,12 +67,12 @@ class Monitor:
     def serialized(self) -> Iterator[tuple[str, str, int, bytes]]:
         """Yield the messages for `write_bag`."""
         for topic, received, content in self.messages:
-            nanoseconds = int(self._start * 1e9) + round(received * 1e9)
+            nanoseconds = int(self._epoch * 1e9) + round(received * 1e9)
             kind = f"std_msgs/msg/{type(content).__name__}"
             yield topic, kind, nanoseconds, serialize_message(content)
 
     def _keep(self, topic: str, content: Any) -> None:
-        self.messages.append(Message(topic, time.time() - self._start, content))
+        self.messages.append(Message(topic, time.monotonic() - self._start, content))
         self.latest[topic] = content
 
 

@@ -8,8 +8,10 @@ from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import Trigger
 
 from pfdeepo_ros.core.settings.parsing import signal
+from pfdeepo_ros.nodes import qos
+from pfdeepo_ros.nodes.clock import LoopClock
 from pfdeepo_ros.nodes.messages import RELIABLE, vector_message
-from pfdeepo_ros.nodes.parameters import declare
+from pfdeepo_ros.nodes.parameters import Parameters
 from pfdeepo_ros.sim.plant import Plant, PlantSettings
 
 _GREETING_PERIOD = 1.0
@@ -20,29 +22,34 @@ class PlantNode(Node):
 
     def __init__(self, **options: Any) -> None:
         super().__init__("plant", **options)
-        s = declare(self, PlantSettings, self._apply)
+        fixed = [name for name, f in PlantSettings.fields().items() if not f.metadata["live"]]
+        parameters = Parameters(self, PlantSettings, fixed)
+        parameters.apply, s = self._apply, parameters.settings
+        self._time = LoopClock(self)
         self._plant = Plant(s)
         self._command = np.zeros(s.n_inputs)
         self._commanded = False
-        self._state = self.create_publisher(Float64MultiArray, "state", RELIABLE)
-        self.create_subscription(Float64MultiArray, "command", self._on_command, RELIABLE)
+        self._state = qos.publisher(self, Float64MultiArray, "state", RELIABLE)
+        qos.subscription(self, Float64MultiArray, "command", self._on_command, RELIABLE)
+        qos.warn_of_unused(self)
         self.create_service(Trigger, "~/kick", self._kick)
         if s.lockstep:
-            self._timer = self.create_timer(_GREETING_PERIOD, self._greet)
+            self._timer = self._time.timer(_GREETING_PERIOD, self._greet)
         else:
-            self._timer = self.create_timer(1 / s.rate, self._on_timer)
+            self._timer = self._time.timer(1 / s.rate, self._on_timer)
 
     def finish(self) -> None:
         """A simulation has nothing to make safe."""
 
-    def _apply(self, changes: dict[str, Any]) -> None:
+    def _apply(self, changes: dict[str, Any]) -> PlantSettings:
         self._plant.settings = self._plant.settings.changed(**changes)
+        return self._plant.settings
 
     def _on_command(self, message: Float64MultiArray) -> None:
         try:
             self._command = signal("command", message.data.tolist(), len(self._command))
         except ValueError as error:
-            self.get_logger().warning(f"ignored: {error}", throttle_duration_sec=5)
+            self._time.warn(f"ignored: {error}")
             return
         self._commanded = True
         if self._plant.settings.lockstep:

@@ -1,6 +1,7 @@
 """The robot's topics, whose types may be known only once the robot is there."""
 
 import array
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -13,7 +14,12 @@ from std_msgs.msg import Float64MultiArray
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.link.fields import Field
 from pfdeepo_ros.link.wiring import NodeSettings
-from pfdeepo_ros.nodes.messages import NEWEST, RELIABLE, discover, message_class
+from pfdeepo_ros.nodes import qos
+from pfdeepo_ros.nodes.messages import NEWEST, RELIABLE, discover, message_class, type_name
+
+# A best-effort subscriber asks for no lost packet again, and keeps the command before it for good.
+_LAST_REPEATS = 10
+_LAST_INTERVAL = 0.02
 
 
 class Ports:
@@ -30,8 +36,12 @@ class Ports:
         self.problem = ""
         """Why a topic is not connected yet, if one is not."""
         if settings.command_type:  # a wrong path is then a fault of the start-up
-            for topic in self._command_topics:
-                self._advertise(topic, message_class(settings.command_type))
+            try:
+                for topic in self._command_topics:
+                    self._advertise(topic, message_class(settings.command_type))
+            except ValueError:
+                self.close()
+                raise
         self.connect()
 
     def connect(self) -> None:
@@ -56,6 +66,45 @@ class Ports:
         for outlet in self._outlets.values():
             outlet.send(u)
 
+    def send_last(self, u: Array) -> None:
+        """Publish a command that no other will follow, often enough to outlast a loss.
+
+        It blocks, so that whoever takes over after a deactivation meets no command of ours.
+        """
+        self.send(u)
+        if self._settings.trigger != "lockstep":  # there, each command would step the plant
+            for _ in range(_LAST_REPEATS - 1):
+                time.sleep(_LAST_INTERVAL)
+                self.send(u)
+
+    def mismatch(self) -> str:
+        """Name the topics whose other end has another type, which DDS passes over in silence."""
+        node, found = self._node, []
+        publishers = {topic: outlet.publisher for topic, outlet in self._outlets.items()}
+        for ends, peers_on, role, mend in (
+            (self._subscriptions, node.get_publishers_info_by_topic, "publisher", "state_fields"),
+            (
+                publishers,
+                node.get_subscriptions_info_by_topic,
+                "subscriber",
+                "command_type and command_fields",
+            ),
+        ):
+            for topic, end in ends.items():
+                name, ours = node.resolve_topic_name(topic), type_name(end.msg_type)
+                theirs = {peer.topic_type for peer in peers_on(name)}
+                if theirs and ours not in theirs:
+                    found.append(
+                        f"the {role} of {name} has the type {' or '.join(sorted(theirs))}, "
+                        f"not {ours}; set {mend} to suit it"
+                    )
+        return "; ".join(found)
+
+    @property
+    def topics(self) -> list[str]:
+        """All of the robot's topics, connected or not."""
+        return self._state_topics + self._command_topics
+
     @property
     def heard(self) -> bool:
         """Whether each command topic has a subscriber."""
@@ -74,7 +123,7 @@ class Ports:
 
     def _subscribe(self, topic: str, kind: Any) -> None:
         callback = partial(self._on_message, topic)
-        self._subscriptions[topic] = self._node.create_subscription(kind, topic, callback, NEWEST)
+        self._subscriptions[topic] = qos.subscription(self._node, kind, topic, callback, NEWEST)
 
     def _advertise(self, topic: str, kind: Any) -> None:
         s = self._settings
@@ -90,7 +139,7 @@ class _Outlet:
         self._header = getattr(self._message, "header", None)
         for _, field in fields:
             field.write(self._message, 0.0)
-        self.publisher = node.create_publisher(kind, topic, RELIABLE)
+        self.publisher = qos.publisher(node, kind, topic, RELIABLE)
 
     def send(self, u: Array) -> None:
         if not self._fields:

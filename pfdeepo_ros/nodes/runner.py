@@ -12,6 +12,9 @@ from rclpy.executors import Executor, SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 from rclpy.task import Future
 
+from pfdeepo_ros.data.parameters.sections import sections
+from pfdeepo_ros.nodes import overrides
+
 
 def spin(make_node: Callable[[], Any], stop_signals: set[signal.Signals]) -> None:
     """Spin until one of the (blocked) signals comes, then call the node's `finish`."""
@@ -19,6 +22,8 @@ def spin(make_node: Callable[[], Any], stop_signals: set[signal.Signals]) -> Non
         # rclpy's own handlers would shut ROS down before the safe command could leave.
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     except Exception as error:  # rcl's errors have no public class
+        for path in overrides.files():
+            sections(path)  # where our reader fails too, it names the cause better
         cause = " ".join(str(error).split()).partition(", at ")[0]
         hint = ' (put a nested or mixed list in quotes: "[1, 0.5]")' * ("equence" in cause)
         raise ValueError(f"bad ROS arguments or parameter file: {cause}{hint}") from None

@@ -10,6 +10,7 @@ from std_msgs.msg import Float64, Float64MultiArray, String
 
 from pfdeepo_ros.link.health import Health, Level, Snapshot
 from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.nodes import qos
 from pfdeepo_ros.nodes.messages import LATCHED, RELIABLE, gain_message
 
 _SIGMA_MIN_PERIOD = 0.05
@@ -22,11 +23,11 @@ class Telemetry:
 
     def __init__(self, node: Node, loop: Supervisor) -> None:
         self._node, self._loop, self._health = node, loop, Health(loop)
-        self._gain = node.create_publisher(Float64MultiArray, "~/gain", LATCHED)
-        self._mode = node.create_publisher(String, "~/mode", LATCHED)
-        self._settings = node.create_publisher(String, "~/settings", LATCHED)
-        self._sigma_min = node.create_publisher(Float64, "~/sigma_min", RELIABLE)
-        self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", RELIABLE)
+        self._gain = qos.publisher(node, Float64MultiArray, "~/gain", LATCHED)
+        self._mode = qos.publisher(node, String, "~/mode", LATCHED)
+        self._settings = qos.publisher(node, String, "~/settings", LATCHED)
+        self._sigma_min = qos.publisher(node, Float64, "~/sigma_min", RELIABLE)
+        self._diagnostics = qos.publisher(node, DiagnosticArray, "/diagnostics", RELIABLE)
         self._worker = ThreadPoolExecutor(1, "diagnostics")
         self._pending: Future[None] | None = None
         self._last_gain: object = None

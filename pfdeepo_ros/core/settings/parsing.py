@@ -6,13 +6,51 @@ Each raises ValueError with a phrase that reads well after the name of the value
 import json
 import math
 import re
-from typing import Any
+import reprlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfdeepo_ros.core.linalg import HUGE, Array, is_positive_definite, norm, read_only
 
+# The limits on a user's text. The largest controller and plant, written out in full, fit.
+MAX_CHARACTERS = 8_000_000
+MAX_VALUES = 250_000
+MAX_DEPTH = 20
+
 _FLOAT = np.dtype(float)
+_WORD = re.compile(r"[^\[\],\s]+")
+
+
+class Range(NamedTuple):
+    """The numbers with above < value and least ≤ value ≤ most."""
+
+    above: float = -math.inf
+    least: float = -math.inf
+    most: float = math.inf
+
+    def __str__(self) -> str:
+        rules = zip(("above", "at least", "at most"), self, strict=True)
+        return " and ".join(f"{rule} {end:g}" for rule, end in rules if math.isfinite(end))
+
+
+class RangeError(ValueError):
+    """A refusal that tells which numbers would have served."""
+
+    allowed = Range()
+
+
+@contextmanager
+def _within(allowed: Range) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        refusal = RangeError(str(error))
+        refusal.allowed = allowed
+        raise refusal from None
 
 
 def is_unset(value: object) -> bool:
@@ -22,18 +60,38 @@ def is_unset(value: object) -> bool:
 
 def numbers(value: Any, *, infinite: bool = False) -> Array:
     """Read a number, a list, a nested list, or a string that holds one of these."""
+    if isinstance(value, str):
+        _require_small(value)
     try:
         items = np.array(_from_text(value) if isinstance(value, str) else value, dtype=object)
         if any(isinstance(item, bool | np.bool_ | complex | None) for item in items.flat):
             raise TypeError
         array = items.astype(float)
-    except (TypeError, ValueError, OverflowError):
+    except (TypeError, ValueError, OverflowError, RuntimeError):
         raise ValueError(
-            f"must be a number or a list of numbers with rows of equal length, not {value!r}"
+            f"must be a number or a list of numbers with rows of equal length, not {_shown(value)}"
         ) from None
     if not ((np.abs(array) <= HUGE) | (infinite & np.isinf(array))).all():
         raise ValueError(f"must be finite, and at most {HUGE:g} in size")
     return array
+
+
+def _require_small(text: str) -> None:
+    if len(text) > MAX_CHARACTERS:
+        raise ValueError(f"passes the limit of {MAX_CHARACTERS:,} characters")
+    words = _WORD.subn("", text, count=MAX_VALUES + 1)[1]
+    if words + max(map(text.count, "[]")) > MAX_VALUES:
+        raise ValueError(f"passes the limit of {MAX_VALUES:,} values")
+    steps = (1 if bracket == "[" else -1 for bracket in re.findall(r"[\[\]]", text))
+    if any(depth > MAX_DEPTH for depth in accumulate(steps)):
+        raise ValueError(f"passes the limit of {MAX_DEPTH} levels of nesting")
+
+
+def _shown(value: Any) -> str:
+    """Quote a value, or the start of a long one."""
+    short = reprlib.Repr()
+    short.maxlevel, short.maxstring, short.maxother = 2, 80, 80
+    return short.repr(value)
 
 
 def _from_text(text: str) -> Any:
@@ -41,24 +99,25 @@ def _from_text(text: str) -> Any:
     text = re.sub(r"\.(inf|nan)", r"\1", text, flags=re.IGNORECASE)
     if "," in text and "[" not in text:
         text = f"[{text}]"
-    return json.loads(re.sub(r"[^\[\],\s]+", lambda word: json.dumps(float(word[0])), text))
+    return json.loads(_WORD.sub(lambda word: json.dumps(float(word[0])), text))
 
 
 def number(
     value: Any, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf
 ) -> float:
     """Read one number with above < value and least ≤ value ≤ most."""
-    array = numbers(value)
-    if array.ndim:
-        raise ValueError(f"must be one number, not {value!r}")
-    result = float(array)
-    for broken, rule in (
-        (result <= above, f"above {above:g}"),
-        (result < least, f"at least {least:g}"),
-        (result > most, f"at most {most:g}"),
-    ):
-        if broken:
-            raise ValueError(f"must be {rule}, not {result:g}")
+    with _within(Range(above, least, most)):
+        array = numbers(value)
+        if array.ndim:
+            raise ValueError(f"must be one number, not {_shown(value)}")
+        result = float(array)
+        for broken, rule in (
+            (result <= above, Range(above=above)),
+            (result < least, Range(least=least)),
+            (result > most, Range(most=most)),
+        ):
+            if broken:
+                raise ValueError(f"must be {rule}, not {result:g}")
     return result
 
 
@@ -75,14 +134,14 @@ def flag(value: Any) -> bool:
     if isinstance(value, str) and value.lower() in ("true", "false"):  # as launch passes them
         return value.lower() == "true"
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"must be true or false, not {value!r}")
+        raise ValueError(f"must be true or false, not {_shown(value)}")
     return bool(value)
 
 
 def text(value: Any) -> str:
     """Read a string or a path, with None as the empty string."""
     if value is not None and not isinstance(value, str) and not hasattr(value, "__fspath__"):
-        raise ValueError(f"must be text, not {value!r}; put it in quotes")
+        raise ValueError(f"must be text, not {_shown(value)}; put it in quotes")
     return "" if is_unset(value) else str(value)
 
 
@@ -96,14 +155,15 @@ def texts(value: Any) -> tuple[str, ...]:
 def choice(value: Any, *options: str) -> str:
     """Read one of a few words."""
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"must be {' or '.join(options)}, not {value!r}")
+        raise ValueError(f"must be {' or '.join(options)}, not {_shown(value)}")
     return value
 
 
 def vector(value: Any, size: int, *, above: float = -math.inf, least: float = -math.inf) -> Array:
     """Read `size` numbers, or one that serves for all."""
-    array = _spread(numbers(value), size)
-    number(array.min(), above=above, least=least)
+    with _within(Range(above, least)):
+        array = _spread(numbers(value), size)
+        number(array.min(), above=above, least=least)
     return array
 
 
@@ -139,7 +199,8 @@ def matrix(value: Any, rows: int, columns: int) -> Array:
 
 def weight(value: Any, size: int) -> Array:
     """Read a symmetric positive definite matrix."""
-    M = matrix(value, size, size)
+    with _within(Range(above=0)):
+        M = matrix(value, size, size)
     scale = np.sqrt(np.abs(M.diagonal()))
     if (np.abs(M - M.T) > 1e-9 * np.outer(scale, scale)).any():
         raise ValueError("must be symmetric")

@@ -2,10 +2,13 @@
 
 import dataclasses
 import difflib
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
+
+from pfdeepo_ros.core.settings.parsing import Range, RangeError
 
 REQUIRED: Any = dataclasses.MISSING
 
@@ -28,6 +31,15 @@ def refuse_unknown(names: Iterable[str], known: Collection[str], kind: str = "pa
             nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0)
             hint = f"; did you mean '{nearest[0]}'?" if nearest else ""
             raise ValueError(f"unknown {kind} '{name}'{hint}")
+
+
+def is_near_miss(name: str, known: Iterable[str]) -> bool:
+    """Tell whether a name looks like a slip of the fingers for one that is known."""
+    name = name.lower()
+    alike = [other for other in known if other[0] == name[:1] and abs(len(other) - len(name)) <= 2]
+    swapped = any(sorted(other) == sorted(name) for other in alike)
+    cutoff = 0.8 if len(name) < 10 else 0.85  # long names share more by chance
+    return swapped or bool(difflib.get_close_matches(name, alike, n=1, cutoff=cutoff))
 
 
 def plain(value: Any) -> Any:
@@ -78,6 +90,15 @@ class Schema:
             if not fields[name].metadata["live"]:
                 raise ValueError(f"{name} cannot change while the loop runs; set it at start-up")
         return dataclasses.replace(self, **changes)
+
+    def range_of(self, name: str) -> Range | None:
+        """Return the bounds that a setting's check puts on a number, given the other settings."""
+        try:  # every check refuses NaN, and one with bounds tells them as it does
+            self.fields()[name].metadata["parse"](math.nan, self)
+        except ValueError as error:
+            if isinstance(error, RangeError) and error.allowed != Range():
+                return error.allowed
+        return None
 
     def as_dict(self) -> dict[str, Any]:
         """Return plain values from which `pick` builds the same settings."""

@@ -1,15 +1,13 @@
 """ROS parameter files, and the scenarios that ship as such."""
 
-from collections.abc import Iterator, Mapping
-from fnmatch import fnmatchcase
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from pfdeepo_ros.core.settings.schema import refuse_unknown
-
-_SECTION = "ros__parameters"
+from pfdeepo_ros.data.parameters.sections import MARKER, Section, home, misplaced, sections
 
 
 def is_ros_parameter(name: str) -> bool:
@@ -41,31 +39,44 @@ def find(scenario: str) -> Path:
     return shipped[scenario]
 
 
-def read(path: Path, nodes: tuple[str, ...], namespace: str | None) -> dict[str, dict[str, Any]]:
-    """Return what a file gives to each of `nodes`, in any namespace if that is None."""
-    try:
-        tree = yaml.safe_load(path.read_bytes())
-    except OSError as error:
-        raise ValueError(f"cannot read parameter file {path}: {error.strerror}") from None
-    except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
-    found: dict[str, dict[str, Any]] = {node: {} for node in nodes}
-    for pattern, values in _sections(tree, ""):
-        for node in nodes:
-            if _matches(pattern, node, namespace):
-                found[node].update(values)
-    if not any(found.values()):
-        raise ValueError(
-            f"{path} has no parameters for {' or '.join(nodes)}; "
-            f"they belong under `/**/{nodes[0]}:` and then `{_SECTION}:`"
-        )
+def read(
+    path: Path,
+    nodes: tuple[str, ...],
+    namespace: str | None,
+    is_foreign: Callable[[str, str], bool] = lambda name, node: False,
+) -> dict[str, dict[str, Any]]:
+    """Return what a file gives to each of `nodes`, in its own namespace if that is None.
+
+    A name in a section for nodes of any name is left out if `is_foreign(name, node)`.
+    """
+    written, found, reached = sections(path), {}, False
+    for node in nodes:
+        kept = [
+            Section(s.heading, {n: v for n, v in s.values.items() if not is_foreign(n, node)})
+            if s.shared
+            else s
+            for s in written
+        ]
+        try:
+            place = home(kept, node) if namespace is None else namespace
+        except ValueError as error:
+            raise ValueError(f"{path} {error}") from None
+        mine = [section for section in kept if section.reaches(node, place)]
+        found[node] = {name: value for section in mine for name, value in section.values.items()}
+        reached |= bool(mine)
+    if all(is_ros_parameter(name) for values in found.values() for name in values):
+        causes = [misplaced(written, node, namespace) for node in nodes if namespace is not None]
+        if any(causes) or not reached:
+            usual = f"they belong under `/**/{nodes[0]}:` and then `{MARKER}:`"
+            cause = next(filter(None, causes), usual)
+            raise ValueError(f"{path} has no parameters for {' or '.join(nodes)}; {cause}")
     return found
 
 
 def dump(nodes: Mapping[str, Mapping[str, Any]]) -> str:
     """Return the text of a file that serves these nodes in any namespace. None is left out."""
     tree = {
-        f"/**/{node}": {_SECTION: {k: v for k, v in values.items() if v is not None}}
+        f"/**/{node}": {MARKER: {k: v for k, v in values.items() if v is not None}}
         for node, values in nodes.items()
     }
     return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=96)
@@ -91,18 +102,3 @@ class _Dumper(yaml.SafeDumper):
 
 
 _Dumper.add_representer(dict, _Dumper.represent_dict)
-
-
-def _sections(tree: Any, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
-    for key, child in tree.items() if isinstance(tree, dict) else ():
-        if key != _SECTION:
-            yield from _sections(child, f"{prefix}/{str(key).strip('/')}")
-        elif isinstance(child, dict):
-            yield prefix, {str(name): value for name, value in child.items()}
-
-
-def _matches(pattern: str, node: str, namespace: str | None) -> bool:
-    if namespace is None:
-        return pattern.rpartition("/")[2] in (node, "*", "**")
-    name = "/" + f"{namespace.strip('/')}/{node}".strip("/")
-    return fnmatchcase(name, pattern.replace("/**", "*") if pattern != "/**" else "*")
