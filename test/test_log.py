@@ -126,10 +126,3 @@ def test_topics_at_different_rates_are_aligned(bag):
 def test_a_wrong_path_is_told_with_what_the_bag_has(bag, first, words):
     with pytest.raises(LogError, match=words):
         list(read_log(bag, [first, *FIELDS[1:]], COMMANDS))
-
-
-def test_a_damaged_bag_is_named(bag):
-    (storage,) = (path for path in bag.iterdir() if path.name != "metadata.yaml")
-    storage.write_bytes(storage.read_bytes()[:3000])
-    with pytest.raises(LogError, match="bag is not a readable bag"):
-        list(read_log(bag, FIELDS, COMMANDS))

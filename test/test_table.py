@@ -71,6 +71,33 @@ def test_names_in_a_code_page(read, name, encoding, declared):
     assert block.values.tolist() == [[0.5]]
 
 
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("columns", [["3", "2"], ["u", "2"]])
+def test_columns_by_number(read, form, columns):
+    (block,) = read(FORMS[form], columns, time="1")
+    assert_array_equal(block.values, [[-1.25, 0.5], [2e-5, 1.234], [1500, -3]])
+    assert_array_equal(block.times, [0, 0.5, 1])
+
+
+@pytest.mark.parametrize(
+    "text", [BODY, "Run 2\n\n" + BODY, BODY.replace(",", "  "), GERMAN.partition("\n")[2]]
+)
+def test_a_file_with_no_header_keeps_its_first_row(read, text):
+    assert read(text, ["2"], time="1")[0].values.tolist() == [[0.5], [1.234], [-3]]
+    with pytest.raises(LogError, match="no column 4; they are numbered from 1 to 3"):
+        read(text, ["4"])
+
+
+def test_a_number_that_is_a_name_goes_first(read):
+    assert read("0,1,2\n5,6,7\n", ["1", "2"])[0].values.tolist() == [[6, 7]]
+
+
+@pytest.mark.parametrize("end", ["", ","])
+def test_a_delimiter_between_brackets_belongs_to_the_name(read, end):
+    (block,) = read(f"cov[0,0],f(a, b),x\n1,2,3{end}\n", ["x", "cov[0,0]"])
+    assert block.values.tolist() == [[3, 1]]
+
+
 def test_exact_names_go_first(read):
     assert read("X,x\n1,2\n", ["x", "X"])[0].values.tolist() == [[2, 1]]
 
@@ -100,6 +127,8 @@ def test_a_declared_decimal_mark_settles_thousands(read, decimal, values):
         ("step", "|7|9|8", [NAN, 0, 2, 1], False),
         ("time_ms", "100|350", [0, 0.25], True),
         ("t [µs]", "0|500", [0, 5e-4], True),
+        ("TimeUS", "100|600", [0, 5e-4], True),
+        ("time_boot_ms", "100|350", [0, 0.25], True),
         ("%time", "1000|3000", [0, 2e-6], True),
         ("stamp", "1700000000000000001||1700000000000000004", [0, NAN, 3e-9], True),
         ("stamp", "1700000000|1700000000.01", [0, 0.01], True),
@@ -123,6 +152,7 @@ def test_choice_of_time_column(read):
     assert read(text, ["time_ms", "t"])[0].times[1] == 1
     assert read(text, time="wall")[0].times[1] == 4
     assert read(text, time="none")[0].times is None
+    assert read("x,u,Ts,times\n1,2,3,4\n")[0].times is None
     assert read("x,u,T (°C)\n1,2,3\n")[0].times is None
 
 

@@ -14,10 +14,8 @@ import numpy as np
 
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.cli.live import add_gaps, describe
-from pfdeepo_ros.data.logs.alignment import pair
 from pfdeepo_ros.data.logs.bag import write_bag
-from pfdeepo_ros.data.logs.bag_log import Signals
-from pfdeepo_ros.data.logs.recording import trace_of
+from pfdeepo_ros.data.logs.recording import rows_of, trace_of
 from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.extras import require
 from pfdeepo_ros.link.fields import Field, whole_array
@@ -159,8 +157,8 @@ def _write_csv(path: Path, monitor: "Monitor", x: tuple[Field, ...], u: tuple[Fi
     names = [
         f"{letter}{i + 1}" for letter, fields in (("x", x), ("u", u)) for i in range(len(fields))
     ]
-    ticks = pair(Signals(x, u, np.zeros(len(x))).events(monitor.messages))
+    rows = rows_of(monitor.messages, x, u).tolist()
     with path.open("x", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["time_s", *names])
-        writer.writerows([f"{t.measured:.6f}", *t.x.tolist(), *t.u.tolist()] for t, _ in ticks)
+        writer.writerows([f"{row[0]:.6f}", *row[1:]] for row in rows)

@@ -16,6 +16,7 @@ from pfdeepo_ros.link.wiring import NodeSettings
 SUMMARY = "find the optimal gain for a CSV or a bag, and tell whether the data vouch for it"
 EPILOG = """examples:
   pfdeepo fit run.csv --states x1,x2,x3,x4 --inputs u1,u2 --q 10,1,1,1 --r 0.1
+  pfdeepo fit state.csv command.csv --states 2,3 --inputs u
   pfdeepo fit run_bag --states '/joint_states:position[cart],/joint_states:velocity[cart]' \\
       --inputs '/effort/commands:data[0]' --params robot.yaml --checkpoint robot.npz
 
@@ -26,7 +27,7 @@ vouch for the gain."""
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
     add = parser.add_argument
-    add("log", type=Path, help="a CSV file or a rosbag2")
+    add("log", type=Path, nargs="+", help="a CSV file or a bag, or several of one run")
     add("--states", type=common.split, default=[], metavar="A,B", help="columns or field paths")
     add("--inputs", type=common.split, default=[], metavar="U", help="likewise, for the commands")
     add("--q", help="the state weight: a number, a diagonal or a matrix (default: 1)")
@@ -37,6 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="the time column, or none to trust the samples' order")
     add("--encoding", help="the CSV's encoding, if it cannot be told")
     add("--decimal", choices=".,", metavar="MARK", help="its decimal mark, if it cannot be told")
+    add(
+        "--msg",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="PATH",
+        help="a .msg file, or a folder of them, for a type that the bag does not define",
+    )
     add("--json", action="store_true", help="print one JSON object")
     add("--params", type=Path, metavar="FILE", help="write a new parameter file for the node")
     add("--checkpoint", type=Path, metavar="FILE", help="write a new checkpoint for the node")
@@ -59,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
     except ValueError as error:
         raise ValueError(f"delay {error}") from None
 
-    with common.progress(f"reading {args.log.name}") as advance:
+    with common.progress(f"reading {args.log[0].name}") as advance:
         log = read_log(
             args.log,
             args.states,
@@ -70,6 +79,8 @@ def run(args: argparse.Namespace) -> int:
             encoding=args.encoding,
             decimal=args.decimal,
             progress=advance,
+            rate=_stated_rate(values),
+            definitions=args.msg,
         )
         values |= {"n_states": len(log.states), "n_inputs": len(log.inputs), "safeguard": True}
         controller = Controller(settings := NodeSettings.pick(values))
@@ -79,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
 
     summary = _summary(result, log, rate)
     facts = {"states": log.states, "inputs": log.inputs, "rate": rate, "left_out": log.left_out}
-    print(common.to_json(asdict(result) | facts) if args.json else summary)
+    print(common.to_json(asdict(result) | facts | {"notes": log.notes}) if args.json else summary)
     if result.vouched:
         _write(args, _node_values(values, result, log, rate), controller, rate)
     if history is not None:
@@ -89,10 +100,16 @@ def run(args: argparse.Namespace) -> int:
         trace.settings = {name: settings.as_dict()[name] for name in ("q", "r", "delay")}
         if result.gamma is not None and result.state_scale is not None:
             trace.settings |= {"gamma": result.gamma, "state_scale": result.state_scale.tolist()}
-        Report(f"pfdeepo fit {args.log.name}", summary, run_panels(trace), (), trace.settings).save(
-            args.report
-        )
+        Report(
+            f"pfdeepo fit {args.log[0].name}", summary, run_panels(trace), (), trace.settings
+        ).save(args.report)
     return int(not result.vouched)
+
+
+def _stated_rate(values: dict[str, Any]) -> float | None:
+    if "rate" not in values:
+        return None
+    return NodeSettings.pick({"n_states": 1, "n_inputs": 1, "rate": values["rate"]}).rate
 
 
 def _rate(log: Log, stated: float | None) -> float | None:
@@ -107,6 +124,7 @@ def _summary(result: Fit, log: Log, rate: float | None) -> str:
         f"{result.transitions} transitions" + (f" at {rate:g} Hz" if rate else ""),
         f"left out: {sum(log.left_out.values())}" + (f" ({causes})" if causes else ""),
         f"kicks and glitches rejected: {result.outliers}",
+        *(f"Note: {note}." for note in log.notes),
         "",
     ]
     rows = [["", *log.states]]
@@ -151,7 +169,9 @@ def _write(
     args: argparse.Namespace, values: dict[str, Any], controller: Controller, rate: float | None
 ) -> None:
     if args.params and rate is None:
-        raise ValueError(f"{args.log} does not tell its rate in Hz; give --rate to write --params")
+        raise ValueError(
+            f"{args.log[0]} does not tell its rate in Hz; give --rate to write --params"
+        )
     if args.params and "initial_gain" not in values:
         values["initial_gain"] = initial_gain(controller)
         if values["initial_gain"] is None:

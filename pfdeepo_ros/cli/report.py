@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.cli.live import add_gaps, describe
-from pfdeepo_ros.data.logs.bag import is_bag
+from pfdeepo_ros.data.logs.bag import Bag, is_bag
 from pfdeepo_ros.data.logs.recording import read_trace
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
@@ -20,12 +20,13 @@ Record the state, the command and the node's own topics: gain, mode, sigma_min a
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
     add = parser.add_argument
-    add("bag", type=Path, help="a rosbag2")
+    add("bag", type=Path, help="a bag of ROS 2 or ROS 1")
     add(
         "--states", type=common.split, default=[], metavar="A,B", help="paths (default: the node's)"
     )
     add("--inputs", type=common.split, default=[], metavar="U", help="likewise, for the commands")
     add("--node", default="pfdeepo", help="the controller's name, if the bag has several")
+    add("--msg", type=Path, action="append", default=[], metavar="PATH", help="as for fit")
     add("--scenario", help="the plant, if it is known: adds the gap")
     common.add_report(parser, "pfdeepo-report.html")
 
@@ -38,8 +39,11 @@ def run(args: argparse.Namespace) -> int:
     from pfdeepo_ros.report import Report, run_panels
 
     scenario = Scenario.load(args.scenario) if args.scenario else None
+    bag = Bag(args.bag, definitions=args.msg)
     with common.progress(f"reading {args.bag.name}") as advance:
-        trace = read_trace(args.bag, args.states, args.inputs, args.node, advance)
+        trace = read_trace(bag, args.states, args.inputs, args.node, advance)
+    for note in bag.notes:
+        common.note(f"Note: {note}.")
     if scenario is not None:
         add_gaps(trace, Plant(scenario.plant), scenario.controller)
     print(summary := describe(trace))

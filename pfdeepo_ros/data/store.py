@@ -86,7 +86,7 @@ def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
     faults = []
     for states, inputs in candidates:
         states, inputs = s.initial_data_states or states, s.initial_data_inputs or inputs
-        log = read_log(path, states, inputs, delay=s.delay, setpoint=s.setpoint)
+        log = read_log(path, states, inputs, delay=s.delay, setpoint=s.setpoint, rate=s.rate)
         if (len(log.states), len(log.inputs)) != (s.n_states, s.n_inputs):
             raise LogError(f"{path} has {len(log.states)} states and {len(log.inputs)} inputs")
         try:
@@ -99,7 +99,7 @@ def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
         tried = "; and ".join(dict.fromkeys(faults))
         raise LogError(f"{tried} (initial_data_states and initial_data_inputs name the columns)")
     _require_rate(log, s.rate)
-    notes = [f"read {result.transitions} transitions from {path}", *result.warnings]
+    notes = [f"read {result.transitions} transitions from {path}", *log.notes, *result.warnings]
     notes.append(
         "using their gain" if result.vouched else f"keeping initial_gain: {result.lacking}"
     )

@@ -1,23 +1,22 @@
 """The one entry point for reading a log."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from os import PathLike
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
 from pfdeepo_ros.core.settings import parsing
 from pfdeepo_ros.data.errors import LogError
-from pfdeepo_ros.data.logs import csv_log
 from pfdeepo_ros.data.logs.alignment import align
-from pfdeepo_ros.data.logs.bag import Bag, is_bag
-from pfdeepo_ros.data.logs.bag_log import Signals, find_fields
-from pfdeepo_ros.data.logs.transitions import Batch, Log
-from pfdeepo_ros.data.table import read_table
-from pfdeepo_ros.link.fields import FieldError
+from pfdeepo_ros.data.logs.bag import Bag, find_fields, is_bag, read_signals
+from pfdeepo_ros.data.logs.csv import read_csv
+from pfdeepo_ros.data.logs.rows import link
+from pfdeepo_ros.data.logs.transitions import Log
 
 
 def read_log(
-    path: str | Path,
+    path: str | Path | Sequence[str | Path],
     states: Sequence[str] = (),
     inputs: Sequence[str] = (),
     *,
@@ -27,47 +26,46 @@ def read_log(
     encoding: str | None = None,
     decimal: str | None = None,
     progress: Callable[[float], None] | None = None,
+    rate: float | None = None,
+    definitions: Sequence[str | Path] = (),
 ) -> Log:
-    """Open a CSV or a rosbag2, to be read as a stream of true transitions.
+    """Open CSV files or bags of one run, to be read as a stream of true transitions.
 
-    `states` and `inputs` are column names for a CSV, and field paths for a bag, where they
-    default to the `state` and `command` topics. `time="none"` trusts the order of the samples.
-    Angles in a bag are wrapped about `setpoint`. Faults raise LogError, here or while iterating.
+    `states` and `inputs` are columns for a CSV, and field paths for a bag, where they default to
+    the `state` and `command` topics. `time="none"` trusts the order of the samples. Angles in a
+    bag are wrapped about `setpoint`. `rate`, in Hz, chooses where the log allows more than one.
+    `definitions` are .msg files, or folders of them, for types that a bag does not define.
+    Faults raise LogError, here or while iterating.
     """
-    path = Path(path).expanduser()
-    if not path.exists():
-        raise LogError(f"{path} does not exist; give a CSV file or a bag's folder")
-    if not is_bag(path):
+    paths = [Path(p).expanduser() for p in ([path] if isinstance(path, str | PathLike) else path)]
+    if not paths:
+        raise LogError("no log is named; give a CSV file or a bag")
+    for one in paths:
+        if not one.exists():
+            raise LogError(f"{one} does not exist; give a CSV file or a bag's folder")
+        if is_bag(one) != is_bag(paths[0]):
+            raise LogError(f"{paths[0]} and {one} cannot be joined; give only CSV files or bags")
+    if len({one.resolve() for one in paths}) < len(paths):
+        raise LogError("a log is named twice; give each once")
+
+    if not is_bag(paths[0]):
         if not (states and inputs):
-            raise LogError(f"{path}: name the columns to read, as in --states x1,x2 --inputs u")
-        log = Log(path, tuple(states), tuple(inputs), delay, is_bag=False)
-        blocks = read_table(
-            path,
-            [*states, *inputs],
-            time=time,
-            encoding=encoding,
-            decimal=decimal,
-            progress=progress,
+            raise LogError(f"{paths[0]}: name the columns to read, as in --states x1,x2 --inputs u")
+        log = Log(paths[0], tuple(states), tuple(inputs), delay, is_bag=False)
+        log.batches = read_csv(
+            log, paths, rate, progress, time=time, encoding=encoding, decimal=decimal
         )
-        log.batches = csv_log.transitions(log, blocks)
         return log
 
-    bag = Bag(path)
+    bag = Bag(*paths, definitions=[Path(one).expanduser() for one in definitions])
     x, u = find_fields(bag, states, "state"), find_fields(bag, inputs, "command")
     names = [tuple(field.text for field in fields) for fields in (x, u)]
-    log = Log(path, names[0], names[1], delay, is_bag=True, timed=True)
+    log = Log(paths[0], names[0], names[1], delay, is_bag=True, timed=True, notes=bag.notes)
     try:
-        signals = Signals(x, u, parsing.vector(setpoint, len(x)))
+        centre = parsing.vector(setpoint, len(x))
     except ValueError as error:
         raise ValueError(f"setpoint {error}") from None
-    signals.left_out = log.left_out
-
-    def batches() -> Iterator[Batch]:
-        events = signals.events(bag.messages(signals.topics, progress))
-        try:
-            yield from align(log, events, trust_order=time == "none")
-        except FieldError as error:
-            raise LogError(f"{path}: {error}") from None
-
-    log.batches = batches()
+    messages = read_signals(bag, x + u, centre, log.left_out, progress)
+    trust_order = time == "none"
+    log.batches = link(log, align(log, messages, rate, trust_order), trust_order)
     return log

@@ -2,16 +2,20 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.trace import Recorder, Trace
 from pfdeepo_ros.data.errors import LogError
-from pfdeepo_ros.data.logs.bag import Bag, Message
-from pfdeepo_ros.data.logs.bag_log import Signals, find_fields
-from pfdeepo_ros.link.fields import Field, FieldError
+from pfdeepo_ros.data.logs.alignment import align
+from pfdeepo_ros.data.logs.bag import Bag, Message, find_fields
+from pfdeepo_ros.data.logs.transitions import Log
+from pfdeepo_ros.link.assembler import Assembler, Sample, wrap
+from pfdeepo_ros.link.fields import Field, FieldError, stamp_of
 
 _READERS: dict[str, Callable[[Any], Any]] = {
     "mode": lambda message: message.data,
@@ -19,6 +23,42 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "sigma_min": lambda message: message.data,
     "settings": lambda message: json.loads(message.data),
 }
+
+
+def _samples(
+    messages: Iterable[Message], states: Sequence[Field], inputs: Sequence[Field]
+) -> Iterator[tuple[bool, Sample]]:
+    """Yield each state and command, and which it is. Raise FieldError if either never comes."""
+    assemblers = {False: Assembler(states, 1.0), True: Assembler(inputs, 1.0)}
+    angles, unseen = np.flatnonzero([field.wrapped for field in states]), dict(assemblers)
+    stamps: dict[str, float] = {}
+    for topic, time, content in messages:
+        if (stamp := stamp_of(content)) is not None:
+            if stamp < stamps.get(topic, 0) - 1:  # a simulator was reset
+                for assembler in assemblers.values():
+                    assembler.restart()
+            stamps[topic] = stamp
+        for is_command, assembler in assemblers.items():
+            with suppress(FieldError):
+                if topic in assembler.topics and (sample := assembler.feed(topic, content, time)):
+                    if len(angles) and not is_command:
+                        sample = sample._replace(x=wrap(sample.x, 0 * sample.x, angles))
+                    unseen.pop(is_command, None)
+                    yield is_command, sample
+    for assembler in unseen.values():
+        raise FieldError(assembler.cause())
+
+
+def rows_of(messages: Iterable[Message], states: Sequence[Field], inputs: Sequence[Field]) -> Array:
+    """Return [time, x…, u…] for each state that was answered."""
+    blank = [np.full(len(fields), np.nan) for fields in (inputs, states)]
+    table = [
+        np.r_[s.arrived, np.nan, (*blank[1], *s.x) if is_command else (*s.x, *blank[0])]
+        for is_command, s in _samples(messages, states, inputs)
+    ]
+    x, u = (tuple(field.text for field in fields) for fields in (states, inputs))
+    rows = align(Log(Path(), x, u, 0, is_bag=True), [np.array(table)], trust_order=True)
+    return np.delete(np.concatenate(list(rows)), 1, axis=1)
 
 
 def trace_of(
@@ -35,7 +75,7 @@ def trace_of(
             else:
                 yield message
 
-    for is_command, sample in Signals(states, inputs, np.zeros(len(states))).events(others()):
+    for is_command, sample in _samples(others(), states, inputs):
         records["commands" if is_command else "states"].add(sample.arrived, sample.x)
     start = records["states"].series().times[0]
     series = {name: record.series(start) for name, record in records.items() if record}
@@ -53,14 +93,14 @@ def trace_of(
 
 
 def read_trace(
-    path: Path,
+    bag: Bag,
     states: Sequence[str] = (),
     inputs: Sequence[str] = (),
     node: str = "pfdeepo",
     progress: Callable[[float], None] | None = None,
 ) -> Trace:
     """Read a bag of a run. Where the node's settings were recorded, they give the fields."""
-    bag = Bag(path)
+    path = bag.path
     own = [f"/{node.strip('/')}/{name}" for name in _READERS]
     nodes = {topic.rpartition("/")[0] for topic in bag.topics if topic.endswith(tuple(own))}
     if len(nodes) > 1 and node not in nodes:

@@ -1,12 +1,10 @@
 """What every log reader delivers."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
 
@@ -23,7 +21,7 @@ class Batch(NamedTuple):
 
 @dataclass
 class Log:
-    """A log being read: iterate once for its batches. The counts grow as it goes."""
+    """A log being read: iterate once for its batches. The counts and notes grow as it goes."""
 
     path: Path
     states: tuple[str, ...]
@@ -36,6 +34,8 @@ class Log:
     timed: bool = False
     left_out: Counter[str] = field(default_factory=Counter)
     """The transitions that could not be formed, by cause."""
+    notes: list[str] = field(default_factory=list)
+    """What the user should be told about how it was read."""
 
     def __iter__(self) -> Iterator[Batch]:
         return self.batches
@@ -44,14 +44,3 @@ class Log:
     def rate(self) -> float | None:
         """Samples per second, if the log tells."""
         return 1 / self.period if self.timed and self.period else None
-
-
-def usual_step(times: Sequence[float] | Array) -> float | None:
-    """Return the step between consecutive samples, despite gaps, repeats and disorder."""
-    steps = np.diff(times)
-    steps = np.sort(steps[steps > 0])
-    if not len(steps):
-        return None
-    # Just above the median: where rows come in close pairs, the long step is the period.
-    typical = steps[int(0.55 * len(steps))]
-    return float(steps[np.abs(steps - typical) < typical / 2].mean())

@@ -5,10 +5,10 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, product
 from typing import TYPE_CHECKING
 
-from .numbers import readings
+from .numbers import is_missing, readings
 from .text import MAX_LINE, LineError, fold
 from .times import time_rank
 
@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 MAX_COLUMNS = 20_000
 MAX_TITLE_LINES = 500
 _DELIMITERS = "\t;,| "  # least likely within a name first
+_BRACKETS = re.compile(r"\[[^][()\"]*\]|\([^][()\"]*\)")
+_HIDDEN = "\uffff"  # no character, so in no text
+_UNNAMED = "(no name)"
 
 
 def split(lines: Iterable[str], delimiter: str) -> "Reader":
@@ -35,15 +38,21 @@ class Header:
     delimiter: str
     names: list[str]
 
+    def has(self, name: str) -> bool:
+        """Whether a column is so named."""
+        return fold(name) in map(fold, self.names)
+
     def find(self, name: str) -> int:
         """The place of a column. An exact match goes before one that differs in case or spaces."""
         found = [i for i, other in enumerate(self.names) if other == name.strip()]
         found = found or [i for i, other in enumerate(self.names) if fold(other) == fold(name)]
+        if not found and name.strip().isdecimal() and 0 < int(name) <= len(self.names):
+            return int(name) - 1
         if len(found) > 1:
             places = " and ".join(str(i + 1) for i in found[:5])
             raise LineError(self.line, f"columns {places} are each named {name!r}; rename one")
         if not found:
-            raise LineError(self.line, self._absence(name))
+            raise LineError(max(self.line, 1), self.absence(name))
         return found[0]
 
     def find_all(self, names: Sequence[str]) -> list[int]:
@@ -70,10 +79,13 @@ class Header:
             raise LineError(self.line, f"the time may be {rivals}; choose with --time")
         return found[0] if found else None
 
-    def _absence(self, name: str) -> str:
+    def absence(self, name: str) -> str:
+        """Say that there is no such column, and what there is."""
+        if name.strip().isdecimal():
+            return f"no column {name}; they are numbered from 1 to {len(self.names)}"
         names = {fold(other): other[:80] for other in self.names if other}
         if all(readings(other) for other in names.values()):
-            return f"no header names the column {name!r}; add a line of names above the numbers"
+            return f"no header names the column {name!r}; give its number, counted from 1"
         nearest = difflib.get_close_matches(fold(name), names, n=1, cutoff=0.4)
         listed = ", ".join(map(repr, islice(names.values(), 30)))
         return (
@@ -86,44 +98,77 @@ class Header:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    """The cells of a line of names, in which a delimiter between brackets belongs to its name."""
+    line = re.sub(r"^ *(#+ *|% +|// *)", "", line)
+    line = _BRACKETS.sub(lambda inner: inner[0].replace(delimiter, _HIDDEN), line)
     try:
         cells = next(split([line], delimiter))
     except csv.Error:  # one huge cell, so not the delimiter
         return []
-    return [cell.strip() for cell in cells[: MAX_COLUMNS + 1]]
+    return [cell.replace(_HIDDEN, delimiter).strip() for cell in cells[: MAX_COLUMNS + 1]]
+
+
+def _has_number(line: str, delimiter: str, places: Sequence[int]) -> bool:
+    cells = [] if line.startswith("#") else _cells(line, delimiter)
+    return any(readings(cell) for place, cell in enumerate(cells) if place in places)
+
+
+def _is_value(cell: str) -> bool:
+    return bool(readings(cell)) or (":" in cell and cell[0].isdigit())
 
 
 def find_header(lines: Iterator[str], names: Sequence[str]) -> tuple[Header | None, Iterator[str]]:
-    """The line that best names the columns, unless all are blank, and the lines below it.
-
-    Of the lines that name them all, it is the last above the numbers: a title may name them too.
-    """
-    wanted = {fold(name) for name in names}
-    delimiters, head, size = _DELIMITERS, [], 0
-    best, best_score, places = None, (0, -1), list[int]()
+    """The line that best names the columns, unless all are blank, and the lines below it."""
+    head, size, delimiters = [], 0, _DELIMITERS
+    filled: dict[int, str] = {}
     for number, line in enumerate(islice(lines, MAX_TITLE_LINES), start=1):
         head.append(line)
-        size += len(line)
         if declared := re.match(r'"?sep=([^\w\n"])\W*$', line, re.I):
             delimiters = declared[1]
         elif line.strip():
-            if best and any(
-                readings(cell) for i, cell in enumerate(_cells(line, best.delimiter)) if i in places
-            ):
-                break
-            line = re.sub(r"^ *(#+ *|% +|// *)", "", line)
-            splits = {delimiter: _cells(line, delimiter) for delimiter in delimiters}
-            hits = {d: len(wanted.intersection(map(fold, cells))) for d, cells in splits.items()}
-            delimiter = max(splits, key=lambda d: (hits[d], len(splits[d]) > 1))
-            cells = splits[delimiter]
-            if len(cells) > MAX_COLUMNS:
-                cause = f"more than {MAX_COLUMNS:,} columns; save one sample per line"
-                raise LineError(number, cause)
-            score = hits[delimiter], sum(bool(cell) and not readings(cell) for cell in cells)
-            if complete := hits[delimiter] == len(wanted):
-                places = [i for i, cell in enumerate(cells) if fold(cell) in wanted]
-            if complete or score > best_score:
-                best, best_score = Header(number, delimiter, cells), score
-        if size > 2 * MAX_LINE:
+            filled[number] = line
+        if (size := size + len(line)) > 2 * MAX_LINE:
             break
-    return best, chain(head[best.line if best else 0 :], lines)
+    words = [name for name in names if not name.strip().isdecimal()]
+    header = None if words else _by_place(filled, names, delimiters)
+    header = header or _by_names(filled, words or names, delimiters)
+    return header, chain(head[header.line if header else 0 :], lines)
+
+
+def _by_names(lines: dict[int, str], names: Sequence[str], delimiters: str) -> Header | None:
+    """Of the lines that name all columns, the last above the numbers: a title may name them too."""
+    wanted = {fold(name) for name in names}
+    best, best_score, places = None, (0, -1), list[int]()
+    for number, line in lines.items():
+        if best and places and _has_number(line, best.delimiter, places):
+            break
+        splits = {delimiter: _cells(line, delimiter) for delimiter in delimiters}
+        hits = {d: len(wanted.intersection(map(fold, cells))) for d, cells in splits.items()}
+        delimiter = max(splits, key=lambda d: (hits[d], len(splits[d]) > 1))
+        cells = splits[delimiter]
+        if len(cells) > MAX_COLUMNS:
+            raise LineError(number, f"more than {MAX_COLUMNS:,} columns; save one sample per line")
+        score = hits[delimiter], sum(bool(cell) and not readings(cell) for cell in cells)
+        if complete := hits[delimiter] == len(wanted):
+            places = [i for i, cell in enumerate(cells) if fold(cell) in wanted]
+        if complete or score > best_score:
+            best, best_score = Header(number, delimiter, cells), score
+    return best
+
+
+def _by_place(lines: dict[int, str], names: Sequence[str], delimiters: str) -> Header | None:
+    """For numbered columns: the line above the first row of values, if it has their names."""
+    rows = list(lines.items())
+    for (i, (number, line)), delimiter in product(enumerate(rows), delimiters):
+        cells = _cells(line, delimiter)
+        values = sum(map(_is_value, cells))
+        words = sum(not is_missing(cell) for cell in cells) - values
+        after = _cells(rows[min(i + 1, len(rows) - 1)][1], delimiter)
+        if line.startswith("# ") or not 1 < len(cells) == len(after) or values <= words:
+            continue
+        if {name.strip() for name in names} <= set(cells) and len(set(cells)) == len(cells):
+            return Header(number, delimiter, cells)  # columns that are named by numbers
+        above = _cells(rows[i - 1][1], delimiter) if i else []
+        named = len(above) == len(cells) and all(above[1:])
+        return Header(number - 1, delimiter, above if named else [_UNNAMED] * len(cells))
+    return None

@@ -2,7 +2,9 @@
 
 import io
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
@@ -29,6 +31,8 @@ class Block:
     times: NDArray[np.float64] | None  # since the file's first time; None without a time column
     values: NDArray[np.float64]  # rows × columns, in the order asked for
     timed: bool  # whether `times` is known to be in seconds; if not, it is in the file's own unit
+    clock: str = ""  # the name of the time column
+    origin: Decimal = Decimal(0)  # the file's first time, in the unit of `times`
 
 
 def read_table(
@@ -42,20 +46,43 @@ def read_table(
 ) -> Iterator[Block]:
     """Read the named columns in file order, in blocks whose size depends only on their number.
 
-    `time` names the time column: None finds it by its usual names, and "none" says there is
-    none. `encoding` and `decimal` settle what the file leaves open. `progress` is told the share
-    of the file read. Whatever cannot be read with certainty raises LogError during iteration.
+    A number that is no column's name counts them from 1. `time` names the time column: None
+    finds it by its usual names, and "none" says there is none. `encoding` and `decimal` settle
+    what the file leaves open. `progress` is told the share of the file read. Whatever cannot be
+    read with certainty raises LogError during iteration.
     """
     if not columns:
         raise LogError(f"{path}: no columns are asked for; name at least one")
     if decimal not in (None, ".", ","):
         raise LogError(f"{path}: {decimal!r} is no decimal mark; give --decimal . or --decimal ,")
+    timeless = time is not None and time.lower() == "none"
+    names = [*columns, time] if time and not timeless else columns
+    with _open(path, names, encoding) as (header, rows, share):
+        places = header.find_all(columns)
+        clock = None if timeless else header.find(time) if time else header.find_time(places)
+        for block in _blocks(header, rows, places, clock, Numbers(decimal, header.delimiter)):
+            if progress:
+                progress(share())
+            yield block
+    if progress:
+        progress(1.0)
+
+
+def read_header(path: Path, names: Sequence[str], encoding: str | None = None) -> Header:
+    """Return the line of a file that comes nearest to naming some columns."""
+    with _open(path, names, encoding) as (header, _, _):
+        return header
+
+
+@contextmanager
+def _open(
+    path: Path, names: Sequence[str], encoding: str | None
+) -> Iterator[tuple[Header, Iterator[tuple[int, list[str]]], Callable[[], float]]]:
+    """Give a file's header, its rows and the share read, and name the file in any fault."""
     try:
         "".encode(encoding or "utf-8")
     except (LookupError, UnicodeError):
         raise LogError(f"{path}: unknown --encoding {encoding!r}; try utf-8 or cp1252") from None
-    timeless = time is not None and time.lower() == "none"
-    names = [*columns, time] if time and not timeless else columns
     try:
         with io.BufferedReader(io.FileIO(path), _HEAD_BYTES) as file:
             size = path.stat().st_size  # 0 for a pipe
@@ -64,21 +91,13 @@ def read_table(
             header, body = find_header(iter(text), names)
             if header is None:
                 raise LogError(f"{path}: the file is empty; give a log with a header and rows")
-            places = header.find_all(columns)
-            clock = None if timeless else header.find(time) if time else header.find_time(places)
-            rows = read_rows(header, body, text)
-            for block in _blocks(header, rows, places, clock, Numbers(decimal, header.delimiter)):
-                if progress and size:
-                    progress(min(file.tell() / size, 1.0))
-                yield block
+            yield header, read_rows(header, body, text), lambda: size and min(file.tell() / size, 1)
     except LineError as error:
         raise LogError(f"{path}, {error}") from None
     except UnicodeError as error:
         raise LogError(f"{path}: not {encoding} text ({error}); give another --encoding") from None
     except OSError as error:
         raise LogError(f"{path}: {error.strerror}; give the path of a readable CSV file") from error
-    if progress:
-        progress(1.0)
 
 
 def _are_units(cells: Sequence[str]) -> bool:
@@ -128,5 +147,8 @@ def _blocks(
             except CellError as error:
                 line = lines[column.index(error.cell)]
                 raise LineError(line, f"in column {header.names[place]!r}, {error}") from None
-        times = arrays.pop() if clock else None
-        yield Block(times, np.column_stack(arrays), timed=bool(clock and clock.timed))
+        if clock is None:
+            yield Block(None, np.column_stack(arrays), timed=False)
+        else:
+            name = header.names[picked[-1]]
+            yield Block(arrays.pop(), np.column_stack(arrays), clock.timed, name, clock.origin)

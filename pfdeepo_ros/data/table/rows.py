@@ -63,4 +63,5 @@ def _ragged(cells: int, named: int, header: Header) -> str:
         mend = "if it has decimal commas or commas in text, quote them or save with semicolons"
     else:
         mend = "name every column, and quote text that holds the delimiter"
-    return f"{cells} cells, but the header on line {header.line} names {named} columns; {mend}"
+    source = f"the header on line {header.line} names" if header.line else "the first row has"
+    return f"{cells} cells, but {source} {named} columns; {mend}"

@@ -13,7 +13,17 @@ from numpy.typing import NDArray
 from .numbers import CellError, Numbers, is_missing, readings
 from .text import fold
 
-_CLOCKS = ("time", "t", "timestamp", "stamp", "datetime", "elapsed", "elapsedtime", "simtime")
+_CLOCKS: tuple[str, ...] = (
+    "time",
+    "t",
+    "timestamp",
+    "stamp",
+    "datetime",
+    "elapsed",
+    "elapsedtime",
+    "simtime",
+)
+_CLOCKS += ("timeboot", "timestampsample")  # MAVLink, PX4
 _COUNTERS = ("step", "k", "sample", "index", "iteration")
 _PER_SECOND = {
     r"s|secs?|seconds?": 1.0,
@@ -45,6 +55,7 @@ def _split(name: str) -> tuple[str, float | None]:
     if name.lower() in _KNOWN:
         return "time", _KNOWN[name.lower()]
     parts = re.fullmatch(r"(.*)[\s_./(\[]([^\W_]+)\s*[)\]]?", name)
+    parts = parts or re.fullmatch(r"(time(?:stamp)?)(\w\w+)", name, re.I)  # ArduPilot's TimeUS
     if parts and (unit := _unit(parts[2])):
         return fold(parts[1]).rstrip("([/,"), unit
     return fold(name), None
@@ -93,6 +104,8 @@ class Clock:
         self._per_second = _split(name)[1] or _unit(unit_cell)
         self._first: str | None = None
         self._latest = 0.0
+        self.origin = Decimal(0)
+        """The first time of the file, in the unit of those that are read."""
 
     @property
     def timed(self) -> bool:
@@ -120,10 +133,12 @@ class Clock:
                 self._per_second = 1e9
             elif 1e9 <= origin < 4e9 and np.any(times % 1 > 0):
                 self._per_second = 1.0
+        self.origin = origin / Decimal(self._per_second or 1)
         return times / (self._per_second or 1.0)
 
     def _read_stamps(self, cells: Sequence[str], first: str) -> NDArray[np.float64]:
         first_minute, first_form, first_second = _stamp(first)
+        self.origin = first_minute + Decimal(first_second)
         times = np.full(len(cells), math.nan)
         for row, cell in enumerate(cells):
             if ":" not in cell and is_missing(cell):

@@ -1,0 +1,84 @@
+"""Where the numbers lie in a CDR message, so that thousands can be read at once.
+
+Messages whose lists and strings are alike in length and text have their numbers in the same bytes.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.data.logs.bag.definitions import Decoder
+from pfdeepo_ros.data.logs.evidence import Mask
+from pfdeepo_ros.link.fields import Field
+
+Bytes = NDArray[np.uint8]
+
+_ORIGIN = 4  # the header before the data, from whose end alignment is counted
+_ALIASES = {"bool": "uint8", "char": "uint8", "byte": "int8", "octet": "int8"}
+
+
+class Layout:
+    """The layout of one message."""
+
+    def __init__(self, decoder: Decoder, raw: bytes, fields: Sequence[Field]) -> None:
+        """Raise LookupError if a field is computed, as an angle is, and FieldError if absent."""
+        self._store, self._raw = decoder.store, raw
+        self._order: Literal["<", ">"] = "<" if raw[1] else ">"
+        self._offset = _ORIGIN
+        self._frame = [0, 1]
+        """The bytes that shape the message."""
+        self._types: dict[float, np.dtype[Any]] = {}
+        # A message that holds, in place of each number, that number's offset.
+        offsets = self._message(decoder.kind)
+        places = [field.read(offsets) for field in fields]
+        self._places = [(int(place), self._types[place]) for place in places]
+
+    def fits(self, messages: Bytes) -> Mask:
+        """Tell which messages of this length, one per row, have this layout."""
+        frame = np.frombuffer(self._raw, np.uint8)[self._frame]
+        fitting: Mask = np.asarray((messages[:, self._frame] == frame).all(axis=1))
+        return fitting
+
+    def read(self, messages: Bytes) -> Array:
+        """Return the fields of messages that fit."""
+        columns = [messages[:, at : at + t.itemsize].copy().view(t) for at, t in self._places]
+        return np.hstack([column.astype(float) for column in columns])
+
+    def _message(self, kind: str) -> Any:
+        parts = [self._part(*description) for _, description in self._store.fielddefs[kind][1]]
+        return self._store.types[kind](*parts)
+
+    def _part(self, node: Any, detail: Any) -> Any:
+        if node.name == "NAME":
+            return self._message(detail)
+        if node.name == "BASE":
+            return self._text() if detail[0] == "string" else self._numbers(detail[0], 1)[0]
+        (inner, of), count = detail
+        if node.name == "SEQUENCE":
+            count = self._length()
+        if inner.name == "BASE" and of[0] != "string":
+            return np.array(self._numbers(of[0], count))
+        return [self._part(inner, of) for _ in range(count)]
+
+    def _numbers(self, name: str, count: int) -> list[int]:
+        dtype = np.dtype(_ALIASES.get(name, name)).newbyteorder(self._order)
+        if count:
+            self._offset += -(self._offset - _ORIGIN) % dtype.itemsize
+        start, self._offset = self._offset, self._offset + count * dtype.itemsize
+        offsets = list(range(start, self._offset, dtype.itemsize))
+        self._types |= dict.fromkeys(offsets, dtype)
+        return offsets
+
+    def _length(self) -> int:
+        (start,) = self._numbers("uint32", 1)
+        self._frame += range(start, self._offset)
+        return int(np.frombuffer(self._raw, f"{self._order}u4", 1, start)[0])
+
+    def _text(self) -> str:
+        length = self._length()
+        start, self._offset = self._offset, self._offset + length
+        self._frame += range(start, self._offset)
+        return self._raw[start : self._offset - 1].decode()

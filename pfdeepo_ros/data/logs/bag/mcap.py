@@ -1,0 +1,160 @@
+"""MCAP files (mcap.dev/spec), read without the index at their end, which a power loss takes."""
+
+import struct
+import zlib
+from bisect import bisect_left
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from operator import itemgetter
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from pfdeepo_ros.data.logs.bag.storage import Channel, Record, StorageError, inflate
+
+MAGIC = b"\x89MCAP0\r\n"
+_FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _DATA_END = 2, 3, 4, 5, 6, 15
+_RECORD = struct.Struct("<BQ")  # kind, length
+_MESSAGE_HEAD = struct.Struct("<BQH4xQ8x")  # and then channel, receive time
+_CHUNK_HEAD = struct.Struct("<Q8xQII")  # first time, size, checksum, length of the next name
+_LOOSE_BYTES = 1 << 20
+
+
+class _Span(NamedTuple):
+    """A chunk, or a stretch of the records that stand outside any."""
+
+    first_time: int
+    offset: int
+    size: int
+    compression: bytes = b""
+    checksum: int = 0
+
+
+class Mcap:
+    """One MCAP file."""
+
+    def __init__(self, path: Path) -> None:
+        self.damaged = True
+        self._path, self._size = path, path.stat().st_size
+        self._channels: dict[int, Channel] = {}
+        with path.open("rb") as file:
+            self._spans = self._survey(file)
+            if not self.damaged:
+                self._learn(iter([file.read()]))  # the summary, which is optional
+            if not self._channels:
+                self._learn(self._load(file, span) for span in self._spans)
+        self.channels: Collection[Channel] = list(self._channels.values())
+        if self.damaged and not self.channels:
+            raise StorageError("no message in it is whole; `mcap recover` may find some")
+
+    def read(self, topics: Collection[str]) -> Iterator[tuple[float, list[Record]]]:
+        """Yield the topics' messages in order of time, though the chunks may overlap."""
+        wanted = {key: c for key, c in self._channels.items() if c.topic in topics}
+        spans = sorted(self._spans)
+        waiting: list[Record] = []
+        with self._path.open("rb") as file:
+            for count, span in enumerate(spans, start=1):
+                waiting += _messages(self._load(file, span), wanted)
+                waiting.sort(key=itemgetter(0))
+                due = len(waiting)
+                if count < len(spans):
+                    due = bisect_left(waiting, spans[count].first_time + 1, key=itemgetter(0))
+                yield count / len(spans), waiting[:due]
+                del waiting[:due]
+
+    def _survey(self, file: BinaryIO) -> list[_Span]:
+        """Step from record to record, up to the end of the data or to where they break off."""
+        spans: list[_Span] = []
+        offset, loose = len(MAGIC), False
+        with suppress(struct.error):
+            while offset < self._size:
+                file.seek(offset)
+                head = file.read(_RECORD.size + _CHUNK_HEAD.size)
+                kind, length = _RECORD.unpack_from(head)
+                end = min(offset + _RECORD.size + length, self._size)
+                if kind in (0, _FOOTER, _DATA_END):  # a power loss may leave zeros
+                    self.damaged = kind == 0 or not _is_closed(file)
+                    file.seek(end)
+                    break
+                if kind == _CHUNK:
+                    time, _, checksum, name_size = _CHUNK_HEAD.unpack_from(head, _RECORD.size)
+                    compression = file.read(min(name_size, 16))
+                    start = file.tell() + 8
+                    if not length or length >> 62:  # its writer did not live to fill this in
+                        end = self._size
+                    whole = end < self._size
+                    spans.append(_Span(time, start, end - start, compression, checksum * whole))
+                elif kind in (_SCHEMA, _CHANNEL, _MESSAGE):
+                    time = _MESSAGE_HEAD.unpack_from(head)[3] if kind == _MESSAGE else 1 << 64
+                    if loose and spans[-1].size < _LOOSE_BYTES:
+                        earlier = spans.pop()
+                        time, offset = min(time, earlier.first_time), earlier.offset
+                    spans.append(_Span(time, offset, end - offset))
+                offset, loose = end, kind in (_SCHEMA, _CHANNEL, _MESSAGE)
+        return spans
+
+    def _load(self, file: BinaryIO, span: _Span) -> bytes:
+        file.seek(span.offset)
+        data = file.read(max(span.size, 0))
+        if span.compression:
+            data = _decompress(data, span.compression)
+            self.damaged |= not data
+        if span.checksum and zlib.crc32(data) != span.checksum:
+            self.damaged = True
+            return b""
+        # Zeros that were never written must not pass for the end of a message.
+        return data.rstrip(b"\0") if self.damaged and data.endswith(bytes(512)) else data
+
+    def _learn(self, stretches: Iterator[bytes]) -> None:
+        """Note the channels that some records define."""
+        schemas = {0: ("", "")}
+        for data in stretches:
+            offset = 0
+            with suppress(struct.error):
+                while offset < len(data):
+                    kind, length = _RECORD.unpack_from(data, offset)
+                    start, offset = offset + _RECORD.size, offset + _RECORD.size + length
+                    if kind == _SCHEMA and offset <= len(data):
+                        name, _, definition = _strings(data, start + 2, 3)
+                        schemas[struct.unpack_from("<H", data, start)[0]] = name, definition
+                    elif kind == _CHANNEL and offset <= len(data):
+                        key, schema = struct.unpack_from("<HH", data, start)
+                        topic, encoding = _strings(data, start + 4, 2)
+                        if schema in schemas:
+                            name, definition = schemas[schema]
+                            self._channels[key] = Channel(topic, name, encoding, definition)
+
+
+def _is_closed(file: BinaryIO) -> bool:
+    file.seek(-len(MAGIC), 2)
+    return file.read() == MAGIC
+
+
+def _decompress(data: bytes, compression: bytes) -> bytes:
+    """Return as much as is whole."""
+    if compression == b"zstd":
+        return inflate(data)
+    if compression == b"lz4":
+        from lz4.frame import LZ4FrameDecompressor  # type: ignore[import-untyped,unused-ignore]
+
+        with suppress(RuntimeError):
+            return bytes(LZ4FrameDecompressor().decompress(data))
+    return b""
+
+
+def _strings(data: bytes, offset: int, count: int) -> Iterator[str]:
+    for _ in range(count):
+        start = offset + 4
+        offset = start + struct.unpack_from("<I", data, offset)[0]
+        yield data[start:offset].decode(errors="replace")
+
+
+def _messages(data: bytes, wanted: dict[int, Channel]) -> list[Record]:
+    """Return the whole messages among some records. This loop sets the speed of reading."""
+    found, offset, size = [], 0, len(data)
+    unpack, head, prefix = _MESSAGE_HEAD.unpack_from, _MESSAGE_HEAD.size, _RECORD.size
+    while offset + head <= size:
+        kind, length, key, time = unpack(data, offset)
+        start, offset = offset + head, offset + prefix + length
+        if kind == _MESSAGE and key in wanted and offset <= size:
+            found.append((time, wanted[key], data[start:offset]))
+    return found

@@ -1,0 +1,211 @@
+"""A bag as one stream of messages, whatever its files and whatever is left of them."""
+
+import heapq
+import re
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import chain, islice
+from operator import itemgetter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import yaml
+
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs.bag import mcap, ros1, sqlite
+from pfdeepo_ros.data.logs.bag.definitions import Decoder, DefinitionError
+from pfdeepo_ros.data.logs.bag.storage import (
+    ZSTD_MAGIC,
+    Channel,
+    Record,
+    Storage,
+    StorageError,
+    inflate,
+    unzstd,
+)
+from pfdeepo_ros.extras import require
+
+_STORAGES: dict[bytes, Callable[[Path], Storage]] = {
+    mcap.MAGIC: mcap.Mcap,
+    sqlite.MAGIC: sqlite.Sqlite,
+    ros1.MAGIC: ros1.Ros1,
+}
+_NAME = re.compile(r".*\.(mcap|db3|bag)(\.zstd|\.active)?", re.I)
+_BLOCK = 16_384  # messages
+
+
+class Message(NamedTuple):
+    """A message as it was received."""
+
+    topic: str
+    time: float
+    content: Any
+
+
+def is_bag(path: Path) -> bool:
+    """Tell a bag, or a file of one, from a table."""
+    named = path.is_dir() or path.name == "metadata.yaml" or _NAME.fullmatch(path.name)
+    return bool(named) or (path.is_file() and _magic(path).startswith(tuple(_STORAGES)))
+
+
+class Bag:
+    """A bag on disk, or several of one run."""
+
+    def __init__(self, *paths: Path, definitions: Sequence[Path] = ()) -> None:
+        """`definitions` are .msg files or folders of them. The bag's own folder is searched too."""
+        require("bag", "reading a bag")
+        paths = tuple(path.parent if path.name == "metadata.yaml" else path for path in paths)
+        if absent := [path for path in definitions if not path.exists()]:
+            raise LogError(f"{absent[0]} does not exist; give a .msg file or a folder of them")
+        self.path = paths[0]
+        self.notes: list[str] = []
+        """What was found to be lost."""
+        self._definitions = [*definitions, *filter(Path.is_dir, paths)]
+        self._decoders: dict[Channel, Decoder] = {}
+        self._recordings = [self._open_all(path) for path in paths]
+        storages = [storage for files in self._recordings for storage in files.values()]
+        self.topics: list[str] = sorted({c.topic for s in storages for c in s.channels})
+
+    def resolve(self, topic: str) -> str:
+        """Return the recorded name of a topic. A relative one may lie in any namespace."""
+        rooted = "/" + topic.lstrip("~/")
+        if rooted in self.topics:
+            return rooted
+        found = [t for t in self.topics if t.endswith(rooted) and not topic.startswith("/")]
+        if len(found) != 1:
+            fault = (
+                f"{self.path} has {'several topics' if found else 'no topic'} '{topic}'; "
+                f"name one of {', '.join(found or self.topics)}"
+            )
+            raise LogError("; ".join([fault, *self.notes]))
+        return found[0]
+
+    def blocks(
+        self, topics: Collection[str], progress: Callable[[float], None] | None = None
+    ) -> Iterator[tuple[Array, Sequence[Channel], Sequence[bytes]]]:
+        """Yield the undecoded messages of some topics in order, timed in seconds from the first."""
+        streams = [
+            chain.from_iterable(self._pieces(files, topics, None if i else progress))
+            for i, files in enumerate(self._recordings)
+        ]
+        records = heapq.merge(*streams, key=itemgetter(0)) if streams[1:] else streams[0]
+        start = None
+        while block := list(islice(records, _BLOCK)):
+            times, channels, raws = (list(map(itemgetter(i), block)) for i in range(3))
+            start = times[0] if start is None else start
+            if raws[0].startswith(ZSTD_MAGIC) or raws[-1].startswith(ZSTD_MAGIC):
+                raws = [inflate(raw) if raw.startswith(ZSTD_MAGIC) else raw for raw in raws]
+            yield np.array([time - start for time in times], float) / 1e9, channels, raws
+
+    def messages(
+        self, topics: Collection[str], progress: Callable[[float], None] | None = None
+    ) -> Iterator[Message]:
+        """Yield the messages of some topics in order, but for those that are damaged."""
+        for times, channels, raws in self.blocks(topics, progress):
+            for time, channel, raw in zip(times.tolist(), channels, raws, strict=True):
+                decoder = self.decoder(channel, [raw])
+                try:
+                    content = decoder(raw)
+                except Exception:  # damage shows as whichever error the decoder meets
+                    continue
+                yield Message(channel.topic, time, content)
+
+    def decoder(self, channel: Channel, raws: Sequence[bytes]) -> Decoder:
+        """Return the decoder of a channel, given some of its messages."""
+        if channel not in self._decoders:
+            try:
+                self._decoders[channel] = Decoder(channel, raws[len(raws) // 2], self._definitions)
+            except DefinitionError as error:
+                raise LogError(f"{self.path}: {error}") from None
+        return self._decoders[channel]
+
+    def _pieces(
+        self,
+        files: dict[Path, Storage],
+        topics: Collection[str],
+        progress: Callable[[float], None] | None,
+    ) -> Iterator[list[Record]]:
+        for count, (path, storage) in enumerate(files.items()):
+            with _naming(path):
+                for share, piece in storage.read(topics):
+                    if progress:
+                        progress((count + share) / len(files))
+                    yield piece
+            self._note_damage(path, storage)
+
+    def _note_damage(self, path: Path, storage: Storage) -> None:
+        note = f"{path.name} is cut short or damaged, and only what is whole of it was read"
+        if isinstance(storage, mcap.Mcap):
+            note += " (`mcap recover` mends the file)"
+        if storage.damaged and note not in self.notes:
+            self.notes.append(note)
+
+    def _open_all(self, path: Path) -> dict[Path, Storage]:
+        """Open a recording's files. One that is lost does not take the others with it."""
+        files, faults = {}, []
+        for file in _files_in(path) if path.is_dir() else [path]:
+            try:
+                with _naming(file):
+                    files[file] = self._open(file)
+                self._note_damage(file, files[file])
+            except LogError as error:
+                faults.append(str(error))
+        if not files:
+            raise LogError(faults[0])
+        self.notes += faults
+        return files
+
+    def _open(self, path: Path) -> Storage:
+        if _magic(path).startswith(ZSTD_MAGIC):
+            with path.open("rb") as packed, (path := self._scratch() / path.stem).open("wb") as out:
+                out.writelines(unzstd(packed))
+        elif (journal := sqlite.write_ahead_log(path)).exists():
+            path = Path(shutil.copyfile(path, self._scratch() / path.name))
+            shutil.copyfile(journal, sqlite.write_ahead_log(path))
+        for magic, storage in _STORAGES.items():
+            if _magic(path).startswith(magic):
+                return storage(path)
+        if not path.stat().st_size:
+            raise StorageError("it is empty, as the recorder wrote nothing to it; record again")
+        raise StorageError("it is neither MCAP, SQLite nor a bag of ROS 1; give another file")
+
+    def _scratch(self) -> Path:
+        """Return a new folder that lasts as long as this object."""
+        folder = tempfile.mkdtemp(prefix="pfdeepo-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        return Path(folder)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (StorageError, OSError) as error:
+        raise LogError(f"{path} is not a readable bag: {error}") from error
+
+
+def _magic(path: Path) -> bytes:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(16)
+    return b""
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """Return the files that the metadata list or, if they are of no use, all that are there."""
+    with suppress(OSError, ValueError, TypeError, KeyError, yaml.YAMLError):
+        metadata = yaml.safe_load((folder / "metadata.yaml").read_bytes())
+        names = metadata["rosbag2_bagfile_information"]["relative_file_paths"]
+        if (files := [folder / Path(name).name for name in names]) and all(map(Path.exists, files)):
+            return files
+    files = [file for file in folder.iterdir() if _NAME.fullmatch(file.name) and file.is_file()]
+    files = [file for file in files if file.with_suffix("") not in files]  # one that was unpacked
+    if not files:
+        raise LogError(
+            f"{folder} holds no .mcap, .db3 or .bag file; give a bag's own folder, or CSV files"
+        )
+    return sorted(files, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), file.name))

@@ -1,0 +1,54 @@
+"""What every kind of file in a bag delivers."""
+
+import io
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from importlib import import_module
+from typing import IO, NamedTuple, Protocol
+
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+
+
+class Channel(NamedTuple):
+    """A topic, and how its messages are written."""
+
+    topic: str
+    kind: str
+    encoding: str
+    """`cdr` or `ros1`, if we can read it."""
+    definition: str
+    """The text of the type, as .msg or IDL. Old bags have none."""
+
+
+Record = tuple[int, Channel, bytes]
+"""A message, with its receive time in nanoseconds."""
+
+
+class StorageError(Exception):
+    """Nothing of a file can be read. The message gives the cause and the mend."""
+
+
+class Storage(Protocol):
+    """One file of a bag."""
+
+    channels: Collection[Channel]
+    damaged: bool
+    """Whether a part of it was found to be lost."""
+
+    def read(self, topics: Collection[str]) -> Iterator[tuple[float, list[Record]]]:
+        """Yield the topics' messages in order of time, in pieces, each with the share read."""
+
+
+def unzstd(source: IO[bytes]) -> Iterator[bytes]:
+    """Yield what is whole of a zstd stream, by whichever library came with `rosbags`."""
+    for name in ("compression.zstd", "backports.zstd", "zstandard"):
+        with suppress(ImportError):
+            zstd = import_module(name)
+            break
+    with suppress(EOFError, zstd.ZstdError), zstd.open(source, "rb") as stream:
+        yield from iter(lambda: stream.read1(1 << 16), b"")
+
+
+def inflate(data: bytes) -> bytes:
+    """Return what is whole of data that zstd compressed."""
+    return b"".join(unzstd(io.BytesIO(data)))

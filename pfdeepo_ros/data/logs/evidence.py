@@ -1,0 +1,63 @@
+"""What a log's own numbers tell about its clock, where the times alone leave it open."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfdeepo_ros.core.linalg import Array
+
+Mask = NDArray[np.bool_]
+
+DECISIVE = 10.0
+"""The gain in log-likelihood for which the plainer reading of a log is given up."""
+
+
+def usual_step(times: Array) -> float | None:
+    """Return the step between consecutive samples, despite gaps, repeats and disorder."""
+    steps = np.diff(times)
+    steps = np.sort(steps[steps > 0])
+    if not len(steps):
+        return None
+    # Just above the median: where rows come in close pairs, the long step is the period.
+    typical = steps[int(0.55 * len(steps))]
+    return float(steps[np.abs(steps - typical) < typical / 2].mean())
+
+
+def misfit(causes: Array, changes: Array) -> float:
+    """Return the negative log-likelihood of changes = causes · Θ, for noise with heavy tails."""
+    if len(causes) < 3 * causes.shape[1]:
+        return 0.0
+    causes = causes / (np.abs(causes).max(axis=0) + 1e-100)
+    errors = changes - causes @ np.linalg.lstsq(causes, changes, rcond=None)[0]
+    rounding = 1e-9 * np.abs(changes).max(axis=0) + 1e-100
+    return len(causes) * float(np.log(np.abs(errors).mean(axis=0) + rounding).sum())
+
+
+def times_are_true(steps: Array, X: Array, U: Array, among: Mask) -> bool:
+    """Tell whether the state moves further in a longer step. If not, only the logging is uneven."""
+    causes, changes = np.column_stack((np.ones(len(X)), X, U))[:-1], np.diff(X, axis=0)
+    among = among & np.isfinite(causes).all(axis=1) & np.isfinite(changes).all(axis=1)
+    causes, changes = causes[among], changes[among]
+    return misfit(causes * steps[among, None], changes) < misfit(causes, changes) - DECISIVE
+
+
+def clock_is_coarse(tied: Mask, values: Array) -> bool:
+    """Tell whether rows that share a time are successive samples, from the steps that are `tied`.
+
+    They are not if they differ less than other neighbours do, as copies of one reading would, nor
+    if they differ more than rows a whole group apart, as the readings of several devices would.
+    """
+    if tied.sum() < max(5, 0.02 * len(tied)) or tied.all():
+        return False
+    changes = np.nan_to_num(np.abs(np.diff(values, axis=0)))
+    group = round(len(tied) / (~tied).sum())
+    apart = np.nan_to_num(np.abs(values[group:] - values[:-group])).mean(axis=0)
+    within, across = changes[tied].mean(axis=0), changes[~tied].mean(axis=0)
+    alike = (within > 0.6 * across) & (across > 0.4 * within) & (apart > 0.5 * within)
+    lively = (changes > 0).sum(axis=0) >= 0.2 * (~tied).sum()
+    return bool(lively.any() and alike[lively].all())
+
+
+def is_quantised(values: Array) -> bool:
+    """Tell whether each column moves by only a few counts a step, and so may well stand still."""
+    moves = (column[column > 0] for column in np.abs(np.diff(values, axis=0)).T)
+    return all(np.median(sizes) < 4.5 * sizes.min() for sizes in moves if len(sizes))

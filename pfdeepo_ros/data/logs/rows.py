@@ -1,0 +1,99 @@
+"""Transitions from rows that each hold a state and the command that followed it.
+
+A block of rows has the columns [time, stale, x…, u…]. `stale` is 1 where x may be an old reading.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs.commands import mean_between
+from pfdeepo_ros.data.logs.evidence import Mask, clock_is_coarse, usual_step
+from pfdeepo_ros.data.logs.pace import REACH, Delayed, Pace, Rounded, Uneven, bunched, find_pace
+from pfdeepo_ros.data.logs.transitions import Batch, Log
+from pfdeepo_ros.data.logs.windows import opening, overlapping
+
+_NOTES = {
+    Rounded: "the times are too coarse for the period, so the samples were taken as evenly spaced",
+    Delayed: "the times jitter but the motion does not, so the samples were taken as evenly spaced",
+    Uneven: "the samples are unevenly spaced, so they were resampled, with the mean command",
+}
+
+
+def link(log: Log, blocks: Iterable[Array], trust_order: bool = False) -> Iterator[Batch]:
+    """Yield the steps from one row to the next that are true transitions, and count the others."""
+    n, pace = len(log.states), None
+    head, blocks = opening(blocks, slice(2, None))
+    if head is not None and len(head) > 1 and not trust_order:
+        if (usual := usual_step(head[:, 0])) is None:
+            raise LogError(
+                f"{log.path}: the time column never advances; "
+                "sort the rows, name another with --time, or give --time none"
+            )
+        tied = bunched(np.diff(head[:, 0]), usual)
+        if tied.mean() > 0.3 and not clock_is_coarse(tied, head[:, 2:]):
+            log.notes.append("several rows share each time, and only the first of them was used")
+            head = head[np.r_[True, ~tied]]
+            blocks = _without_repeats(log, blocks, 0.25 * usual)
+            usual = usual_step(head[:, 0]) or usual
+        pace = find_pace(head[:, 0], head[:, 2 : 2 + n], head[:, 2 + n :], usual)
+        log.period = pace.period
+        if note := _NOTES.get(type(pace)):
+            log.notes.append(note)
+
+    if isinstance(pace, Uneven):
+        blocks = _resampled(log, blocks, pace)
+    for rows, own in overlapping(blocks, REACH + log.delay + 1):
+        if isinstance(pace, Uneven):  # the faults were counted, and left as rows with no command
+            good = np.isfinite(rows[:-1]).all(axis=1)
+        else:
+            good = _sound_steps(log, rows, own, pace)
+        k = np.arange(max(own.start - 1, log.delay), own.stop - 1)
+        k = k[good[k[:, None] - np.arange(log.delay + 1)].all(axis=1)]  # since the command left
+        X, U = rows[:, 2 : 2 + n], rows[:, 2 + n :]
+        yield Batch(rows[k, 0], X[k], U[k - log.delay], X[k + 1])
+
+
+def _sound_steps(log: Log, rows: Array, own: slice, pace: Pace | None) -> Mask:
+    """Return which steps are sound, and count the faults of those that end in `own`."""
+    known = np.isfinite(rows[:, : 2 + len(log.states)]).all(axis=1)
+    steps = np.diff(rows[:, 0])
+    faults = {"missing": ~(np.isfinite(rows[:-1]).all(axis=1) & known[1:])}
+    if pace is not None:
+        short, long = pace.broken(steps)
+        stale = rows[:-1, 1] + rows[1:, 1] > 0
+        faults |= {"disorder": steps < 0, "repeated": short | stale, "skipped": long}
+    good = np.ones(len(steps), dtype=bool)
+    for cause, broken in faults.items():
+        log.left_out[cause] += int((good & broken)[max(own.start - 1, 0) : own.stop - 1].sum())
+        good &= ~broken
+    return good
+
+
+def _without_repeats(log: Log, blocks: Iterable[Array], within: float) -> Iterator[Array]:
+    for rows, own in overlapping(blocks, 1):
+        steps = np.diff(rows[:, 0], prepend=np.nan)[own]
+        repeated = (steps >= 0) & (steps < within)
+        log.left_out["repeated"] += int(repeated.sum())
+        yield rows[own][~repeated]
+
+
+def _resampled(log: Log, blocks: Iterable[Array], pace: Pace) -> Iterator[Array]:
+    """Yield rows at whole periods. The last of each unbroken run has no command."""
+    n, period = len(log.states), pace.period
+    for rows, own in overlapping(blocks, 8 * REACH):
+        ends = np.flatnonzero(~_sound_steps(log, rows, own, pace)) + 1
+        for start, stop in zip(np.r_[0, ends], np.r_[ends, len(rows)], strict=True):
+            if stop - start < 2 or stop <= own.start or start >= own.stop:
+                continue
+            times, X, U = np.split(rows[start:stop], [2, 2 + n], axis=1)
+            times = times[:, 0]
+            grid = period * np.arange(np.ceil(times[0] / period), times[-1] // period + 1)
+            grid = grid[(times[0] <= grid) & (grid <= times[-1])]
+            states = [np.interp(grid, times, column) for column in X.T]
+            inputs = mean_between(grid, times[:-1], U[:-1])
+            source = start + np.searchsorted(times, grid, "right") - 1
+            found = np.column_stack((grid, 0 * grid, *states, inputs))
+            yield found[(own.start <= source) & (source < own.stop)]

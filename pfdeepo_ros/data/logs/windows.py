@@ -1,0 +1,45 @@
+"""Array work on a long table that comes in blocks, in flat memory."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import numpy as np
+
+from pfdeepo_ros.core.linalg import Array
+
+_OPENING_ROWS = 20_000
+_OPENING_BLOCKS = 4
+
+
+def opening(blocks: Iterable[Array], columns: slice) -> tuple[Array | None, Iterator[Array]]:
+    """Return enough of a table to judge it by, and the blocks from there on.
+
+    Blocks that lie long before each of `columns` has had a value are of no use, and are dropped.
+    """
+    blocks, kept = iter(blocks), deque[Array](maxlen=_OPENING_BLOCKS)
+    seen = np.False_
+    for block in blocks:
+        kept.append(block)
+        if (seen := seen | np.isfinite(block[:, columns]).any(axis=0)).all():
+            break
+    head, rows = list(kept), 0
+    for block in blocks:
+        head.append(block)
+        if (rows := rows + len(block)) >= _OPENING_ROWS:
+            break
+    return np.concatenate(head) if head else None, chain(head, blocks)
+
+
+def overlapping(blocks: Iterable[Array], margin: int) -> Iterator[tuple[Array, slice]]:
+    """Yield each block with up to `margin` rows of its neighbours, and its own place among them."""
+    waiting, before = deque[Array](), list[Array]()
+    for block in chain(blocks, [None]):
+        if block is not None and len(block):
+            waiting.append(block)
+        while waiting and (block is None or sum(map(len, waiting)) - len(waiting[0]) >= margin):
+            start = sum(map(len, before))
+            stop = start + len(waiting[0])
+            window = np.concatenate([*before, waiting.popleft(), *(w[:margin] for w in waiting)])
+            yield window, slice(start, stop)
+            before = [window[max(stop - margin, 0) : stop]]
