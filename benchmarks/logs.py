@@ -1,4 +1,4 @@
-"""The time and memory that `pfdeepo fit` takes on long logs."""
+"""The CPU time and memory of `pfdeepo fit` on long logs, beside `rosbags` merely decoding them."""
 
 import argparse
 import json
@@ -6,8 +6,8 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,13 @@ from pfdeepo_ros.sim import Plant
 
 SCENARIO = Scenario.load("default").changed({"seed": 0})
 STRETCH = 50_000
+DECODE = """
+import pathlib, sys
+from rosbags.highlevel import AnyReader
+
+with AnyReader([pathlib.Path(sys.argv[1])]) as bag:
+    print(sum(bag.deserialize(raw, c.msgtype) is not None for c, _, raw in bag.messages()))
+"""
 
 
 def rows(count: int) -> Iterator[tuple[float, list[float]]]:
@@ -61,30 +68,40 @@ def write_mcap(path: Path, count: int) -> list[str]:
     return []
 
 
+def run(*arguments: str) -> tuple[bytes, float, float]:
+    """Return the output of a Python process, its CPU seconds with start-up, and its peak MB."""
+    command = [sys.executable, *arguments]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        output, usage = process.stdout.read(), os.wait4(process.pid, 0)[2]
+    if not output:
+        raise RuntimeError(f"{command} failed")
+    return output, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000
+
+
 def measure(kind: str, count: int) -> None:
-    """Time the whole command, start-up included."""
+    """Print a row of the table."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "log")
+        path = str(Path(folder, "log"))
         # In a child: a process starts out with its parent's peak memory.
-        writer = [sys.executable, __file__, "--write", kind, str(path), str(count)]
-        options = json.loads(subprocess.check_output(writer))
-        command = [sys.executable, "-m", "pfdeepo_ros.cli", "fit", str(path), *options, "--json"]
-        start = time.perf_counter()
-        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as fit:
-            gain = np.array(json.load(fit.stdout)["gain"])
-            peak = os.wait4(fit.pid, 0)[2].ru_maxrss / 1000
-        seconds = time.perf_counter() - start
-    gap = Plant(SCENARIO.plant).gap(gain, np.eye(4), np.eye(2))
-    print_row([kind, f"{count:,}", f"{seconds:.1f}", f"{peak:.0f}", percent(gap)])
+        options = json.loads(run(__file__, "--write", kind, path, "--rows", str(count))[0])
+        output, seconds, peak = run("-m", "pfdeepo_ros.cli", "fit", path, *options, "--json")
+        beside = ["", ""]
+        if kind == "MCAP":
+            decoding = run("-c", DECODE, path)[1]
+            beside = [f"{decoding:.1f}", f"{seconds / decoding:.2f}"]
+    gap = Plant(SCENARIO.plant).gap(np.array(json.loads(output)["gain"]), np.eye(4), np.eye(2))
+    print_row([kind, f"{count:,}", f"{seconds:.1f}", *beside, f"{peak:.0f}", percent(gap)])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", nargs=3, help=argparse.SUPPRESS)
-    if job := parser.parse_args().write:
-        write = {"CSV": write_csv, "MCAP": write_mcap}[job[0]]
-        print(json.dumps(write(Path(job[1]), int(job[2]))))
+    parser.add_argument("--rows", type=int, nargs="+", default=[10**6], help="(default: a million)")
+    parser.add_argument("--write", nargs=2, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    writers = {"CSV": write_csv, "MCAP": write_mcap}
+    if args.write:
+        print(json.dumps(writers[args.write[0]](Path(args.write[1]), *args.rows)))
     else:
-        print_header("log", "rows", "seconds", "peak MB", "gap")
-        for case in (("CSV", 10**6), ("CSV", 10**7), ("MCAP", 10**6)):
+        print_header("log", "rows", "fit, CPU s", "rosbags, CPU s", "ratio", "peak MB", "gap")
+        for case in product(writers, args.rows):
             measure(*case)

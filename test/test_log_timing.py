@@ -85,7 +85,7 @@ def test_lost_rows_are_not_taken_for_rounding_or_jitter(tmp_path, share, delays)
     kept = np.random.default_rng(2).random(COUNT) > share
     path = table(tmp_path / "a.csv", [(TICKS + jitter(delays))[kept], X[kept], U[kept]])
     log, whole = read_log(path, ["p", "v"], ["u"]), (kept[1:] & kept[:-1]).sum()
-    check(log, whole * (0.7 if delays else 1), breaks=COUNT)
+    check(log, whole * (0.8 if delays else 1), breaks=COUNT)
 
 
 @pytest.mark.parametrize("size", [0.3, 0.9])

@@ -83,6 +83,7 @@ def find_pace(times: Array, X: Array, U: Array, usual: float) -> Pace:
     pace = Delayed(_slope(steps[near]) if _wander(steps[near]) < 2 * usual else usual)
     for _ in range(3):  # the gaps and the period each depend on the other
         short, long = pace.broken(steps)
+        long &= steps > 1.5 * pace.period  # the others are left out only to be safe
         pace = Delayed(_slope(steps[~short & ~long & (steps >= 0)]))
     return pace
 
