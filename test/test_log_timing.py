@@ -127,6 +127,13 @@ def test_a_command_stands_until_the_next(pieces, hold):
     check(messages(TICKS, states, TICKS[k] + 1e-3, U[k], pieces=pieces), COUNT - 1)
 
 
+def test_a_command_that_nearly_always_changes_is_told_from_one_that_is_sometimes_lost():
+    k = np.flatnonzero(np.random.default_rng(5).random(COUNT) < 0.92)
+    sent = TICKS[k] + 1e-3
+    check(messages(TICKS, respond(TICKS, TICKS[k], U[k]), sent, U[k]), COUNT - 2)
+    check(messages(TICKS, X, sent, U[k]), (np.diff(k) == 1).sum(), breaks=COUNT - len(k))
+
+
 @pytest.mark.parametrize("each", [2, 2.7, 10])
 def test_faster_commands_give_their_mean(each):
     sent = np.arange(0, TICKS[-1] + T, T / each)
@@ -155,6 +162,21 @@ def test_a_recorder_that_hears_late_loses_nothing(stamps):
     check(messages(TICKS + jitter(0.45), X, TICKS + 1e-3 + jitter(0.45, 2), U, stamps), COUNT - 1)
 
 
+BURSTS = 0.1 * np.ceil(TICKS / 0.1 - 1e-6) + 1e-5 * ((np.arange(COUNT) - 1) % 5)
+
+
+def test_samples_that_are_heard_in_bursts(tmp_path):
+    check(read_log(table(tmp_path / "a.csv", [BURSTS, X, U]), ["p", "v"], ["u"]), COUNT - 1)
+    check(messages(BURSTS, X, BURSTS + 5e-6, U), COUNT - 2)
+    check(messages(BURSTS, X, TICKS + 1e-3, U, 9 + TICKS), COUNT - 3, error=0.02)
+
+
+def test_short_captures_are_not_taken_for_bursts(tmp_path):
+    X = respond(times := TICKS + 10 * (np.arange(COUNT) // 20), times, U)
+    log = read_log(table(tmp_path / "a.csv", [times, X, U]), ["p", "v"], ["u"])
+    check(log, COUNT - 50, breaks=49)
+
+
 def test_true_stamps_under_jitter_are_resampled_alike_in_any_blocks():
     times = TICKS + jitter(0.8)
     log = (times + 1e-3, respond(times, times, U), times + 1.1e-3, U, 9 + times)
@@ -170,6 +192,8 @@ def test_a_coarse_clock_that_gives_many_messages_one_time(stamps, tick):
     rows[::2, 1] = 9 + {"none": np.nan, "fine": TICKS, "coarse": rows[::2, 0]}[stamps]
     rows[::2, 2:4], rows[1::2, 4] = X, U
     check(from_rows(rows), COUNT - 1)
+    by_topic = rows[np.lexsort((np.isnan(rows[:, 2]), rows[:, 0]))]
+    check(from_rows(by_topic), COUNT - 6, error=0.02)
 
 
 def test_a_lost_or_paused_command_does_not_stand():

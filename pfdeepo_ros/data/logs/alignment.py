@@ -4,18 +4,19 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.logs.commands import Hold, answered, answering_period, is_periodic
-from pfdeepo_ros.data.logs.evidence import DECISIVE, is_quantised, misfit, usual_step
-from pfdeepo_ros.data.logs.topics import Series, States, find_topics, fresh
+from pfdeepo_ros.data.logs.evidence import best_inputs, is_quantised, usual_step
+from pfdeepo_ros.data.logs.topics import Receiver, Series, States, find_topics
 from pfdeepo_ros.data.logs.transitions import Log
 from pfdeepo_ros.data.logs.windows import opening, overlapping
 from pfdeepo_ros.link.timing import JITTER
 
-_MARGIN = 16  # the periods to either side that bear on a row
+_MARGIN = 32  # the periods to either side that bear on a row
 
 
 def align(
@@ -26,7 +27,7 @@ def align(
     If the states come at `rate`, each gets a row though the commands are slower. With
     `trust_order`, the states that were answered get one, whatever their timing.
     """
-    head, blocks = opening(blocks, slice(2, None))
+    head, blocks = opening(blocks)
     if head is None:
         return
     loop = _Loop(head, len(log.states), rate if log.timed else None, trust_order)
@@ -39,59 +40,63 @@ def align(
         standing = loop.last_commands(block[: added + max(own.stop - loop.margin, 0)])
 
 
+class _Timing(NamedTuple):
+    """When the commands acted. Their jitter may be the loop's, or only the recorder's."""
+
+    prompt: bool
+    """Whether the command that follows a state acts from that state on."""
+    steady_states: bool
+    steady_commands: bool
+
+
 class _Loop:
     """How the recorded loop ran, as the opening of its log shows."""
 
     def __init__(self, head: Array, n: int, rate: float | None, trust_order: bool) -> None:
-        self.notes: list[str] = []
-        self.margin = _MARGIN
         self._n = n
         sensors = find_topics(head, range(2, 2 + n))
         self._inputs = find_topics(head, range(2 + n, head.shape[1]))
-
-        self._tick: float | None = None
-        """That of a clock so coarse that one topic has several messages in it."""
-        for topic in sensors:
-            heard = topic.messages(head, head[:, 0])
-            times = heard.arrived[fresh(heard)] if topic.stamped else heard.arrived
-            if (np.diff(times) == 0).sum() > 0.05 * len(times):
-                self._tick = usual_step(head[:, 0]) or 1.0
-        if self._tick:
-            self.notes.append("many messages share a receive time, so their order was trusted")
-
-        arrived = self._arrivals(head)
-        self._states = States(sensors, head, arrived)
-        states, _ = self._states.assemble(head, arrived)
-        commands = [topic.messages(head, arrived) for topic in self._inputs]
-        step = usual_step(states.measured) or 1.0
-        self._lead = 0.0 if self._tick else JITTER * (usual_step(states.arrived) or 0.0)
+        self._receiver = Receiver.of(head, sensors)
+        self._states = States(sensors, head, self._receiver)
+        states, _ = self._states.assemble(head)
+        commands = self._commands(head)
+        self._lead = 0.0 if self._receiver.tick else JITTER * (usual_step(states.arrived) or 0.0)
         self._may_be_stale = not self._states.stamped and not is_quantised(states.values)
-
-        self._pacer = self._find_pacer(states, commands, step, rate, trust_order)
+        self._periodic = [is_periodic(states, series) for series in commands]
+        self._pacer: int | None = int(np.argmin([len(series.rows) for series in commands]))
         """The topic whose commands each answer one state, if any does."""
+        if not trust_order and len(states.rows) > 1:
+            self._pacer = self._find_pacer(states, commands, rate)
+
         ticks, _ = self._ticks(states, commands)
-        period = usual_step(ticks.arrived) or step
-        self._holds = [Hold.of(ticks.arrived, series, period) for series in commands]
-        self._prompt, self._by_stamps = self._best_timing(ticks, commands)
-        if len(ticks.rows) > 1:
-            self.margin *= math.ceil(np.median(np.diff(ticks.rows)))
-        if self._pacer is None:
-            self.notes.append(
-                "the commands do not keep step with the states, so each period has their mean"
-                if all(map(is_periodic, commands))
-                else "the commands come at no fixed rate, so each was taken to stand until the next"
-            )
+        timings = [_Timing(not a, b, c) for a, b, c in product((False, True), repeat=3)]
+        holds = [self._learn(ticks, commands, timing) for timing in timings]
+        readings = [self._held(ticks, commands, *pair) for pair in zip(timings, holds, strict=True)]
+        best = best_inputs(ticks.values, readings)
+        self._timing, self._holds = timings[best], holds[best]
+        self.margin = _MARGIN * math.ceil(
+            np.median(np.diff(ticks.rows)) if ticks.rows[1:].size else 1
+        )
+
+    @property
+    def notes(self) -> Iterator[str]:
+        """What was assumed."""
+        if self._receiver.tick:
+            yield "many messages share a receive time, so their order was trusted"
+        if self._pacer is None and all(self._periodic):
+            yield "the commands do not keep step with the states, so each period has their mean"
+        elif self._pacer is None:
+            yield "the commands come at uneven times, so each was taken to stand until the next"
 
     def rows(self, block: Array, own: slice, left_out: Counter[str]) -> Array:
         """Return the rows whose states lie in the part `own` of a block."""
-        arrived = self._arrivals(block)
-        states, repeats = self._states.assemble(block, arrived)
+        states, repeats = self._states.assemble(block)
         left_out["repeated"] += int(((own.start <= repeats) & (repeats < own.stop)).sum())
-        commands = [topic.messages(block, arrived) for topic in self._inputs]
+        commands = self._commands(block)
         ticks, answers = self._ticks(states, commands)
         if not len(ticks.rows):
             return block[:0]
-        U = self._commands(ticks, commands, self._prompt, self._by_stamps)
+        U = self._held(ticks, commands, self._timing, self._holds)
         if self._pacer is not None:
             U[:, np.subtract(self._inputs[self._pacer].columns, 2 + self._n)] = answers
         same = np.r_[False, (ticks.values[1:] == ticks.values[:-1]).all(axis=1)]
@@ -103,34 +108,24 @@ class _Loop:
 
     def last_commands(self, block: Array) -> Array:
         """Return the last message of each command topic, which may stand for long."""
-        last = [topic.messages(block, block[:, 0]).rows[-1:] for topic in self._inputs]
+        last = [series.rows[-1:] for series in self._commands(block)]
         messages: Array = block[np.unique(np.concatenate(last))]
         messages[:, 2 : 2 + self._n] = np.nan
         return messages
 
-    def _arrivals(self, block: Array) -> Array:
-        """Return times that never go back, with those of one tick spread over it in their order."""
-        times: Array = block[:, 0] + np.cumsum(
-            np.maximum(-np.diff(block[:, 0], prepend=-np.inf), 0)
-        )
-        times = np.maximum.accumulate(times)
-        if self._tick is None:
-            return times
-        first, after = np.searchsorted(times, times), np.searchsorted(times, times, "right")
-        span = np.r_[times, np.inf][after] - times
-        span[span > 1.5 * self._tick] = self._tick
-        spread: Array = times + span * (np.arange(len(times)) - first) / (after - first)
-        return spread
+    def _commands(self, block: Array) -> list[Series]:
+        return [topic.messages(block, self._receiver) for topic in self._inputs]
 
-    def _find_pacer(
-        self, states: Series, commands: list[Series], step: float, rate: float | None, order: bool
-    ) -> int | None:
-        if order or len(states.rows) < 2:
-            return int(np.argmin([len(series.rows) for series in commands]))
-        periods = [answering_period(states, c, step, self._lead) or 0.0 for c in commands]
-        if rate and math.isclose(rate * step, 1, rel_tol=0.05):
-            periods = [period * (period < 1.5 * step) for period in periods]
-        return int(np.argmax(periods)) if any(periods) else None
+    def _find_pacer(self, states: Series, commands: list[Series], rate: float | None) -> int | None:
+        step = usual_step(states.measured) or 1.0
+        longest = 1.5 * step if rate and math.isclose(rate * step, 1, rel_tol=0.05) else np.inf
+        periods = {
+            i: period
+            for i in np.flatnonzero(self._periodic).tolist()
+            if (period := answering_period(states, commands[i], step, self._lead))
+            and period < longest
+        }
+        return max(periods, key=periods.__getitem__, default=None)
 
     def _ticks(self, states: Series, commands: list[Series]) -> tuple[Series, Array | None]:
         """Return the states that begin a period, and the pacer's last answer to each."""
@@ -141,28 +136,26 @@ class _Loop:
         last = (np.diff(places, append=len(states.rows)) > 0) & (places >= 0)
         return states.only(places[last]), answers.values[last]
 
-    def _commands(
-        self, ticks: Series, commands: list[Series], prompt: bool, by_stamps: bool
+    def _clocks(
+        self, ticks: Series, commands: list[Series], timing: _Timing
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield, for each command topic, the times of the ticks and of its messages."""
+        start = ticks.steadied(True) if timing.steady_states else ticks.arrived
+        for series, periodic in zip(commands, self._periodic, strict=True):
+            yield start, series.steadied(periodic) if timing.steady_commands else series.arrived
+
+    def _learn(self, ticks: Series, commands: list[Series], timing: _Timing) -> list[Hold]:
+        clocks = zip(self._clocks(ticks, commands, timing), self._periodic, strict=True)
+        return [Hold.of(*times, periodic) for times, periodic in clocks]
+
+    def _held(
+        self, ticks: Series, commands: list[Series], timing: _Timing, holds: list[Hold]
     ) -> Array:
-        def times(series: Series) -> Array:
-            return series.steadied() if by_stamps and len(series.rows) else series.arrived
-
+        """Return the mean command after each tick, with zeros for the pacer's."""
         U = np.zeros((len(ticks.rows), sum(len(topic.columns) for topic in self._inputs)))
-        for i, (topic, hold) in enumerate(zip(self._inputs, self._holds, strict=True)):
-            if i != self._pacer:
-                means = hold.means(times(ticks), times(commands[i]), commands[i].values, prompt)
-                U[:, np.subtract(topic.columns, 2 + self._n)] = means
+        if self._pacer is None or len(commands) > 1:
+            for i, times in enumerate(self._clocks(ticks, commands, timing)):
+                if i != self._pacer:
+                    means = holds[i].means(*times, commands[i].values, timing.prompt)
+                    U[:, np.subtract(self._inputs[i].columns, 2 + self._n)] = means
         return U
-
-    def _best_timing(self, ticks: Series, commands: list[Series]) -> tuple[bool, bool]:
-        """Let the motion tell when the commands acted: jitter may be theirs or the recorder's."""
-        timings = list(product((True, False), (False, True)))
-        X = ticks.values
-        options = [self._commands(ticks, commands, *timing)[:-1] for timing in timings]
-        known = np.isfinite(options).all(axis=(0, 2))
-        misfits = [
-            misfit(np.column_stack((np.ones(len(U)), X[:-1], U))[known], np.diff(X, axis=0)[known])
-            for U in options
-        ]
-        best = int(np.argmin(misfits))
-        return timings[best if misfits[best] < misfits[0] - DECISIVE else 0]

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.data.logs.evidence import usual_step
+from pfdeepo_ros.data.logs.evidence import best_inputs, usual_step
 from pfdeepo_ros.data.logs.topics import Index, Series, latest_at, nearest
 from pfdeepo_ros.link.timing import JITTER
+
+_SILENCE = 1.8  # usual steps, which jitter alone seldom reaches
 
 
 def mean_between(edges: Array, times: Array, values: Array) -> Array:
@@ -40,15 +42,34 @@ def answered(states: Array, commands: Array, lead: float) -> Index:
     return latest_at(states - leads, commands)
 
 
-def is_periodic(commands: Series) -> bool:
-    """Tell commands that are sent at a rate from those that are sent on a change."""
+def is_periodic(states: Series, commands: Series) -> bool:
+    """Tell commands sent at a rate, where a silence is a loss, from those sent on a change."""
     if len(commands.rows) < 4 or (usual := usual_step(commands.arrived)) is None:
         return False
     steps = np.sort(np.diff(commands.arrived))[:-2]  # a pause or two tell nothing
     odd = np.abs(steps / usual - 1) > 0.5
     if (commands.values[1:] == commands.values[:-1]).all(axis=1).any():  # so not only on a change
         return bool(odd.mean() < 0.3)
-    return bool(steps[odd].sum() < 0.35 * steps.sum())
+    return steps[odd].sum() < 0.35 * steps.sum() and not _stand(states, commands, usual)
+
+
+def _stand(states: Series, commands: Series, usual: float) -> bool:
+    """Tell whether the command before a silence explains the motion better than a lost one would.
+
+    The best guess at a lost command is the mean of its neighbours.
+    """
+    times, values = commands.arrived, commands.values
+    before = np.flatnonzero(np.diff(times) > _SILENCE * usual)
+    if len(before) < 3:
+        return False
+    guesses = (values[before] + values[before + 1]) / 2
+    mended = np.insert(times, before + 1, times[before] + usual)
+    hold = Hold.of(states.arrived, times, periodic=False)
+    readings = [
+        hold.means(states.arrived, mended, np.insert(values, before + 1, guesses, axis=0), True),
+        hold.means(states.arrived, times, values, True),
+    ]
+    return best_inputs(states.values, readings) == 1
 
 
 def answering_period(states: Series, commands: Series, step: float, lead: float) -> float | None:
@@ -56,7 +77,7 @@ def answering_period(states: Series, commands: Series, step: float, lead: float)
     places = answered(states.arrived, commands.arrived, lead)
     within = (places >= 0) & (commands.arrived < states.arrived[-1] + step)
     places, sent = places[within], commands.arrived[within]
-    if len(places) < 2 or not is_periodic(commands):
+    if len(places) < 2:
         return None
     if (period := usual_step(states.measured[places])) is None:
         return None
@@ -80,14 +101,15 @@ class Hold:
     """The silence after which a command is taken to have been lost."""
 
     @classmethod
-    def of(cls, ticks: Array, commands: Series, period: float) -> "Hold":
-        """Learn the habits of a topic. `ticks` are the arrivals of the states."""
-        step = usual_step(commands.arrived) or period
-        following = np.searchsorted(commands.arrived, ticks - JITTER * min(step, period))
-        lags = np.r_[commands.arrived, np.inf][following] - ticks
+    def of(cls, ticks: Array, times: Array, periodic: bool) -> "Hold":
+        """Learn the habits of a topic. `ticks` are the times of the states, `times` its own."""
+        period = usual_step(ticks) or 1.0
+        step = usual_step(times) or period
+        following = np.searchsorted(times, ticks - JITTER * min(step, period))
+        lags = np.r_[times, np.inf][following] - ticks
         lags = lags[lags < (1 - JITTER) * period]
         lag = float(np.median(lags)) if len(lags) else (1 - JITTER) * period
-        return cls(period, lag, max(1.8 * step, period) if is_periodic(commands) else np.inf)
+        return cls(period, lag, max(_SILENCE * step, period) if periodic else np.inf)
 
     def means(self, ticks: Array, times: Array, values: Array, prompt: bool) -> Array:
         """Return the mean command after each tick, or NaN if it is not known.
@@ -105,7 +127,7 @@ class Hold:
         means = mean_between(ticks, times, values)
         # A silence is as one more input, which is 1 from the moment at which a command was due.
         silent = np.diff(times, append=np.inf) > self.patience
-        due = times[silent] + self.patience / 1.8
+        due = times[silent] + self.patience / _SILENCE
         changes = np.r_[times, due]
         order = np.argsort(changes, kind="stable")
         flags = np.r_[0 * times, np.ones(len(due))][order, None]

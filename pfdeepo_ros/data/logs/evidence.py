@@ -1,5 +1,7 @@
 """What a log's own numbers tell about its clock, where the times alone leave it open."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,7 +9,7 @@ from pfdeepo_ros.core.linalg import Array
 
 Mask = NDArray[np.bool_]
 
-DECISIVE = 10.0
+_DECISIVE = 10.0
 """The gain in log-likelihood for which the plainer reading of a log is given up."""
 
 
@@ -22,7 +24,11 @@ def usual_step(times: Array) -> float | None:
     return float(steps[np.abs(steps - typical) < typical / 2].mean())
 
 
-def misfit(causes: Array, changes: Array) -> float:
+def _causes(X: Array, U: Array) -> Array:
+    return np.column_stack((np.ones(len(X)), X, U))[:-1]
+
+
+def _misfit(causes: Array, changes: Array) -> float:
     """Return the negative log-likelihood of changes = causes · Θ, for noise with heavy tails."""
     if len(causes) < 3 * causes.shape[1]:
         return 0.0
@@ -32,12 +38,20 @@ def misfit(causes: Array, changes: Array) -> float:
     return len(causes) * float(np.log(np.abs(errors).mean(axis=0) + rounding).sum())
 
 
+def best_inputs(X: Array, readings: Sequence[Array]) -> int:
+    """Return which reading of the inputs explains the states X: the first, unless it is beaten."""
+    known = np.isfinite(np.hstack(readings)[:-1]).all(axis=1)
+    changes = np.diff(X, axis=0)[known]
+    misfits = [_misfit(_causes(X, U)[known], changes) for U in readings]
+    return int(np.argmin(misfits)) if min(misfits) < misfits[0] - _DECISIVE else 0
+
+
 def times_are_true(steps: Array, X: Array, U: Array, among: Mask) -> bool:
     """Tell whether the state moves further in a longer step. If not, only the logging is uneven."""
-    causes, changes = np.column_stack((np.ones(len(X)), X, U))[:-1], np.diff(X, axis=0)
+    causes, changes = _causes(X, U), np.diff(X, axis=0)
     among = among & np.isfinite(causes).all(axis=1) & np.isfinite(changes).all(axis=1)
     causes, changes = causes[among], changes[among]
-    return misfit(causes * steps[among, None], changes) < misfit(causes, changes) - DECISIVE
+    return _misfit(causes * steps[among, None], changes) < _misfit(causes, changes) - _DECISIVE
 
 
 def clock_is_coarse(tied: Mask, values: Array) -> bool:
@@ -55,6 +69,15 @@ def clock_is_coarse(tied: Mask, values: Array) -> bool:
     alike = (within > 0.6 * across) & (across > 0.4 * within) & (apart > 0.5 * within)
     lively = (changes > 0).sum(axis=0) >= 0.2 * (~tied).sum()
     return bool(lively.any() and alike[lively].all())
+
+
+def burst_step(times: Array, values: Array, usual: float) -> float | None:
+    """Return the time between bursts, if even samples were timed as a buffer gave them up."""
+    steps = np.diff(times)
+    between = steps > 100 * usual
+    if between.mean() < 0.01 or not clock_is_coarse(~between, values):
+        return None
+    return float(np.median(steps[between]))
 
 
 def is_quantised(values: Array) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.logs.commands import mean_between
-from pfdeepo_ros.data.logs.evidence import Mask, clock_is_coarse, usual_step
+from pfdeepo_ros.data.logs.evidence import Mask, burst_step, clock_is_coarse, usual_step
 from pfdeepo_ros.data.logs.pace import REACH, Delayed, Pace, Rounded, Uneven, bunched, find_pace
 from pfdeepo_ros.data.logs.transitions import Batch, Log
 from pfdeepo_ros.data.logs.windows import opening, overlapping
@@ -25,13 +25,14 @@ _NOTES = {
 def link(log: Log, blocks: Iterable[Array], trust_order: bool = False) -> Iterator[Batch]:
     """Yield the steps from one row to the next that are true transitions, and count the others."""
     n, pace = len(log.states), None
-    head, blocks = opening(blocks, slice(2, None))
+    head, blocks = opening(blocks)
     if head is not None and len(head) > 1 and not trust_order:
         if (usual := usual_step(head[:, 0])) is None:
             raise LogError(
                 f"{log.path}: the time column never advances; "
                 "sort the rows, name another with --time, or give --time none"
             )
+        usual = burst_step(head[:, 0], head[:, 2:], usual) or usual
         tied = bunched(np.diff(head[:, 0]), usual)
         if tied.mean() > 0.3 and not clock_is_coarse(tied, head[:, 2:]):
             log.notes.append("several rows share each time, and only the first of them was used")

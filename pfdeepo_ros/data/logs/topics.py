@@ -18,6 +18,7 @@ Index = NDArray[np.intp]
 
 _RESET = 1.0  # stamps that go back by more seconds than this come from a restarted simulator
 _SKEW = 0.55  # of the slowest topic's period, as in the node
+_NEARBY = 16  # messages, of which one is taken to have come on time
 _AS_SLOW = 0.8  # so that jitter cannot swap two topics of equal rate
 
 
@@ -27,22 +28,61 @@ class Series(NamedTuple):
     rows: Index
     """Where each stands in its block."""
     arrived: Array
+    """In the order of all topics' messages."""
+    received: Array
+    """The same, but a coarse clock's ticks are shared out among this topic's messages alone."""
     measured: Array
-    """Its stamp, or its arrival if it has none."""
+    """Its stamp, or when it was received if it has none."""
     values: Array
+    stamped: bool
 
     def only(self, which: Index | Mask) -> "Series":
         """Return some of them."""
-        return Series(
-            self.rows[which], self.arrived[which], self.measured[which], self.values[which]
-        )
+        times = self.arrived[which], self.received[which], self.measured[which]
+        return Series(self.rows[which], *times, self.values[which], self.stamped)
 
-    def steadied(self) -> Array:
-        """Return when they would have arrived with the usual latency of their neighbours."""
-        latency = np.pad(self.arrived - self.measured, 4, mode="edge")
-        usual = np.sort(sliding_window_view(latency, 9), axis=1)[:, 4]
-        times: Array = np.maximum.accumulate(self.measured + usual)
-        return times
+    def steadied(self, periodic: bool) -> Array:
+        """Return when they would have arrived, had none been held up on its way."""
+        due = self.measured
+        if not self.stamped:
+            if not periodic or (step := usual_step(due)) is None:
+                return due
+            due = step * np.arange(len(due))
+        if not len(due):
+            return due
+        # The greatest of the least latencies nearby follows a drift or a jump, but not a delay.
+        latency = np.pad(self.received - due, _NEARBY - 1, mode="edge")
+        least = sliding_window_view(latency, _NEARBY).min(axis=1)
+        times: Array = due + sliding_window_view(least, _NEARBY).max(axis=1)
+        return np.maximum.accumulate(times)
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """The clock that timed the messages' arrival."""
+
+    tick: float | None = None
+    """Its step, if that is so long that one topic has several messages in it."""
+
+    @classmethod
+    def of(cls, block: Array, topics: Sequence["Topic"]) -> "Receiver":
+        """Judge it by some topics of a block."""
+        for topic in topics:
+            heard = topic.messages(block, cls())
+            times = heard.arrived[fresh(heard)] if topic.stamped else heard.arrived
+            if (np.diff(times) == 0).sum() > 0.05 * len(times):
+                return cls(usual_step(block[:, 0]) or 1.0)
+        return cls()
+
+    def spread(self, times: Array) -> Array:
+        """Return sorted times with those of one tick spread over it, in their order."""
+        if self.tick is None:
+            return times
+        first, after = np.searchsorted(times, times), np.searchsorted(times, times, "right")
+        span = np.r_[times, np.inf][after] - times
+        span[span > 1.5 * self.tick] = self.tick
+        spread: Array = times + span * (np.arange(len(times)) - first) / (after - first)
+        return spread
 
 
 @dataclass(frozen=True)
@@ -53,11 +93,15 @@ class Topic:
     stamped: bool
     """Whether it has stamps that tell its messages apart."""
 
-    def messages(self, block: Array, arrived: Array) -> Series:
-        """Pick this topic's messages from a block, whose rows came at the times `arrived`."""
-        rows = np.flatnonzero(np.isfinite(block[:, self.columns]).all(axis=1))
-        measured = block[rows, 1] if self.stamped else arrived[rows]
-        found = Series(rows, arrived[rows], measured, block[:, self.columns][rows])
+    def messages(self, block: Array, receiver: Receiver) -> Series:
+        """Pick this topic's messages from a block."""
+        back = np.maximum(-np.diff(block[:, 0], prepend=-np.inf), 0)
+        times = np.maximum.accumulate(block[:, 0] + np.cumsum(back))  # as the order has it
+        values = block[:, self.columns]
+        rows = np.flatnonzero(np.isfinite(values).all(axis=1))
+        arrived, received = receiver.spread(times)[rows], receiver.spread(times[rows])
+        measured = block[rows, 1] if self.stamped else received
+        found = Series(rows, arrived, received, measured, values[rows], self.stamped)
         return found.only(np.isfinite(measured))
 
 
@@ -86,23 +130,23 @@ def fresh(series: Series) -> Mask:
 class States:
     """The slowest topic sets the pace, and each other one gives its nearest message."""
 
-    def __init__(self, topics: Sequence[Topic], block: Array, arrived: Array) -> None:
+    def __init__(self, topics: Sequence[Topic], block: Array, receiver: Receiver) -> None:
         """Learn the topics' rates from a block."""
         self.stamped = all(topic.stamped for topic in topics)
-        self._topics = topics
-        steps = [usual_step(t.messages(block, arrived).measured) or 0.0 for t in topics]
+        self._topics, self._receiver = topics, receiver
+        steps = [usual_step(t.messages(block, receiver).measured) or 0.0 for t in topics]
         self._slowest = max(steps)
         self._slow = [step >= _AS_SLOW * self._slowest for step in steps]
 
-    def assemble(self, block: Array, arrived: Array) -> tuple[Series, Index]:
+    def assemble(self, block: Array) -> tuple[Series, Index]:
         """Return the complete states in a block, and the rows that only repeat a message."""
-        heard = [topic.messages(block, arrived) for topic in self._topics]
+        heard = [topic.messages(block, self._receiver) for topic in self._topics]
         repeats = np.concatenate([series.rows[~fresh(series)] for series in heard])
         heard = [series.only(fresh(series)) for series in heard]
         if len(heard) == 1:
             return heard[0], repeats
         if not self.stamped:
-            heard = [series._replace(measured=series.arrived) for series in heard]
+            heard = [s._replace(measured=s.received, stamped=False) for s in heard]
         leader = heard[self._slow.index(True)]
         if not all(len(series.rows) for series in heard):
             return leader.only(leader.rows[:0]), repeats

@@ -12,16 +12,16 @@ _OPENING_ROWS = 20_000
 _OPENING_BLOCKS = 4
 
 
-def opening(blocks: Iterable[Array], columns: slice) -> tuple[Array | None, Iterator[Array]]:
+def opening(blocks: Iterable[Array]) -> tuple[Array | None, Iterator[Array]]:
     """Return enough of a table to judge it by, and the blocks from there on.
 
-    Blocks that lie long before each of `columns` has had a value are of no use, and are dropped.
+    Blocks that lie long before each signal, from column 2 on, has had a value are dropped.
     """
     blocks, kept = iter(blocks), deque[Array](maxlen=_OPENING_BLOCKS)
     seen = np.False_
     for block in blocks:
         kept.append(block)
-        if (seen := seen | np.isfinite(block[:, columns]).any(axis=0)).all():
+        if (seen := seen | np.isfinite(block[:, 2:]).any(axis=0)).all():
             break
     head, rows = list(kept), 0
     for block in blocks:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,8 @@ class DefinitionError(Exception):
 class Decoder:
     """Decodes the messages of one channel. No other channel's type can stand in its way."""
 
-    def __init__(self, channel: Channel, sample: bytes, places: Sequence[Path]) -> None:
-        """Take the first definition that fits a message. `places` hold the user's .msg files."""
+    def __init__(self, channel: Channel, samples: Sequence[bytes], places: Sequence[Path]) -> None:
+        """Take the first definition that fits a sample. `places` hold the user's .msg files."""
         from rosbags.typesys import Stores, get_typestore
 
         if channel.encoding not in ("cdr", "ros1"):
@@ -34,7 +35,7 @@ class Decoder:
             try:
                 self.store = get_typestore(Stores.EMPTY)
                 self.store.register(_gather(self.kind, channel.definition, places, standard))
-                self(sample)
+                self._try(samples)
                 return
             except DefinitionError as error:
                 faults.append(str(error))
@@ -50,6 +51,13 @@ class Decoder:
         """Return a message."""
         decode = self.store.deserialize_cdr if self.is_cdr else self.store.deserialize_ros1
         return decode(raw, self.kind)
+
+    def _try(self, samples: Sequence[bytes]) -> Any:
+        """Raise the decoder's error if no sample fits. One alone may be damaged."""
+        for raw in samples[1:]:
+            with suppress(Exception):
+                return self(raw)
+        return self(samples[0])
 
 
 def _gather(kind: str, embedded: str, places: Sequence[Path], standard: Any) -> dict[str, Any]:

@@ -119,7 +119,7 @@ class Bag:
         """Return the decoder of a channel, given some of its messages."""
         if channel not in self._decoders:
             try:
-                self._decoders[channel] = Decoder(channel, raws[len(raws) // 2], self._definitions)
+                self._decoders[channel] = Decoder(channel, raws[:3], self._definitions)
             except DefinitionError as error:
                 raise LogError(f"{self.path}: {error}") from None
         return self._decoders[channel]

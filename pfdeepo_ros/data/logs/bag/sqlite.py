@@ -10,6 +10,7 @@ from pfdeepo_ros.data.logs.bag.storage import Channel, Record, StorageError
 MAGIC = b"SQLite format 3\0"
 _PIECE = 4096
 _SELECT = "SELECT id, timestamp, topic_id, data FROM messages"
+_SOUND = "typeof(timestamp) = 'integer' AND typeof(data) = 'blob'"
 
 
 class Sqlite:
@@ -29,7 +30,7 @@ class Sqlite:
         except sqlite3.DatabaseError as error:
             raise StorageError(f"{error}; `sqlite3 FILE .recover` may save some of it") from None
         self._channels = {
-            key: Channel(topic, kind, encoding, definitions.get(kind, ""))
+            key: Channel(*map(str, (topic, kind, encoding, definitions.get(kind) or "")))
             for key, topic, kind, encoding in rows
         }
         self.channels: Collection[Channel] = list(self._channels.values())
@@ -37,7 +38,7 @@ class Sqlite:
     def read(self, topics: Collection[str]) -> Iterator[tuple[float, list[Record]]]:
         """Yield the topics' messages by time or, from where that index is broken, as written."""
         wanted = {key: c for key, c in self._channels.items() if c.topic in topics}
-        among = f"WHERE topic_id IN ({','.join('?' * len(wanted))})"
+        among = f"WHERE {_SOUND} AND topic_id IN ({','.join('?' * len(wanted))})"
         total, last, piece = 0, (-1, -1), list[Record]()
         with closing(self._connect()) as db:
             with suppress(sqlite3.DatabaseError):

@@ -40,7 +40,7 @@ def read_csv(
     log.timed = first.timed or scale != 1
     if scale != 1:
         log.notes.append("`timestamp` was taken to be in microseconds, as PX4 writes it")
-    head, tables = opening(_with_times(chain([first], blocks), scale), slice(2, None))
+    head, tables = opening(_with_times(chain([first], blocks), scale))
     assert head is not None
     if first.times is not None and _holds_messages(head):
         messages = (table[np.isfinite(table[:, 0])] for table in tables)
