@@ -21,11 +21,13 @@ import sys
 from launch import LaunchDescription, LaunchService
 from launch.actions import IncludeLaunchDescription
 from launch.launch_description_sources import PythonLaunchDescriptionSource
+from launch_ros.actions import SetParameter
 source = PythonLaunchDescriptionSource(sys.argv[1])
 arguments = [tuple(argument.split(":=")) for argument in sys.argv[2:]]
 service = LaunchService()
+parent = [SetParameter("robot_name", "r2")]  # reaches every node below it, ours too
 service.include_launch_description(
-    LaunchDescription([IncludeLaunchDescription(source, launch_arguments=arguments)])
+    LaunchDescription([*parent, IncludeLaunchDescription(source, launch_arguments=arguments)])
 )
 sys.exit(service.run())
 """

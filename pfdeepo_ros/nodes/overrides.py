@@ -39,15 +39,15 @@ def files() -> list[Path]:
     return [path for path in paths if path.is_file()]
 
 
-def misplaced_sections(node: Node) -> list[str]:
-    """Name the files that speak of this node in another namespace only."""
+def file_notes(node: Node) -> list[str]:
+    """Name the files that speak of this node in another namespace only, or pass our limits."""
     notes = []
     for path in files():
         try:
             if note := misplaced(sections(path), node.get_name(), node.get_namespace()):
                 notes.append(f"{path}: {note}")
-        except ValueError:  # ROS has read it, so it is no reason to stop
-            continue
+        except ValueError as error:  # ROS has read it, so this alone is no reason to stop
+            notes.append(str(error))
     return notes
 
 

@@ -34,13 +34,13 @@ class Parameters(Generic[S]):
         """While set, only live settings change: it takes them together, or raises ValueError."""
         self._given = overrides.given_to(node, schema)
         qos.check(node)
-        notes = overrides.misplaced_sections(node)
+        notes = overrides.file_notes(node)
         try:
             self.settings = schema.pick(self._given)
         except ValueError as error:
             if not self._given.keys() & self._fields.keys():
-                notes.insert(0, f"No parameter reached {node.get_fully_qualified_name()}.")
-            raise ValueError(" ".join([str(error), *notes])) from None
+                notes.insert(0, f"No parameter reached {node.get_fully_qualified_name()}")
+            raise ValueError(". ".join([str(error).rstrip("."), *notes])) from None
         for note in notes:
             node.get_logger().warning(note)
 

@@ -137,7 +137,7 @@ def _events(text: str, stack: list[_Collection]) -> Iterator[Any]:
 
 def _beyond(limit: str, stack: list[_Collection], mark: Any) -> ValueError:
     keys = [c.key[:40] for c in stack if isinstance(c.event, yaml.MappingStartEvent)]
-    place = f" in {'.'.join(keys[2:] or keys)}" if keys else ""
+    place = f" in {'.'.join(filter(None, keys[2:5] or keys))}" if keys else ""
     return ValueError(
         f"passes the limit of {limit}{place} at line {mark.line + 1}, with its aliases written out"
     )
