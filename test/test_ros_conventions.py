@@ -92,7 +92,7 @@ def test_a_step_of_the_wall_clock_neither_delays_nor_hastens_the_timeout(
     node._on_timer()
     assert not node._loop.fault
     monkeypatch.setattr(time, "monotonic", lambda: steady() + 4)
-    node._on_timer()
+    node.catch_up()  # as the runner does, for a timer that sleeps through the step
     assert node._loop.mode == "safe"
 
 

@@ -1,5 +1,6 @@
 """The controller node: wiring between ROS and a `Supervisor`."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +24,7 @@ from pfdeepo_ros.nodes.telemetry import Telemetry
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 _COURTESY = 5e-5
+_OVERSLEEP = 0.05  # seconds by which the timer may be late before the runner stands in
 _HOUSEKEEPING_PERIOD = 0.25
 _DIAGNOSTICS_PERIOD = 0.9
 _UNHEARD = "nothing listens to the command, so nothing is learned"
@@ -38,6 +40,7 @@ class ControllerNode(LifecycleNode):
         self.events_executor = self._settings.events_executor
         self._configured = self._active = False
         self._timer: Any = None
+        self._overdue = math.inf
         self._refuse_impossible_transitions()
         qos.subscription(self, Float64MultiArray, "~/setpoint", self._on_setpoint, RELIABLE)
         self._offer("~/freeze", self._freeze)
@@ -97,6 +100,17 @@ class ControllerNode(LifecycleNode):
         """End safely, from whichever state."""
         self.on_cleanup(None)
 
+    @property
+    def overslept(self) -> bool:
+        """Whether the timer is overdue. Any thread may ask."""
+        return self._active and not self._time.simulated and time.monotonic() > self._overdue
+
+    def catch_up(self) -> None:
+        """Do the timers' work, if they still have not."""
+        if self.overslept:
+            self._on_timer()
+            self._keep_house()
+
     def _configure(self) -> None:
         if self._configured:
             return
@@ -118,6 +132,8 @@ class ControllerNode(LifecycleNode):
         # Without repeats to send, the timer only has to notice a timeout.
         period = 1 / s.rate if s.trigger == "timer" else max(1 / s.rate, 0.02)
         self._timer = self._time.timer(period, self._on_timer)
+        self._grace = period + _OVERSLEEP
+        self._overdue = time.monotonic() + self._grace
 
     @property
     def _starved(self) -> bool:
@@ -138,7 +154,7 @@ class ControllerNode(LifecycleNode):
     def _on_timer(self) -> None:
         if not self._active:
             return
-        loop = self._loop
+        loop, self._overdue = self._loop, time.monotonic() + self._grace
         before = bool(loop.fault), bool(loop.silence)
         if (u := loop.on_timer(self._time.read()[0])) is not None:
             self._ports.send(u)

@@ -15,6 +15,8 @@ from rclpy.task import Future
 from pfdeepo_ros.data.parameters.sections import sections
 from pfdeepo_ros.nodes import overrides
 
+_WATCH_PERIOD = 0.05
+
 
 def spin(make_node: Callable[[], Any], stop_signals: set[signal.Signals]) -> None:
     """Spin until one of the (blocked) signals comes, then call the node's `finish`."""
@@ -64,7 +66,11 @@ def _spin(node: Any, stop_signals: set[signal.Signals]) -> None:
     stopped = Future(executor=executor)
 
     def wait() -> None:
-        signal.sigwait(stop_signals)
+        # Some builds sleep until a time of day even for a steady timer, and oversleep by as much
+        # as the wall clock steps back. This wait cannot.
+        while signal.sigtimedwait(stop_signals, _WATCH_PERIOD) is None:
+            if getattr(node, "overslept", False):
+                executor.create_task(node.catch_up)
         executor.create_task(stopped.set_result, None)
 
     threading.Thread(target=wait, daemon=True).start()
