@@ -183,11 +183,19 @@ def test_chunks_out_of_order_and_topics_that_we_cannot_read(tmp_path, compressio
         read(path, ["/web"])
 
 
-def test_a_bag_of_ros_1(tmp_path):
-    store = get_typestore(Stores.ROS1_NOETIC)
-    path = record(rosbag1.Writer(tmp_path / "a.bag"), lambda k: joint(k, store, k), store)
-    assert count(read(path)) == COUNT - 1
-    path.write_bytes(path.read_bytes()[:20_000])
+@pytest.mark.parametrize("compression", [None, "LZ4", "BZ2"])
+def test_a_bag_of_ros_1_whole_or_cut(tmp_path, compression):
+    store, bag = get_typestore(Stores.ROS1_NOETIC), rosbag1.Writer(tmp_path / "a.bag")
+    bag.chunk_threshold = 20_000
+    if compression:
+        bag.set_compression(bag.CompressionFormat[compression])
+    path = record(bag, lambda k: joint(k, store, k), store)
+    assert count(log := read(path)) == COUNT - 1
+    assert not log.notes
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    assert COUNT / 3 < count(log := read(path)) < COUNT - 1
+    assert "cut short" in log.notes[0]
+    path.write_bytes(path.read_bytes()[:4200])
     with pytest.raises(LogError, match="`rosbag reindex`"):
         read(path)
 

@@ -262,9 +262,9 @@ def test_files_of_different_runs_are_refused(split):
 
 
 def test_a_stated_rate_overrules_the_guess_of_microseconds(tmp_path):
-    path = table(tmp_path / "a.csv", [5e6 + 1000 * np.arange(COUNT), X, U], "timestamp,p,v,u")
-    logs = [read_log(path, ["p", "v"], ["u"], rate=rate) for rate in (None, 1)]
-    assert_allclose([next(iter(log)).times[1] for log in logs], [1e-3, 1000])
+    path = table(tmp_path / "a.csv", [5e6 + 5000 * np.arange(COUNT), X, U], "timestamp,p,v,u")
+    logs = [read_log(path, ["p", "v"], ["u"], rate=rate) for rate in (None, 0.2)]
+    assert_allclose([next(iter(log)).times[1] for log in logs], [5e-3, 5000])
     assert [log.timed for log in logs] == [True, False]
 
 

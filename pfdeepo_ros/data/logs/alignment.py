@@ -32,6 +32,7 @@ def align(
         return
     loop = _Loop(head, len(log.states), rate if log.timed else None, trust_order)
     log.notes += loop.notes
+    log.left_out["late"] = 0  # nothing is dropped for that, but programs look the count up
     standing = head[:0]
     for block, own in overlapping(blocks, loop.margin):
         added = len(standing)

@@ -9,7 +9,7 @@ from operator import itemgetter
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from pfdeepo_ros.data.logs.bag.storage import Channel, Record, StorageError, inflate
+from pfdeepo_ros.data.logs.bag.storage import Channel, Record, StorageError, decompress
 
 MAGIC = b"\x89MCAP0\r\n"
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _DATA_END = 2, 3, 4, 5, 6, 15
@@ -96,7 +96,7 @@ class Mcap:
         file.seek(span.offset)
         data = file.read(max(span.size, 0))
         if span.compression:
-            data = _decompress(data, span.compression)
+            data = decompress(data, span.compression)
             self.damaged |= not data
         if span.checksum and zlib.crc32(data) != span.checksum:
             self.damaged = True
@@ -127,18 +127,6 @@ class Mcap:
 def _is_closed(file: BinaryIO) -> bool:
     file.seek(-len(MAGIC), 2)
     return file.read() == MAGIC
-
-
-def _decompress(data: bytes, compression: bytes) -> bytes:
-    """Return as much as is whole."""
-    if compression == b"zstd":
-        return inflate(data)
-    if compression == b"lz4":
-        from lz4.frame import LZ4FrameDecompressor  # type: ignore[import-untyped,unused-ignore]
-
-        with suppress(RuntimeError):
-            return bytes(LZ4FrameDecompressor().decompress(data))
-    return b""
 
 
 def _strings(data: bytes, offset: int, count: int) -> Iterator[str]:

@@ -25,7 +25,7 @@ from pfdeepo_ros.data.logs.bag.storage import (
     Record,
     Storage,
     StorageError,
-    inflate,
+    decompress,
     unzstd,
 )
 from pfdeepo_ros.extras import require
@@ -99,7 +99,7 @@ class Bag:
             times, channels, raws = (list(map(itemgetter(i), block)) for i in range(3))
             start = times[0] if start is None else start
             if raws[0].startswith(ZSTD_MAGIC) or raws[-1].startswith(ZSTD_MAGIC):
-                raws = [inflate(raw) if raw.startswith(ZSTD_MAGIC) else raw for raw in raws]
+                raws = [decompress(r, b"zstd") if r.startswith(ZSTD_MAGIC) else r for r in raws]
             yield np.array([time - start for time in times], float) / 1e9, channels, raws
 
     def messages(

@@ -1,5 +1,6 @@
 """What every kind of file in a bag delivers."""
 
+import bz2
 import io
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -49,6 +50,15 @@ def unzstd(source: IO[bytes]) -> Iterator[bytes]:
         yield from iter(lambda: stream.read1(1 << 16), b"")
 
 
-def inflate(data: bytes) -> bytes:
-    """Return what is whole of data that zstd compressed."""
-    return b"".join(unzstd(io.BytesIO(data)))
+def decompress(data: bytes, compression: bytes) -> bytes:
+    """Return as much of some compressed data as is whole."""
+    from lz4.frame import LZ4FrameDecompressor  # type: ignore[import-untyped,unused-ignore]
+
+    with suppress(OSError, RuntimeError):
+        if compression == b"zstd":
+            return b"".join(unzstd(io.BytesIO(data)))
+        if compression == b"lz4":
+            return bytes(LZ4FrameDecompressor().decompress(data))
+        if compression == b"bz2":
+            return bz2.BZ2Decompressor().decompress(data)
+    return data if compression == b"none" else b""

@@ -69,7 +69,8 @@ def _is_from_px4(block: Block, rate: float | None) -> bool:
         return False
     if rate:
         return math.isclose(rate * step, 1e6, rel_tol=0.05)
-    return 900 < step < 5e5 and not 1e12 <= block.origin < 4e12  # which is a date in milliseconds
+    # A slow logger counts 1,000 or 2,000 milliseconds a step, or from a date that is near 1e12.
+    return 2200 < step < 5e5 and not 1e12 <= block.origin < 4e12
 
 
 def _with_times(blocks: Iterable[Block], scale: float) -> Iterator[Array]:
