@@ -80,7 +80,7 @@ def rewrite(path, **changes):
         (lambda p: p.write_text("notes"), "corrupt"),
         (lambda p: rewrite(p, gain=np.full((2, 4), np.nan)), "gain is not a finite"),
         (lambda p: rewrite(p, gain=np.array([print], dtype=object)), "pickle"),
-        (lambda p: rewrite(p, meta={"version": 2}), "version 2.*upgrade"),
+        (lambda p: rewrite(p, meta={"version": 3}), "version 3.*upgrade"),
         (lambda p: rewrite(p, meta={"rate": 50}), "rate 50.0, not 100"),
     ],
 )

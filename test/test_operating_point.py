@@ -97,8 +97,9 @@ def test_a_known_delay_is_learned_and_predicted_over(name, delay):
 
 @pytest.mark.parametrize(("stated", "true"), [(0, 1), (0, 3), (1, 0), (3, 1), (1, 2)])
 @pytest.mark.parametrize("name", ["default", "laplacian", "springs"])
-def test_a_wrong_delay_is_named_and_moves_no_gain(name, stated, true):
-    controller, plant = loop(name, pfdeepo__delay=stated, plant__delay=true)
+def test_a_wrong_delay_that_no_history_takes_in_is_named_and_moves_no_gain(name, stated, true):
+    history = 0 if stated < true else "auto"
+    controller, plant = loop(name, pfdeepo__delay=stated, plant__delay=true, history=history)
     assert not simulate(controller, plant, 1000, sigma_min=False).destabilised
     assert (controller.status.best_delay, controller.status.reason.name) == (true, "DELAY")
     np.testing.assert_array_equal(controller.gain, controller.settings.initial_gain)
@@ -151,7 +152,7 @@ def test_a_breach_of_the_bounds_keeps_the_trim_and_outlasts_a_restart():
 
 
 def test_a_delay_that_comes_to_light_late_brings_back_the_initial_gain():
-    controller, plant = loop(plant__delay=1, excitation_std=0, algorithm="deepo")
+    controller, plant = loop(plant__delay=1, excitation_std=0, algorithm="deepo", history=0)
     controller.add_data(*samples(100, noise=0.3))
     assert controller.solve()
     simulate(controller, plant, 300)

@@ -9,6 +9,7 @@ from helpers import PLANTS, A, B, final_gap, gap, loop, optimum, radius, samples
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core.design import certificate
 from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.status import Reason
 from pfdeepo_ros.sim import Plant, PlantSettings, simulate
 
@@ -117,8 +118,10 @@ def test_the_certificate_is_the_h_infinity_norm_on_a_dense_grid(seed, wanted):
         X, U, np.hstack((U, X)) @ BA.T + E / (c * peak * wanted)
     )  # residuals scaled to suit
     model = controller.status.model
-    assert certificate.margin(model, Loop.close(model, K)) == pytest.approx(wanted, rel=0.01)
-    assert certificate.vouches(model, Loop.close(model, K)) == (wanted > 1)
+    assert certificate.margin(model, Loop.close(model, Law.static(K))) == pytest.approx(
+        wanted, rel=0.01
+    )
+    assert certificate.vouches(model, Loop.close(model, Law.static(K))) == (wanted > 1)
 
 
 @pytest.mark.parametrize("size", [0.5, 1e6, 1e90, 1e300])

@@ -1,74 +1,20 @@
 """What the controller is doing, in numbers and in words."""
 
 from dataclasses import dataclass
-from enum import Enum
 from functools import cached_property
 
 import numpy as np
 
 from pfdeepo_ros.core.design import certificate
 from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.design.margins import Margins, margins
 from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.reason import Mode, Phase, Reason
+from pfdeepo_ros.core.settings import Settings
 
-
-class _Words(str, Enum):
-    def __str__(self) -> str:
-        return str(self.value)
-
-
-class Mode(_Words):
-    """How the last command was formed."""
-
-    HOLD = "hold"
-    ADAPT = "adapt"
-    DITHER = "dither"
-    PROBE = "probe"
-    EXCITE = "excite"
-    SAFE = "safe"
-    """The node's safe command; a `Controller` alone never reports it."""
-
-
-class Reason(_Words):
-    """Why the gain moves, or does not."""
-
-    LEARNING = "learning"
-    GATHERING = "gathering data: the gain moves once they vouch for a new one"
-    AT_REST = "at rest: there is nothing to learn inside gamma"
-    FROZEN = "learning is frozen"
-    NO_DATA = (
-        "too little excitation: there are too few samples; "
-        "set excitation_std, give a log, or bring forgetting closer to 1"
-    )
-    SINGULAR = (
-        "too little excitation: a state or input is constant or follows the others exactly; "
-        "set excitation_std, or leave that signal out"
-    )
-    UNCERTAIN = (
-        "too little excitation: the data do not vouch for a new gain; "
-        "raise excitation_std or give a log"
-    )
-    NO_RESPONSE = (
-        "too little excitation: the commands have no measurable effect; "
-        "check that the robot is free to move, or raise excitation_std"
-    )
-    UNSTABLE = (
-        "estimate unstable: the data do not show that this gain, or another, stabilises the "
-        "plant; check initial_gain and the inputs, or raise excitation_std"
-    )
-    REJECTED = "samples rejected: they do not fit the model (a kick, a glitch or a change)"
-    CHANGED = (
-        "the plant changed: the old data are dropped, and the gain stays until a new one passes"
-    )
-    DELAY = "delay mismatch: the data fit another delay far better; set delay to best_delay"
-    OUT_OF_BOUNDS = (
-        "the state left [x_min, x_max]: initial_gain is back, and learning waits to be resumed"
-    )
-
-    @property
-    def needs_attention(self) -> bool:
-        """Whether the user may have to act."""
-        return self not in (Reason.LEARNING, Reason.GATHERING, Reason.AT_REST, Reason.FROZEN)
+__all__ = ["Margins", "Mode", "Phase", "Reason", "Status"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +25,7 @@ class Status:
     reason: Reason
     gain: Array
     feedback: Array
-    """The matrix applied: `gain`, or with a delay its predictor on [x; commands in flight]."""
+    """The matrix applied: `gain`, or with a delay, a history or a PID that on the law's ξ."""
     samples: int
     rejected: int
     changes: int
@@ -92,9 +38,44 @@ class Status:
     trim_state: Array
     """How far from the setpoint the nearest possible resting point lies."""
     model: Model
+    law: Law
+    settings: Settings
+    phase: Phase
+    event: str
+    """What last befell a law, such as why it was taken back."""
+    fallbacks: int
+    """How many laws were taken back."""
+    unreached: int | None
+    """With `Reason.UNREACHED`, the index of that state."""
+    gamma: float
+    state_scale: Array
+    excitation_std: Array
+    """These three are what the `auto`s chose, or else the settings."""
+    error_norm: float
+    """What the gate last held against γ."""
+    tracking: bool
+    """Whether the setpoint moves."""
+    shaken: float
+    """The seconds of excitation that count against its budget."""
+
+    @property
+    def history(self) -> int:
+        """The stages of memory that the learned law reads."""
+        return self.law.stages * self.law.learned
 
     @cached_property
     def margin(self) -> float:
-        """How many times the model's uncertainty the gain would survive: above 1 is vouched for."""
+        """How many times the model's uncertainty the law would survive: above 1 is vouched for."""
         with np.errstate(all="ignore"):
-            return certificate.margin(self.model, Loop.close(self.model, self.feedback))
+            return certificate.margin(self.model, Loop.close(self.model, self.law))
+
+    @cached_property
+    def margins(self) -> Margins:
+        """The disk, gain, phase and delay margins on the model. An unstable loop has none."""
+        if not self.margin:
+            return Margins()
+        with np.errstate(all="ignore"):
+            try:
+                return margins(self.model, self.law, self.settings.r)
+            except np.linalg.LinAlgError:
+                return Margins()

@@ -1,61 +1,74 @@
-"""Whether the data vouch for a gain: it must stabilise every plant that they leave plausible.
+"""Whether the data vouch for a law: it must stabilise every plant that they leave plausible.
 
-The true [B A] is the estimate plus S^½ Ξ Ψ^½, and ‖Ξ‖ < c almost surely. By the small-gain
-theorem the true loop is then stable if the estimated F is, and if ‖M‖∞ < 1/c for
+The true [B A] is the estimate plus S^½ Ξ Ψ^½, with standard normal entries in Ξ. By the small-gain
+theorem the true loop is stable if the estimated F is, and if c‖M‖ < 1 at every frequency, for
 
     M(z) = Ψ^½ [K; I] (zI − F)⁻¹ S^½.
 
-Sensor noise adds a bias that no amount of data removes. Where the residuals show it, the same must
-hold for a second model, with a generous allowance for that bias taken out.
+c bounds the part of Ξ that M reads. An r×r Gaussian matrix has a norm near 2√r. Without history
+r is n. With it, most residuals are mere echoes of a few, and r is the effective rank of M(z).
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
+from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array, identity, is_positive_definite, lyapunov, riccati
 
-_BIAS_ALLOWANCE = 3.0  # the fit absorbs most of a large bias, so its residuals understate it
 _SLACK = 1.02  # solving for a little more than we check makes the inequality strict
+_GRID = 12
 
 
-def confidence(model: Model) -> float:
-    """Return c. An n×n Gaussian matrix has a norm near 2√n, and few residuals understate S."""
-    return max(4.0, 2 * math.sqrt(model.n) + 1) / (1 - math.sqrt(model.n / model.dof))
+def confidence(model: Model, rank: Array = None) -> Array:
+    """Return c, for all n directions unless a rank is given. Few residuals understate S."""
+    bound = max(th.LEAST_CONFIDENCE, 2 * model.n**0.5 + 1) if rank is None else 2 * rank**0.5 + 1
+    return bound / (1 - math.sqrt(model.n / model.dof))
 
 
 def vouches(model: Model, loop: Loop) -> bool:
-    """Tell whether the loop is proved stable on every plausible plant."""
-    determined = model.knows_noise and not model.singular
-    return determined and all(_small_gain(model, one) for one in _centres(model, loop))
+    """Tell whether the loop is stable on every plausible plant."""
+    if loop.stages:
+        return margin(model, loop) > 1
+    return model.knows_noise and not model.singular and _small_gain(model, loop)
 
 
 def margin(model: Model, loop: Loop) -> float:
-    """Return 1/(c‖M‖∞) for display: above 1 the data vouch. Only `vouches` decides anything."""
-    if model.singular or not model.knows_noise:
+    """Return the least 1/(c‖M‖): above 1 the data vouch. An unstable F has no margin.
+
+    A narrow peak lies at the angle of a slow pole, so the search looks there and on a grid.
+    """
+    if model.singular or not model.knows_noise or not np.isfinite(F := loop.F).all():
         return 0.0
-    return min(_searched_margin(model, one) for one in _centres(model, loop))
+    poles = np.linalg.eigvals(F)
+    if np.abs(poles).max() >= 1:
+        return 0.0
+    C = model.Psi_root.T.dot(loop.regressor)
 
+    def peak(angles: Array) -> tuple[float, int]:
+        shifted = np.exp(1j * angles)[:, None, None] * identity(len(F)) - F
+        sigma = np.linalg.svd(C @ np.linalg.solve(shifted, loop.E[None]), compute_uv=False)
+        rank = sigma.sum(axis=1) / (sigma[:, 0] + 1e-300) if model.order else None
+        gains = confidence(model, rank) * sigma[:, 0]
+        return float(gains.max()), int(gains.argmax())
 
-def _centres(model: Model, loop: Loop) -> Iterator[Loop]:
-    yield loop
-    if model.echo:
-        A = loop.A.copy()
-        A[: model.n, : model.n] -= _BIAS_ALLOWANCE * model.bias
-        yield loop._replace(A=A)
+    slowest = poles[np.argsort(-np.abs(poles))[:_GRID]]
+    angles = np.unique([0, *np.geomspace(0.003, np.pi, _GRID), *np.abs(np.angle(slowest))])
+    coarse, at = peak(angles)
+    fine, _ = peak(np.linspace(angles[max(at - 1, 0)], angles[min(at + 1, len(angles) - 1)], _GRID))
+    return 1 / max(coarse, fine, 1e-300)
 
 
 def _small_gain(model: Model, loop: Loop) -> bool:
-    """Prove ‖M‖∞ < 1/c by the bounded-real lemma, or return False.
+    """Prove ‖M‖∞ < 1/c by the bounded-real lemma, or return False. It is quicker than a search.
 
     The proof is a pair of Cholesky factorisations, of X ≻ 0 and [F E]ᵀX[F E] ≺ diag(X − CᵀC, I),
     so an inaccurate X can only refuse a good gain. A Lyapunov equation gives an X that serves
     when the margin is wide, and a Riccati equation one that serves whenever any does.
     """
-    F, (C, E) = loop.F, _channels(model, loop)
+    F, C, E = loop.F, confidence(model) * model.Psi_root.T.dot(loop.regressor), loop.E
     size, H = len(F), C.T.dot(C)
     weight = H.copy()
     if size > model.n:  # later commands in flight do not show in C, but need some slack too
@@ -72,30 +85,3 @@ def _small_gain(model: Model, loop: Loop) -> bool:
 
     X = lyapunov(F, 2 * weight)
     return X is not None and (proves(X) or proves(riccati(F, -E.dot(E.T), _SLACK * weight)))
-
-
-def _searched_margin(model: Model, loop: Loop) -> float:
-    """Look for the peak of M around the slowest poles. An unstable F has no margin."""
-    if not np.isfinite(F := loop.F).all():
-        return 0.0
-    poles = np.linalg.eigvals(F)
-    if np.abs(poles).max() >= 1:
-        return 0.0
-    C, E = _channels(model, loop)
-
-    def peak(angles: Array) -> tuple[float, int]:
-        shifted = np.exp(1j * angles)[:, None, None] * identity(len(F)) - F
-        gains = np.linalg.norm(C @ np.linalg.solve(shifted, E[None]), 2, axis=(1, 2))
-        return float(gains.max()), int(gains.argmax())
-
-    slowest = poles[np.argsort(-np.abs(poles))[:12]]
-    angles = np.unique([0, *np.geomspace(0.003, np.pi, 12), *np.abs(np.angle(slowest))])
-    coarse, at = peak(angles)
-    fine, _ = peak(np.linspace(angles[max(at - 1, 0)], angles[min(at + 1, len(angles) - 1)], 12))
-    return 1 / max(coarse, fine, 1e-300)
-
-
-def _channels(model: Model, loop: Loop) -> tuple[Array, Array]:
-    """Return C and E with cM(z) = C(zI − F)⁻¹E."""
-    C = confidence(model) * model.Psi_root.T.dot(loop.regressor)
-    return C, identity(len(loop.A))[:, : model.n].dot(model.S_root)

@@ -1,51 +1,73 @@
-"""The estimated closed loop, with the commands in flight as extra states if there is a delay."""
+"""The estimated closed loop of a model and a law."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.model import Model
-from pfdeepo_ros.core.linalg import Array, identity
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.linalg import Array, identity, lyapunov
 
 
 class Loop(NamedTuple):
-    """ξ⁺ = Aξ + Bu and u = Kξ, for ξ = [x; the commands in flight, oldest first]."""
+    """ξ⁺ = Aξ + Bu + Ee and u = Kξ, with the ξ of `Law` and white e of unit variance."""
 
     A: Array
     B: Array
     K: Array
+    E: Array
     regressor: Array
-    """Maps ξ to the d = [u; x] that acts on the plant: [K; I] without a delay."""
+    """Maps ξ to the d that the model predicts from: [K; I] without a delay."""
+    stages: int
 
     @classmethod
-    def close(cls, model: Model, feedback: Array) -> "Loop":
-        """Close the model's loop with u = feedback·ξ."""
-        n, m, size = model.n, model.m, feedback.shape[1]
-        I = identity(size)
-        if size == n:
-            return cls(model.A, model.B, feedback, np.concatenate((feedback, I)))
-        A = np.eye(size, k=m)
-        A[:n] = model.A @ I[:n] + model.B @ I[n : n + m]
-        return cls(A, I[:, -m:], feedback, np.concatenate((I[n : n + m], I[:n])))
+    def close(cls, model: Model, law: Law, stages: int = 0, strength: Array = 1.0) -> "Loop":
+        """Close the loop with at least `stages`, on a plant whose inputs act `strength` as hard."""
+        n, m, K = model.n, model.m, law.feedback
+        stages = max(stages, model.order, law.stages)
+        theta = model.theta[:, 1:]
+        if np.ndim(strength) or strength != 1:
+            theta = theta.copy()
+            theta[:, model.commands] *= strength
+        if K.shape[1] == n and not stages:
+            regressor = np.concatenate((K, identity(n)))
+            return cls(theta[:, m:], theta[:, :m], K, model.S_root, regressor, 0)
+        (A, B, regressor), K = law.dynamics(stages), law.padded(stages)
+        size, regressor = len(A), regressor[: theta.shape[1]]
+        A[:n], B[:n] = np.split(theta @ regressor, [size], axis=1)
+        if law.integral is not None:
+            A[-m:, -m:] *= 1 - th.LEAK
+        regressor = regressor[:, :size] + regressor[:, size:] @ K
+        return cls(A, B, K, np.eye(size, n) @ model.S_root, regressor, stages)
 
     @property
     def F(self) -> Array:
         """A + BK."""
         return self.A + self.B.dot(self.K)
 
-    def weights(self, Q: Array, R: Array) -> tuple[Array, Array]:
-        """Return Q and R for ξ, with each command's cost spread over its time in flight."""
-        delay = (len(self.A) - len(Q)) // len(R)
-        if not delay:
+    def value(self, Q: Array, R: Array) -> Array | None:
+        """Return the P of the cost to go ξᵀPξ, in which Q weighs x alone, or None if unstable."""
+        W = self.K.T.dot(R).dot(self.K)
+        W[: len(Q), : len(Q)] += Q
+        return lyapunov(self.F, W)
+
+    def cost(self, Q: Array, R: Array) -> float:
+        """Return the mean cost of a step under the model's own noise."""
+        P = self.value(Q, R)
+        return math.inf if P is None else float(np.vdot(self.E, P.dot(self.E)))
+
+    def covariance(self, E: Array | None = None) -> Array | None:
+        """Return that of ξ under the model's noise or through another E, or None if unstable."""
+        E = self.E if E is None else E
+        return lyapunov(self.F.T, E.dot(E.T))
+
+    def definite_weights(self, Q: Array, R: Array) -> tuple[Array, Array]:
+        """Return a Q for all of ξ, and an R. A command's cost is spread over its time in flight."""
+        if len(self.A) == len(Q):
             return Q, R
-        return block_diag(Q, *[R / (delay + 1)] * delay), R / (delay + 1)
-
-
-def predictor(model: Model, K: Array, delay: int) -> Array:
-    """Return the feedback on ξ that applies K to the state predicted `delay` periods ahead."""
-    blocks = []
-    for _ in range(delay):
-        blocks.append(K @ model.B)
-        K = K @ model.A
-    return np.concatenate((K, *reversed(blocks)), axis=1)
+        stages = [th.DITHER_WEIGHT * block_diag(R, Q)] * self.stages
+        delay = (len(self.A) - len(Q) - self.stages * (len(Q) + len(R))) // len(R)
+        return block_diag(Q, *stages, *[R / (delay + 1)] * delay), R / (delay + 1)

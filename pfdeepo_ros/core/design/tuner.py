@@ -1,164 +1,210 @@
-"""Moves the gain: a shadow takes every step, and the plant gets it when the data vouch for it."""
+"""PFDeePO's descent: a shadow takes every step, and is offered when that is worth a proof."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from pfdeepo_ros.core.design import dither, lqr
-from pfdeepo_ros.core.design.certificate import vouches
-from pfdeepo_ros.core.design.loop import Loop, predictor
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.design import lqr, search
+from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
-from pfdeepo_ros.core.linalg import HUGE, Array, read_only
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.linalg import HUGE, Array
+from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.core.settings import Settings
-from pfdeepo_ros.core.status import Reason
-
-# A proof costs several steps, so it is spent on a change of this share of the gain at once,
-# on smaller ones now and then, and not straight after a refusal.
-_WORTHWHILE = 0.02
-_STEPS_PER_SMALL_CHANGE = 50
-_STEPS_AFTER_REFUSAL = 8
-_REFUSALS_BEFORE_RESTART = 3
-# While the shadow stays that close to the gain, it takes this many samples' steps as one.
-_STRIDE = 10
 
 
 class Tuner:
-    """Owns the gain in use and its certified dither."""
+    """Decides when to step, when to search and when to offer. The mathematics is in `search`."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.dither = 0.0
-        """v may be drawn from 1 ± this."""
-        self.reason = Reason.NO_DATA
-        """The outcome of the last attempt to move the gain."""
+    def __init__(self, settings: Settings, law: Law) -> None:
+        self.reason = Reason.LEARNING if law.learned else Reason.NO_DATA
+        """The outcome of the last attempt to move the law."""
+        self.caution = self.least_caution = 1.0
+        """The multiple of R that the shadow descends for, and the least that it may be."""
+        self.patient = False
+        """Whether the plant is still being shaken for more data."""
+        self.notable = False
+        """Whether the last new law differs enough from the one before to need a trial."""
         self.configure(settings)
-        in_flight = np.zeros((settings.n_inputs, settings.n_inputs * settings.delay))
-        self.use(settings.initial_gain, np.hstack((settings.initial_gain, in_flight)))
-        self._wait = 0
-        self.learned = False
-        """Whether the gain in use came from data."""
+        self.follow(law)
+        self._wait = th.STEPS_PER_SMALL_CHANGE * law.learned
 
     def configure(self, settings: Settings) -> None:
         """Take new settings."""
         self._settings = s = settings
-        self._widest = min(1 - s.v_min, s.v_max - 1) if s.algorithm == "pfdeepo" else 0.0
         self._unit_free = np.sqrt(np.outer(s.r.diagonal(), 1 / s.q.diagonal()))
-        self._RQ = block_diag(s.r, s.q)
         self._strides = s.safeguard and s.step_rule == "gauss_newton"
-        self._settled, self._steps_due = False, 0
-        self.dither = min(self.dither, self._widest)
+        self._weights: tuple[tuple[int, float], Array, Array, Array] | None = None
+        self._settled, self._steps_due, self._searched = False, 0, 0.0
 
-    def use(self, gain: Array, feedback: Array) -> None:
-        """Put a gain in use, unchecked."""
-        # Row-major, as users get it: another layout would round K @ x differently.
-        self.gain, self.feedback = read_only(gain), read_only(np.ascontiguousarray(feedback))
-        self._shadow, self.learned = gain, True
-        self._negligible = _WORTHWHILE * self._size(gain)
-        self._wait, self._refusals = _STEPS_PER_SMALL_CHANGE, 0
+    def follow(self, law: Law) -> None:
+        """Go on from a law that is in force."""
+        self.law, self._shadow = law, law.gain
+        self._negligible = th.WORTHWHILE * self._size(law.gain)
+        self._wait, self._refusals = th.STEPS_PER_SMALL_CHANGE, 0
 
-    def _can_use(self, model: Model) -> bool:
-        """Tell whether the data determine a model at all, and note why if not."""
-        if model.singular or (self._settings.safeguard and not model.knows_noise):
-            self.reason = Reason.SINGULAR if model.knows_noise else Reason.NO_DATA
-            self._wait, self._steps_due = 0, 0
-            return False
-        return True
+    def veto(self, law: Law, samples: float) -> None:
+        """Undo the last adoption, and offer nothing until the data have grown a little."""
+        self.follow(law)
+        self.notable, self.reason, self._refusals = False, Reason.UNCERTAIN, 1
+        self._wait = max(th.STEPS_AFTER_REFUSAL, round(samples * (th.SEARCH_GROWTH - 1)))
 
-    def rehearse(self, model: Model, data: Data) -> None:
+    def rehearse(self, model: Model, data: Data, steps: int) -> None:
         """Step the shadow alone, so that the first gain offered has most of the way behind it."""
-        if self._can_use(model) and self._step_shadow(model, data) is None:
-            self._shadow = self.gain
+        if self._can_use(model) and not model.order and not self._step(model, data, steps):
+            self._shadow = self.law.gain
 
-    def step(self, model: Model, data: Data) -> bool:
-        """Take one step on the model, and tell whether a new gain is in use."""
+    def step(self, model: Model, data: Data, steps: int) -> bool:
+        """Take the steps of some samples, and tell whether the data have passed a law."""
         if not self._can_use(model):
             return False
         safeguard = self._settings.safeguard
-        self._wait -= 1
-        worthwhile = self._step_shadow(model, data)
-        if worthwhile is None:
+        if model.order:
+            return self._step_with_history(model, data, steps)
+        self._wait -= steps
+        if not self._step(model, data, steps):
             # No step can start from an unstable estimate, but the Riccati gain needs no start.
             if safeguard and (self._wait <= 0 or not self._refusals) and self.solve(model):
                 return True
             self.reason = Reason.UNSTABLE
             return False
+        worthwhile = (
+            not self._settled and self._size(self._shadow - self.law.gain) > self._negligible
+        )
         if self._wait <= 0 or not safeguard or (worthwhile and not self._refusals):
-            return self._offer(model, self._shadow)
+            return self._offer(model)
         return False
 
-    def solve(self, model: Model) -> bool:
-        """Offer the model's optimal gain, and tell whether it is now in use."""
+    def solve(self, model: Model, share: float = math.inf) -> bool:
+        """Search for the boldest law that passes and costs under `share` of the running one."""
         if not self._can_use(model):
             return False
-        K = lqr.optimal_gain(model.A, model.B, self._settings.q, self._settings.r)
-        return self._offer(model, K)
+        s = self._settings
+        if not s.safeguard:
+            K = lqr.optimal_gain(model.A, model.B, *self._weighted(model)[:2])
+            self._shadow = self._shadow if K is None else K
+            return self._refuse(model, Reason.UNSTABLE) if K is None else self._offer(model)
+        if not model.responds:
+            return self._refuse(model, Reason.NO_RESPONSE)
+        beat = share * self._running_cost(model) if model.order and share < math.inf else math.inf
+        patient = self.patient and share < math.inf
+        reason, law, caution = search.boldest(model, s, self.least_caution, beat, patient)
+        if law is not None:
+            self.caution = caution
+            return self._adopt(model, law)
+        # Nothing better passes. That is well if the law in force was learned, or is the best.
+        best = reason is Reason.LEARNING and not search.objection(model, self.law, s)
+        if beat < math.inf and (best or (self.law.learned and not patient)):
+            self.reason = Reason.LEARNING
+            return True
+        return self._refuse(model, Reason.UNCERTAIN if reason is Reason.LEARNING else reason)
 
-    def _step_shadow(self, model: Model, data: Data) -> bool | None:
-        """Tell whether the shadow is now worth offering, or return None if it is unstable."""
-        self._steps_due += 1
-        if self._settled and self._steps_due < _STRIDE and self._wait > 0:
+    def _can_use(self, model: Model) -> bool:
+        """Tell whether the data determine a model at all, and note why if not."""
+        if model.singular or (self._settings.safeguard and not model.knows_noise):
+            self.reason = Reason.SINGULAR if model.knows_noise else Reason.NO_DATA
+            self._wait, self._steps_due, self._searched = 0, 0, 0.0
             return False
+        return True
+
+    def _step_with_history(self, model: Model, data: Data, steps: int) -> bool:
+        """Here the entries of K say little, so a law is offered for what it would save."""
+        s = self._settings
+        stable = self._step(model, data, steps)
+        if not s.safeguard:
+            return stable and self._offer(model)
+        if stable and self.law.stages and not self._refusals:
+            shadow = Loop.close(model, search.law_of(model, self._shadow, s.delay))
+            running = Loop.close(model, self.law).cost(s.q, s.r)
+            if shadow.cost(s.q, s.r) < (1 - th.WORTHWHILE) * running and self._offer(model):
+                return True
+        following = stable and not self._refusals and self.caution == self.least_caution
+        if not (following and self.law.stages) and data.count >= self._searched:
+            self._searched = data.count * (
+                th.REVIEW_GROWTH if self.law.learned else th.SEARCH_GROWTH
+            )
+            return self.solve(model, 1 - th.WORTHWHILE)
+        return self.reason is Reason.LEARNING
+
+    def _step(self, model: Model, data: Data, steps: int) -> bool:
+        """Step the shadow, or wait to stride, and return False if it is unstable."""
+        self._steps_due += steps
+        if self._settled and self._steps_due < th.STRIDE and self._wait > 0 and not model.order:
+            return True
         s, K, steps = self._settings, self._shadow, self._steps_due
         self._settled, self._steps_due = False, 0
-        if (P := lqr.value(model.A, model.B, s.q, s.r, K)) is None:
-            return None
-
+        Q, R, RQ = self._weighted(model)
+        if K.shape[1] != len(Q):  # the order has changed
+            K = np.pad(K, ((0, 0), (0, len(Q))))[:, : len(Q)]
+        if (P := lqr.value(model.A, model.B, Q, R, K)) is None:
+            return False
         if s.step_rule == "gauss_newton":
-            H = lqr.curvature(model.BA, self._RQ, P)
-            K = lqr.gauss_newton_step(H, K, 1 - (1 - s.eta) ** steps)
+            K = lqr.gauss_newton_step(lqr.curvature(model.BA, RQ, P), K, 1 - (1 - s.eta) ** steps)
         else:
-            K = lqr.gradient_step(model.A, model.B, s.r, K, P, s.eta, data.Phi)
-        change = self._size(K - self.gain)
-        if not change < HUGE:
-            return None
-        worthwhile = change > self._negligible
-        self._shadow, self._settled = K, self._strides and not worthwhile
-        return worthwhile
+            K = lqr.gradient_step(model.A, model.B, R, K, P, s.eta, data.Phi)
+        if not (change := self._size(K[:, : model.n] - self.law.gain)) < HUGE:
+            return False
+        self._shadow, self._settled = K, self._strides and change <= self._negligible
+        return True
 
-    def _offer(self, model: Model, K: Array | None) -> bool:
-        """Put K in use if the data vouch for it."""
-        checked = self._settings.safeguard
-        if checked and not model.responds:
-            # A braked robot or a stuck sensor looks like a stable plant that is best left alone.
-            self.reason = Reason.NO_RESPONSE
-        elif K is None:
-            self.reason = Reason.UNSTABLE
-        else:
-            feedback = predictor(model, K, self._settings.delay)
-            if not checked or vouches(model, Loop.close(model, feedback)):
-                self.use(K, feedback)
-                self.certify_dither(model)
-                self.reason = Reason.LEARNING
-                return True
-            self.reason = Reason.UNCERTAIN
-        self._wait = _STEPS_AFTER_REFUSAL
+    def _offer(self, model: Model) -> bool:
+        """Adopt the shadow if the data vouch for it."""
+        s = self._settings
+        law = search.law_of(model, self._shadow, s.delay)
+        if not s.safeguard:
+            return self._adopt(model, law)
+        # A braked robot or a stuck sensor looks like a stable plant that is best left alone.
+        reason = search.objection(model, law, s) if model.responds else Reason.NO_RESPONSE
+        if reason is Reason.FRAGILE and not model.order:
+            return self.solve(model)
+        return self._refuse(model, reason) if reason else self._adopt(model, law)
+
+    def _adopt(self, model: Model, law: Law) -> bool:
+        s, old, shadow = self._settings, self.law, law.gain
+        if model.order and not s.delay:
+            shadow = law.feedback
+        elif model.order:
+            shadow = lqr.optimal_gain(model.A, model.B, *self._weighted(model)[:2])
+        if model.order and s.safeguard:
+            first = Law.first(s).gain
+            gain = search.static_gain(model, s, [old.gain, first], self.least_caution)
+            if s.history == 0 and gain is None:
+                return self._refuse(model, Reason.UNCERTAIN)
+            law = replace(law, gain=first if gain is None else gain)
+            law = Law.static(law.gain, s.delay, learned=True) if s.history == 0 else law
+        small = old.learned and self._size(law.gain - old.gain) <= self._negligible
+        self.notable = s.safeguard and bool(law.stages or old.stages or not small)
+        self.follow(search.dithered(model, law, s))
+        self._shadow, self.reason = shadow, Reason.LEARNING
+        return True
+
+    def _refuse(self, model: Model, reason: Reason) -> bool:
+        self.reason, self._wait = reason, th.STEPS_AFTER_REFUSAL
         self._refusals += 1
-        if self._refusals % _REFUSALS_BEFORE_RESTART == 0:
-            # The shadow may have run past gains that the data would vouch for.
-            self._shadow, self._wait = self.gain, 0
-            self._widen_dither(model)
+        if self._refusals % th.REFUSALS_BEFORE_RESTART == 0 and not model.order:
+            self._shadow, self._wait = self.law.gain, 0
+            self.law = search.more_dithered(model, self.law, self._settings)
         return False
 
-    def certify_dither(self, model: Model) -> None:
-        """Find the widest dither about 1 that the model allows for the gain in use."""
-        if not self._widest:
-            return
-        s, loop = self._settings, Loop.close(model, self.feedback)
-        within = 1 - self._widest, 1 + self._widest
-        low, high = dither.interval(loop.A, loop.B, *loop.weights(s.q, s.r), loop.K, s.beta, within)
-        self.dither = min(1 - low, high - 1)
+    def _running_cost(self, model: Model) -> float:
+        """A learned law that is below the floor sets no standard: the first law does."""
+        s, law = self._settings, self.law
+        if law.learned and search.is_fragile(model, law, s, th.LENIENCE * search.floor(model, s)):
+            law = Law.first(s)
+        return Loop.close(model, law).cost(s.q, s.r)
 
-    def _widen_dither(self, model: Model) -> None:
-        """Dither a gain that cannot move, since only that can bring the data it lacks.
-
-        B is poorly known here, so the data must vouch for both ends as well.
-        """
-        width = min(max(2 * self.dither, self._widest / 16), self._widest)
-        ends = (Loop.close(model, v * self.feedback) for v in (1 - width, 1 + width))
-        if width > self.dither and all(vouches(model, loop) for loop in ends):
-            self.certify_dither(model)
-            self.dither = min(self.dither, width)
+    def _weighted(self, model: Model) -> tuple[Array, Array, Array]:
+        """Return Q for ξ, the cautious R, and diag(R, Q)."""
+        self.caution = max(self.caution, self.least_caution)
+        key, s = (model.order, self.caution), self._settings
+        if self._weights is None or self._weights[0] != key:
+            Q, R = search.state_weight(model, s.q), self.caution * s.r
+            self._weights = key, Q, R, block_diag(R, Q)
+        return self._weights[1:]
 
     def _size(self, K: Array) -> float:
         weighted = (K * self._unit_free).ravel("K")

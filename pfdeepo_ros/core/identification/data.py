@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg.lapack import dtpqrt
 
+from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.linalg import HUGE, Array
 
 
@@ -21,6 +22,9 @@ class Data:
 
     With d = [u; x], that holds the paper's Φ = mean(ddᵀ) and X̄₁ = mean(x⁺dᵀ). The square root
     keeps twice as many digits as the sums would, whatever the units of each column.
+
+    With history, x stands for ξ = [x; w₁; …] among the regressors. The stages are nested, so the
+    data of every shorter history are a `leading` part of these.
 
     The leading 1 stands for a constant load c in x⁺ = Ax + Bu + c. All that is known of c lies
     in the first row of T, and all that is known of A and B in the others.
@@ -42,10 +46,32 @@ class Data:
     """How many loads were fitted to them; each uses up one sample."""
 
     @classmethod
-    def empty(cls, n: int, m: int) -> "Data":
+    def empty(cls, n: int, m: int, order: int = 0) -> "Data":
         """Start with no samples."""
-        size = 1 + m + 2 * n
-        return cls(n, m, np.zeros((size, size), order="F"), np.zeros((m + n, m + n)), np.zeros(n))
+        k = (order + 1) * (m + n)
+        return cls(n, m, np.zeros((1 + k + n,) * 2, order="F"), np.zeros((k, k)), np.zeros(n))
+
+    @property
+    def order(self) -> int:
+        """The stages of memory among the regressors."""
+        return len(self.retired) // (self.m + self.n) - 1
+
+    def columns(self, order: int) -> Array:
+        """Return the entries of z that a shorter history has."""
+        return np.r_[: 1 + (order + 1) * (self.m + self.n), -self.n : 0]
+
+    def leading(self, order: int) -> "Data":
+        """Return the same samples with fewer stages."""
+        columns = self.columns(order)
+        T, k = self.factor[:, columns], len(columns) - self.n
+        factor = np.asfortranarray(T[: len(columns)])
+        factor[k:, k:] = np.linalg.qr(T[k:, k:], mode="r")
+        return replace(self, factor=factor, retired=self.retired[: k - 1, : k - 1])
+
+    def ridged(self) -> "Data":
+        """Return the data with a trace of noise on each column, so that none follows the others."""
+        ridge = th.RIDGE * np.linalg.norm(self.factor[1:], axis=0)
+        return replace(self, factor=_stack(self.factor, np.diag(ridge)[1:]))
 
     def add(self, rows: Array) -> None:
         """Take in one sample z per row."""

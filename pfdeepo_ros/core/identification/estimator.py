@@ -1,107 +1,221 @@
 """Which samples enter the data, and when the data must go."""
 
-from collections import deque
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pfdeepo_ros.core.identification.audit import Audit
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.identification.change import Suspicion
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
-from pfdeepo_ros.core.identification.screening import screen
+from pfdeepo_ros.core.identification.screening import explains, screen
+from pfdeepo_ros.core.identification.survey import Survey, Thread
 from pfdeepo_ros.core.linalg import HUGE, Array, norm
+from pfdeepo_ros.core.settings import Settings
 
-# Surprise is a sample's misfit as a share of the outlier bar: about 0.07 for a good sample,
-# and capped at 1. Suspicion sums what exceeds _USUAL, so twelve outliers in a row, or a longer
-# stretch of poor fits, raise the alarm.
-_USUAL = 0.25
-_ALARM = 8.9
 _BATCH = 4096
+_ONE = np.ones(1)
+
+
+class Transition(NamedTuple):
+    """x, the command that acted on it, and the next state."""
+
+    x: Array
+    u: Array
+    x_next: Array
+    periods: float = 1.0
+    """Unless it is 1, the transition only keeps the memory in step."""
+    counts: bool = True
+    """False, as at rest, does the same."""
+    restarts_load: bool = False
 
 
 class Estimator:
     """Keeps the data and the model fitted to them. With the safeguard, it keeps them clean."""
 
-    def __init__(self, data: Data, safeguard: bool, delay: int) -> None:
-        self._safeguard = safeguard
-        self._probation = 5 * (data.n + data.m) + 10
-        self.audit = Audit(delay, self._probation)
-        self._suspects: deque[tuple[Array, float]] = deque(maxlen=12)
-        self.rejected = 0
-        self.changes = 0
-        self._start(data)
+    model: Model
+    data: Data
+    """The samples without their memory. These need not chain."""
+    survey: Survey | None
+    """The samples that chain, with it, for as long as history is in question."""
+    _since_kick: int
 
-    def _start(self, data: Data) -> None:
-        self.data = data
-        self.model = Model(data)
-        self._suspicion = 0.0
-        self._suspects.clear()
+    def __init__(self, s: Settings, data: Data, deep: Data | None = None, order: int = 0) -> None:
+        self._settings, self._safeguard = s, s.safeguard
+        self._fixed = isinstance(s.history, int) and s.history > 0
+        self._stages = s.history if self._fixed else s.longest_history * s.safeguard
+        self._probation = 5 * (data.n + data.m) + 10
+        self.rejected = self.changes = self.shift = self.starts = 0
+        self.forgiving = False
+        """While True, misfits are put down to the load and never to a change of plant."""
+        self.frugal = False
+        """While True, a model with history takes only samples that tell it something new."""
+        if deep is not None and deep.order < self._stages:
+            deep = None
+        self._start(data, deep and deep.leading(self._stages), min(order, self._stages))
+
+    @property
+    def order(self) -> int:
+        """The stages of memory that the model has."""
+        return self.survey.order if self.survey else 0
+
+    @property
+    def fitted(self) -> Data:
+        """The data behind the model."""
+        return self._fitted if self.order else self.data
+
+    def rival(self) -> Model | None:
+        """Return the model with as much history as the samples allow, up to the fast stages."""
+        if self.survey is None:
+            return None
+        deep = self.survey.data
+        order = int(deep.count / (th.SAMPLES_PER_REGRESSOR * (deep.n + deep.m))) - 1
+        return Model(deep.leading(min(order, deep.order, th.RIVAL))) if order > 0 else None
+
+    def start_over(self) -> None:
+        """Drop the data. The sensors are still the same, and so is the need for history."""
+        old = self.data
+        empty = replace(Data.empty(old.n, old.m), echo=old.echo, pairs=old.pairs)
+        self._start(empty, None, self.order)
+        self.starts += 1
+
+    def settle(self, least: int = th.SETTLED) -> None:
+        """Note that a law has passed: its data stand, and with enough of them so does order 0."""
+        survey = self.survey
+        if survey is not None and (survey.pooling if survey.order else survey.seen >= least):
+            survey.close_pool()
+            self.review()
+            if not survey.order:
+                self.survey = None
+
+    def review(self) -> None:
+        """Bring the order and the model up to date with every sample."""
+        if self.survey is not None:
+            self.survey.review(self._settings.forgetting)
+            self._refit()
+
+    def add_batch(self, rows: Array) -> None:
+        """Take in samples [1; u; x; x⁺]. Those that chain form a history."""
+        usable = np.abs(rows).max(axis=1, initial=0) <= HUGE
+        self.rejected += int((~usable).sum())
+        rows, n, m = rows[usable], self.data.n, self.data.m
+        for batch in np.array_split(rows, max(1, len(rows) // _BATCH)):
+            before = self.rejected
+            if self._safeguard and self._unjudged is None:
+                self._add_screened(batch)
+            else:
+                self._add_unjudged(batch)
+            if self.survey is None:
+                continue
+            U, X, X1 = np.split(batch[:, 1:], [m, m + n], axis=1)
+            deep = [z for z in map(self._thread.follow, X, U, X1) if z is not None]
+            rejected = self.survey.add_batch(np.array(deep)) if deep else 0
+            if self.order:
+                self.rejected = max(0, before + rejected)
+            elif self.survey.seen >= th.SETTLED_LOG:
+                self.settle()
+        self._refit()
+
+    def observe(self, transition: Transition, s: Settings) -> bool:
+        """Take in the next transition of a running loop, and return False if it is an outlier."""
+        x, u, x_next, periods, counts, restart_load = transition
+        self._settings, survey = s, self.survey
+        z = np.concatenate((_ONE, u, x, x_next))
+        if not norm(z) <= HUGE:
+            self.rejected += counts
+            return not counts
+        deep: Array = self._thread.follow(x, u, x_next, periods) if survey else None
+        model = self.model
+        if periods != 1 or not counts or (model.order and deep is None):
+            return True
+
+        ready = model.order or self._unjudged is None
+        judging = self._safeguard and ready and model.knows_noise
+        outlier = judging and self.suspicion.is_outlier(
+            model, deep[self._columns] if model.order else z
+        )
+        if outlier and self.suspicion.in_a_row >= th.AWAKENING and not model.responds:
+            self.start_over()  # the drive has come on, and what went before would halve B
+            return False
+        if judging and self.suspicion.alarmed(model):
+            if not (self.forgiving or self.suspicion.share_a_load(model)):
+                self.rejected += 1
+                self.changes += 1
+                self.start_over()
+                return False
+            self.suspicion.calm()
+            outlier, restart_load = False, True
+        restart_load = bool(judging and restart_load and not outlier)
+        self._since_kick += 1
+        if outlier and model.order:
+            if self._since_kick > th.WAKE:
+                self._since_kick = 0
+            else:
+                outlier = not explains(Model(self.data), z[None])[0]
+        self.rejected += outlier
+
+        if model.order and judging and not (outlier or restart_load or self._is_news()):
+            return True
+        if not outlier:
+            self._add(z, restart_load)
+        changed = False
+        if survey is not None and deep is not None:
+            if changed := restart_load:
+                survey.restart_load(deep)
+            else:
+                changed = survey.add(deep, not outlier, s.forgetting)
+        elif survey is not None and restart_load:
+            survey.close_pool()
+        if changed:
+            self._refit()
+        elif not (outlier or model.order):
+            self.model = Model(self.data)
+        return not outlier
+
+    def _start(self, data: Data, deep: Data | None, order: int) -> None:
+        n, m, s = data.n, data.m, self._settings
+        self.data, self.survey = data, None
+        if self._stages:
+            order = self._stages if self._fixed else order
+            self.survey = Survey(
+                deep or Data.empty(n, m, self._stages), order, self._fixed, s.delay
+            )
+            self._thread = Thread(n, m, self._stages)
         # The first samples meet no model that could judge them. They are kept aside, and
         # screened together once there are enough.
         self._trusted = replace(data)
         self._unjudged: list[Array] | None = None
         if self._safeguard and data.count < self._probation:
             self._unjudged = []
+        self.suspicion, self._since_kick = Suspicion(), th.WAKE
+        self.model = Model(data)
+        self._refit()
 
-    def add_batch(self, rows: Array) -> None:
-        """Take in samples that need not be consecutive."""
-        usable = np.abs(rows).max(axis=1, initial=0) <= HUGE
-        self.rejected += int((~usable).sum())
-        rows = rows[usable]
-        for batch in np.array_split(rows, max(1, len(rows) // _BATCH)):
-            if self._safeguard and self._unjudged is None:
-                self._add_screened(batch)
-            else:
-                self._add_unjudged(batch)
-        self.model = Model(self.data)
+    def _refit(self) -> None:
+        if (survey := self.survey) is not None:
+            self.shift = survey.shift
+            if survey.data.pairs:
+                self.data.echo, self.data.pairs = survey.data.echo, survey.data.pairs
+            if survey.order != self.model.order:
+                self.suspicion = Suspicion()
+            if survey.order:
+                self._fitted = survey.data.leading(survey.order)
+                self._columns = survey.data.columns(survey.order)
+        self.model = Model(self.fitted)
 
-    def observe(self, z: Array, forgetting: float, restart_load: bool) -> bool:
-        """Take in the next sample of a running loop, and return False if it is an outlier."""
-        if not norm(z) <= HUGE:
-            self.rejected += 1
-            return False
-        judging = self._safeguard and self._unjudged is None and self.model.knows_noise
-        surprise = self._surprise(z) if judging else 0.0
-        self._suspicion = max(0.0, self._suspicion + surprise - _USUAL)
-        if judging and not self.audit.done:
-            self.audit.add(z[None], [surprise < 1], self.data)
-        if self._suspicion > _ALARM:
-            if not self._suspects_share_a_load():
-                self.rejected += 1
-                self.changes += 1
-                old = self.data  # the sensors are still the same
-                self._start(replace(Data.empty(old.n, old.m), echo=old.echo, pairs=old.pairs))
-                return False
-            self._suspicion, restart_load = 0.0, True
-        elif surprise == 1:
-            self.rejected += 1
-            return False
+    def _is_news(self) -> bool:
+        if not self.frugal or self.model.load_samples < th.AMPLE_LOAD_SAMPLES:
+            return True
+        return self.suspicion.leverage * self._fitted.count > th.NEWS * len(self._fitted.retired)
 
-        if forgetting < 1:
+    def _add(self, z: Array, restart_load: bool) -> None:
+        if (forgetting := self._settings.forgetting) < 1:
             self.data.fade(forgetting)
-        if judging and restart_load:
+        if restart_load:
             self.data.restart_load(z)
         else:
             self._add_unjudged(z[None])
-        self.model = Model(self.data)
-        return True
-
-    def _surprise(self, z: Array) -> float:
-        leverage, misfit = self.model.judge(z)
-        bar = self.model.outlier_bar * (1 + leverage)
-        surprise = misfit / bar
-        if surprise <= _USUAL:
-            return surprise
-        if self.model.nearly_explains(z):
-            return 0.0
-        self._suspects.append((self.model.whiten(z)[1], bar))
-        return surprise if surprise < 1 else 1.0
-
-    def _suspects_share_a_load(self) -> bool:
-        """Tell whether one constant would explain the recent misfits."""
-        residuals, bars = map(np.array, zip(*self._suspects, strict=True))
-        rest = residuals - np.median(residuals, axis=0)
-        return bool(np.quantile((rest**2).sum(axis=1) / bars, 0.75) < _USUAL)
 
     def _add_unjudged(self, rows: Array) -> None:
         self.data.add(rows)
@@ -109,12 +223,10 @@ class Estimator:
             self._unjudged.extend(rows)
             if self._trusted.count + len(self._unjudged) >= self._probation:
                 rows, self._unjudged = np.array(self._unjudged), None
-                self.data = self._trusted
+                self.data = replace(self._trusted, echo=self.data.echo, pairs=self.data.pairs)
                 self._add_screened(rows)
 
     def _add_screened(self, rows: Array) -> None:
         keep = screen(self.data, rows)
         self.rejected += int((~keep).sum())
         self.data.add(rows[keep])
-        if not self.audit.done:
-            self.audit.add(rows, keep.tolist(), self.data)

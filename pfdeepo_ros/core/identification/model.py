@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dgesv, dtrtri
 
+from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.data import Data
-from pfdeepo_ros.core.linalg import Array
-
-_RESOLUTION = 1e-11  # of a signal's size: anything smaller is rounding, not information
-_LINEARITY = 0.03  # no real plant is linear to better than a few per cent of its motion
+from pfdeepo_ros.core.law.stages import mixing, responses
+from pfdeepo_ros.core.linalg import Array, identity
 
 
 class Model:
@@ -18,25 +17,29 @@ class Model:
 
     With Ψ = (Σddᵀ)⁻¹ and S the covariance of the residuals, the error of [B A] is about
     S^½ Ξ Ψ^½, where Ξ has standard normal entries.
+
+    With history, A and B act on ξ = [x; w₁; …]. Only the rows of x⁺ are estimated.
     """
 
     def __init__(self, data: Data) -> None:
-        n, m, T = data.n, data.m, data.factor
-        self.n, self.m = n, m
-        self._k = k = 1 + m + n  # the regressors [1; u; x]
-        self.dof = data.count - data.loads - m - n
+        self.n, self.m, self.order = data.n, data.m, data.order
+        """The numbers of states, of inputs and of stages."""
+        T = data.ridged().factor if self.order else data.factor
+        self._unridged = data.factor
+        self._k = k = len(T) - self.n  # the regressors [1; u; ξ]
+        self.dof = data.count - data.loads - (k - 1)
         """The samples beyond those that any model could fit exactly."""
-        self.knows_noise = self.dof >= n + 3
+        self.knows_noise = self.dof >= self.n + 3
         """Whether there are enough residuals to estimate S."""
         self.singular = False
         """Whether Φ is, in which case A and B mean nothing."""
-        self.outlier_bar = 10.0 * n + 20
+        self.outlier_bar = 10.0 * self.n + 20
         """Far beyond any value of χ² with n degrees of freedom."""
 
         flat = T.ravel("K")
-        if min(map(abs, T.diagonal().tolist())) <= _RESOLUTION * math.sqrt(flat.dot(flat)):
+        if min(map(abs, T.diagonal().tolist())) <= th.RESOLUTION * math.sqrt(flat.dot(flat)):
             # That test is quick but mixes units, so look again column by column.
-            floor = _RESOLUTION * np.linalg.norm(T, axis=0) + 1e-100
+            floor = th.RESOLUTION * np.linalg.norm(T, axis=0) + 1e-100
             unresolved = np.abs(T.diagonal()) < floor
             self.singular = bool(unresolved[:k].any())
             T = T.copy(order="F")
@@ -46,44 +49,72 @@ class Model:
         self._whitener = dtrtri(T)[0]
 
     @cached_property
-    def _theta(self) -> Array:
-        """[ĉ B̂ Â]. Most samples are judged and stored without it."""
+    def theta(self) -> Array:
+        """[ĉ B̂ Â] for the rows of x⁺. Most samples are judged and stored without it."""
         return self._whitener[: self._k, : self._k].dot(self._factor[: self._k, self._k :]).T
 
     @property
     def BA(self) -> Array:
         """[B̂ Â]."""
-        return self._theta[:, 1:]
+        return self._lifted if self.order else self.theta[:, 1:]
+
+    @cached_property
+    def _lifted(self) -> Array:
+        known = np.kron(mixing(self.order), identity(self.m + self.n))
+        return np.vstack((self.theta[:, 1:], known))
 
     @property
     def A(self) -> Array:
-        """Â, n×n."""
-        return self._theta[:, 1 + self.m :]
+        """Â, n×n without history."""
+        return self.BA[:, self.m :]
 
     @property
     def B(self) -> Array:
-        """B̂, n×m."""
-        return self._theta[:, 1 : 1 + self.m]
+        """B̂, n×m without history."""
+        return self.BA[:, : self.m]
+
+    def response(self, z: Array) -> Array:
+        """Return the transfer function from u to x, n×m for each z."""
+        by_stage = self.theta[:, 1:].reshape(self.n, self.order + 1, -1)
+        BA = np.tensordot(responses(self.order, z), by_stage, (1, 1))
+        shifted = z[:, None, None] * identity(self.n) - BA[..., self.m :]
+        return np.linalg.solve(shifted, BA[..., : self.m])
+
+    @cached_property
+    def commands(self) -> Array:
+        """Where the commands stand in d, with one row per stage."""
+        return np.arange(self._k - 1).reshape(self.order + 1, -1)[:, : self.m]
 
     @property
     def Psi_root(self) -> Array:
         """The matrix L with LLᵀ = Ψ."""
         return self._whitener[1 : self._k, 1 : self._k]
 
-    @property
+    @cached_property
     def S_root(self) -> Array:
-        """The matrix E with EEᵀ = S."""
-        return self._factor[self._k :, self._k :].T / math.sqrt(max(self.dof, 1.0))
+        """The matrix E with EEᵀ = S. The ridge is no noise of the plant's, and is left out."""
+        root = self._factor[self._k :, self._k :]
+        if self.order:
+            root = np.linalg.qr(self.residual(self._unridged[1:]), mode="r")
+        return root.T / math.sqrt(max(self.dof, 1.0))
+
+    def in_noise_units(self, effects: Array) -> Array:
+        """Return S^-½ times each column."""
+        return self._whitener[self._k :, self._k :].T.dot(effects) * math.sqrt(max(self.dof, 1.0))
+
+    @property
+    def state_root(self) -> Array:
+        """The matrix X with XXᵀ the covariance of ξ over the data."""
+        return self._unridged[1 : self._k, 1 + self.m : self._k].T / math.sqrt(self.dof + self._k)
 
     @property
     def motion(self) -> Array:
         """The standard deviation of each state's change per step."""
-        n, T = self.n, self._factor
-        return np.linalg.norm(T[1:, -n:] - T[1:, -2 * n : -n], axis=0) / math.sqrt(max(self.dof, 1))
+        return np.linalg.norm(self._step(self._factor[1:]), axis=0) / math.sqrt(max(self.dof, 1))
 
     @property
     def echo(self) -> float:
-        """The RMS correlation of successive residuals, beyond what chance would give.
+        """The RMS correlation of successive residuals of the fit with no history, beyond chance.
 
         It is 0 for process noise, and ½ for sensor noise on a slow plant.
         """
@@ -91,28 +122,29 @@ class Model:
         return math.sqrt(max(0.0, self._echo.dot(self._echo) / self.n - chance))
 
     @property
-    def bias(self) -> Array:
-        """How far sensor noise has pulled A: Γ·cov(x)⁻¹, with Γ = mean(e⁺eᵀ) taken as ±echo·S.
-
-        All states are treated alike, since one that is drowned in noise shows no echo of its own.
-        """
-        T, E = self._factor[1 : self._k, 1 + self.m : self._k], self.S_root
-        Gamma = math.copysign(self.echo, self._echo.sum()) * E.dot(E.T)
-        return dgesv(T.T.dot(T) / (self.dof + self._k), Gamma)[2].T
-
-    @property
     def constant(self) -> Array:
         """Which entries of d = [u; x] never changed."""
-        T = self._factor[:, 1 : self._k]
-        return np.linalg.norm(T[1:], axis=0) <= 10 * _RESOLUTION * np.abs(T[0]) + 1e-99
+        T = self._factor[:, 1 : 1 + self.m + self.n]
+        return np.linalg.norm(T[1:], axis=0) <= 10 * th.RESOLUTION * np.abs(T[0]) + 1e-99
 
     @property
     def responds(self) -> bool:
         """Whether the inputs have an effect that noise alone could not feign."""
-        k, L = self._k, self.Psi_root[: self.m]
-        effect = self.B.T.dot(self._whitener[k:, k:])
-        chi2 = np.vdot(effect, dgesv(L.dot(L.T), effect)[2]) * self.dof
-        return bool(chi2 > 2 * self.n * self.m + 30)
+        return self._shows(self.commands.ravel())
+
+    @property
+    def responding(self) -> Array:
+        """The same for each input alone."""
+        return np.array([self._shows(entries) for entries in self.commands.T])
+
+    def evidence(self, entries: Array) -> float:
+        """Return χ² against the claim that these entries of d have no effect."""
+        k, L = self._k, self.Psi_root[entries]
+        effect = self.theta[:, 1 + entries].T.dot(self._whitener[k:, k:])
+        return float(np.vdot(effect, dgesv(L.dot(L.T), effect)[2]) * self.dof)
+
+    def _shows(self, entries: Array) -> bool:
+        return self.evidence(entries) > 2 * self.n * len(entries) + 30
 
     @property
     def load_samples(self) -> float:
@@ -121,7 +153,7 @@ class Model:
 
     def residual(self, z: Array) -> Array:
         """Return e = x⁺ − (Ax + Bu + c) for one sample z, or for one per row."""
-        return z[..., self._k :] - z[..., : self._k].dot(self._theta.T)
+        return z[..., self._k :] - z[..., : self._k].dot(self.theta.T)
 
     def whiten(self, z: Array) -> tuple[Array, Array]:
         """Return Ψ^½d and S^-½e. The square of the first is the sample's leverage."""
@@ -137,6 +169,8 @@ class Model:
     def nearly_explains(self, z: Array) -> Array:
         """Tell whether a residual is small beside the motion, even if large beside the noise."""
         scale = self.motion + 1e-100
-        step = z[..., -self.n :] - z[..., -2 * self.n : -self.n]
         error = np.linalg.norm(self.residual(z) / scale, axis=-1)
-        return error < _LINEARITY * np.linalg.norm(step / scale, axis=-1)
+        return error < th.LINEARITY * np.linalg.norm(self._step(z) / scale, axis=-1)
+
+    def _step(self, z: Array) -> Array:
+        return z[..., -self.n :] - z[..., 1 + self.m : 1 + self.m + self.n]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
@@ -17,10 +18,10 @@ def screen(trusted: Data, rows: Array) -> Array:
     Outliers hide behind one another in a fit to everything. So the fit starts from the least
     unusual three quarters, and then admits each row that a fit without it would predict.
     """
-    n = trusted.n
+    n, m = trusted.n, trusted.m
     keep = np.ones(len(rows), dtype=bool)
     # A sensor that repeats itself at rest would pass for one without noise.
-    moving = (rows[:, -n:] != rows[:, -2 * n : -n]).any(axis=1)
+    moving = (rows[:, -n:] != rows[:, 1 + m : 1 + m + n]).any(axis=1)
     if not moving.any():
         return keep
 
@@ -42,6 +43,30 @@ def screen(trusted: Data, rows: Array) -> Array:
         if np.array_equal(agrees, keep):
             break
         keep = agrees
+    return keep
+
+
+def explains(model: Model, rows: Array) -> Array:
+    """Tell for each row whether the model predicts it."""
+    leverage, misfit = _judge(model, rows)
+    return misfit <= model.outlier_bar * (1 + leverage)
+
+
+def screen_history(trusted: Data, order: int, rows: Array) -> Array:
+    """Return the mask for consecutive rows with all stages, as a model of this order sees them.
+
+    A model that has met only sensor noise doubts what follows a kick. If the state alone explains
+    those rows, they stay: they teach it that such a jump is real.
+    """
+    keep = screen(trusted.leading(order), rows[:, trusted.columns(order)])
+    if order and not keep.all():
+        plain = rows[:, trusted.columns(0)]
+        explained, kick = explains(Model(trusted.leading(0).plus(plain[keep])), plain), -th.WAKE - 1
+        for k in np.flatnonzero(~keep).tolist():
+            if k - kick > th.WAKE:
+                kick = k
+            else:
+                keep[k] = explained[k]
     return keep
 
 

@@ -1,5 +1,23 @@
 """The settings: one definition gives each its check, its ROS parameter and its manual row."""
 
-from pfdeepo_ros.core.settings.definition import MAX_INPUTS, MAX_STATES, Settings
+from pfdeepo_ros.core.settings.definition import (
+    AUTO,
+    CURRENT,
+    MAX_HISTORY,
+    MAX_INPUTS,
+    MAX_STATES,
+    STEADY,
+    Settings,
+    says,
+)
 
-__all__ = ["MAX_INPUTS", "MAX_STATES", "Settings"]
+__all__ = [
+    "AUTO",
+    "CURRENT",
+    "MAX_HISTORY",
+    "MAX_INPUTS",
+    "MAX_STATES",
+    "STEADY",
+    "Settings",
+    "says",
+]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from pfdeepo_ros.core.settings.schema import REQUIRED, Schema, setting
 MAX_STATES = 200
 MAX_INPUTS = 100
 MAX_HISTORY = 12
+
+_Self = TypeVar("_Self", bound="Settings")
 
 AUTO, CURRENT, STEADY = "auto", "current", "steady"
 
@@ -34,7 +36,7 @@ def _excitation_steps(value: Any, s: "Settings") -> int:
 
 def _excitation_limit(value: Any, s: "Settings") -> int:
     if p.is_unset(value):
-        return 10 * max(s.excitation_steps, _excitation_steps(None, s))
+        return s.default_excitation_limit
     return p.integer(value, least=s.excitation_steps)
 
 
@@ -48,8 +50,9 @@ def _upper_bound(value: Any, lower: Array, lower_name: str) -> Array:
 def _setpoint(value: Any, s: "Settings") -> Array:
     if says(value, CURRENT):
         return CURRENT
-    setpoint = p.vector(value, s.n_states)
-    if np.any((setpoint < s.x_min) | (setpoint > s.x_max)):
+    setpoint = p.stream_vector(value, s.n_states)
+    bounds = zip(s.x_min.tolist(), setpoint.tolist(), s.x_max.tolist(), strict=True)
+    if not all(low <= value <= high for low, value, high in bounds):
         raise ValueError(f"must lie between x_min and x_max, which {setpoint.tolist()} does not")
     return setpoint
 
@@ -282,6 +285,13 @@ class Settings(Schema):
         live=True,
     )
 
+    feedforward_gain: Array = setting(
+        0.0,
+        "N, m×n: N·setpoint is added to feedforward. A position command needs 1 on its position.",
+        lambda v, s: p.matrix(v, s.n_inputs, s.n_states),
+        live=True,
+    )
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if says(self.excitation_std, AUTO):
@@ -290,6 +300,21 @@ class Settings(Schema):
                     raise ValueError(f"excitation_std auto needs {name} on every input; set it")
             if not np.isfinite([self.x_min, self.x_max]).any():
                 raise ValueError("excitation_std auto needs a fence; set x_min and x_max")
+
+    def aimed_at(self: _Self, setpoint: Any) -> _Self:
+        """Return `changed(setpoint=setpoint)`, fast enough for a stream."""
+        try:
+            checked = _setpoint(setpoint, self)
+        except ValueError as error:
+            raise ValueError(f"setpoint {error}") from None
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__, setpoint=checked)
+        return copy
+
+    @property
+    def default_excitation_limit(self) -> int:
+        """What `excitation_limit` is if left unset."""
+        return 10 * max(self.excitation_steps, _excitation_steps(None, self))
 
     @property
     def longest_history(self) -> int:

@@ -167,6 +167,15 @@ def vector(value: Any, size: int, *, above: float = -math.inf, least: float = -m
     return array
 
 
+def stream_vector(value: Any, size: int) -> Array:
+    """Read a vector that may come once a period. Plain floats take a short way."""
+    items = value.tolist() if type(value) is np.ndarray else value
+    plain = type(items) in (list, tuple) and all(isinstance(item, float) for item in items)
+    if plain and len(items) == size and math.hypot(*items) <= HUGE:
+        return read_only(np.array(items))
+    return vector(value, size)
+
+
 def bound(value: Any, size: int, default: float) -> Array:
     """Read a vector of limits, in which infinity means no limit."""
     array = _spread(numbers(default if is_unset(value) else value, infinite=True), size)

@@ -9,19 +9,21 @@ import zipfile
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from pfdeepo_ros.core.design.trim import Target
 from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.law import Target
 from pfdeepo_ros.core.memory import Memory
-from pfdeepo_ros.core.settings import MAX_INPUTS, MAX_STATES
+from pfdeepo_ros.core.settings import MAX_HISTORY, MAX_INPUTS, MAX_STATES
 from pfdeepo_ros.core.settings import parsing as p
 from pfdeepo_ros.data.errors import CheckpointError
 from pfdeepo_ros.link.fields import Field
 
 FORMAT = "pfdeepo-checkpoint"
-VERSION = 1
+VERSION = 2
+_ADDED_IN_VERSION_2 = {"stages": 0, "order": 0, "caution": 1.0, "deep": None}
 _LARGEST = 32 * 2**20
 _MEND = "It was left as it is; move it away or choose another path"
 
@@ -70,7 +72,7 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
     """Write atomically. Only a sound checkpoint of the same loop is ever replaced."""
     if path.exists():
         load(path).require_same_loop(checkpoint, path)
-    memory, data = checkpoint.memory, checkpoint.memory.data
+    memory, data, deep = checkpoint.memory, checkpoint.memory.data, checkpoint.memory.deep
     meta = {
         "format": FORMAT,
         "version": VERSION,
@@ -83,7 +85,12 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
         "learned": memory.learned,
         "vouched": memory.vouched,
         "out_of_bounds": memory.out_of_bounds,
+        "stages": memory.stages,
+        "order": memory.order,
+        "caution": memory.caution,
+        "deep": deep and {"stages": deep.order, "count": deep.count, "loads": deep.loads},
     }
+    history = {} if deep is None else {"deep_factor": deep.factor, "deep_retired": deep.retired}
     archive = io.BytesIO()
     np.savez(
         archive,
@@ -95,6 +102,7 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
         echo=data.echo,
         asked=np.concatenate(memory.asked),
         target=np.concatenate(memory.target),
+        **history,
     )
     try:
         _replace(path.resolve(), archive.getvalue())
@@ -120,15 +128,15 @@ def load(path: Path) -> Checkpoint:
         meta = json.loads(arrays["meta"].item())
         if meta["format"] != FORMAT:
             raise ValueError("it is of another format")
-        if meta["version"] == VERSION:
-            return _version_1(meta, arrays)
+        if meta["version"] in (1, VERSION):
+            return _read(meta | _ADDED_IN_VERSION_2 if meta["version"] == 1 else meta, arrays)
     except (PermissionError, FileNotFoundError, IsADirectoryError) as error:
         raise CheckpointError(f"cannot read checkpoint {path}: {error.strerror}") from None
     except _DAMAGE as error:
         raise CheckpointError(f"checkpoint {path} is corrupt ({error}). {_MEND}") from None
     raise CheckpointError(
         f"checkpoint {path} has format version {meta['version']}, and this pfdeepo reads "
-        f"version {VERSION}. It was left as it is; upgrade pfdeepo"
+        f"versions 1 to {VERSION}. It was left as it is; upgrade pfdeepo"
     )
 
 
@@ -138,7 +146,7 @@ _DAMAGE = (
 )
 
 
-def _version_1(meta: dict[str, object], arrays: dict[str, np.ndarray]) -> Checkpoint:
+def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
     n = p.integer(meta["n_states"], least=1, most=MAX_STATES)
     m = p.integer(meta["n_inputs"], least=1, most=MAX_INPUTS)
 
@@ -151,26 +159,35 @@ def _version_1(meta: dict[str, object], arrays: dict[str, np.ndarray]) -> Checkp
     def optional(name: str) -> float | None:
         return None if meta[name] is None else p.number(meta[name], above=0)
 
-    data = Data(
-        n,
-        m,
-        np.asfortranarray(np.triu(array("factor", 1 + m + 2 * n, 1 + m + 2 * n))),
-        np.triu(array("retired", m + n, m + n)),
-        array("echo", n),
-        p.integer(meta["pairs"]),
-        p.number(meta["count"], least=0),
-        p.number(meta["loads"], least=1),
-    )
+    def data(prefix: str, counts: dict[str, Any], stages: int) -> Data:
+        k = (stages + 1) * (m + n)
+        return Data(
+            n,
+            m,
+            np.asfortranarray(np.triu(array(f"{prefix}factor", 1 + k + n, 1 + k + n))),
+            np.triu(array(f"{prefix}retired", k, k)),
+            array("echo", n),
+            p.integer(meta["pairs"]),
+            p.number(counts["count"], least=0),
+            p.number(counts["loads"], least=1),
+        )
+
+    stages, deep = p.integer(meta["stages"], most=MAX_HISTORY), meta["deep"]
+    deep = deep and data("deep_", deep, p.integer(deep["stages"], most=MAX_HISTORY))
     memory = Memory(
-        data,
+        data("", meta, 0),
         array("gain", m, n),
-        array("feedback", m, n + m * p.integer(meta["delay"])),
+        array("feedback", m, n + stages * (m + n) + m * p.integer(meta["delay"])),
         p.number(meta["dither"], least=0, most=1),
         Target(*np.split(array("asked", m + n), [m])),
         Target(*np.split(array("target", m + n), [m])),
         learned=p.flag(meta["learned"]),
         vouched=p.flag(meta["vouched"]),
         out_of_bounds=p.flag(meta["out_of_bounds"]),
+        stages=stages,
+        deep=deep or None,
+        order=p.integer(meta["order"], most=deep.order if deep else 0),
+        caution=p.number(meta["caution"], least=1),
     )
     paths = p.texts(meta["state_fields"]), p.texts(meta["command_fields"])
     return Checkpoint(memory, optional("rate"), optional("period"), *paths)

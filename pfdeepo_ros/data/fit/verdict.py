@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pfdeepo_ros.core.controller import Controller
-from pfdeepo_ros.core.design import certificate, lqr
-from pfdeepo_ros.core.design.loop import Loop, predictor
+from pfdeepo_ros.core.design import certificate, lqr, search
+from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array, lyapunov
 from pfdeepo_ros.core.trace import Recorder, Trace
 from pfdeepo_ros.data.errors import LogError
@@ -58,9 +59,9 @@ def fit(controller: Controller, log: Log, history: "History | None" = None) -> F
         with np.errstate(all="ignore"):
             result.residual_std = np.linalg.norm(model.S_root, axis=1)
             result.unexplained = result.residual_std / (model.motion + 1e-100)
-            result.gain = lqr.optimal_gain(model.A, model.B, s.q, s.r)
+            result.gain = lqr.optimal_gain(model.A, model.B, search.state_weight(model, s.q), s.r)
             if result.gain is not None:
-                loop = Loop.close(model, predictor(model, result.gain, s.delay))
+                loop = Loop.close(model, search.law_of(model, result.gain, s.delay))
                 result.margin = certificate.margin(model, loop)
                 result.state_scale, result.gamma = _gate_for_noise(model, loop)
         if model.echo > 0.2:
@@ -94,12 +95,9 @@ def initial_gain(controller: Controller) -> Array | None:
     With a delay, that may have to be gentler than the optimal one.
     """
     model, s = controller.status.model, controller.settings
-    in_flight = np.zeros((s.n_inputs, s.n_inputs * s.delay))
     for dearer in 10.0 ** np.arange(9):
         K = lqr.optimal_gain(model.A, model.B, s.q, dearer * s.r)
-        if K is not None and certificate.vouches(
-            model, Loop.close(model, np.hstack((K, in_flight)))
-        ):
+        if K is not None and certificate.vouches(model, Loop.close(model, Law.static(K, s.delay))):
             return K
     return None
 

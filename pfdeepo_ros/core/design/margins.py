@@ -1,0 +1,100 @@
+"""The classical margins of a loop, broken at the plant's input.
+
+With x = G(z)u and u = C(z)x, the sensitivity is S = (I − CG)⁻¹. The disk margin α = 1/‖S − I/2‖∞
+says that every input may be scaled at once by any complex (1 + δ/2)/(1 − δ/2) with |δ| < α.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.law.stages import responses
+from pfdeepo_ros.core.linalg import Array, identity
+
+_FREQUENCIES = 500
+_WORK = 3e7  # bounds the frequencies times the cube of the size
+_LOWEST = 1e-4  # radians per period
+
+
+class Margins(NamedTuple):
+    """But for the disk margin, each is the least over the inputs, with the other loops closed."""
+
+    disk: float = 0.0
+    gain: float = 1.0
+    """The factor by which an input may grow stronger."""
+    lower_gain: float = 1.0
+    """The factor down to which it may grow weaker."""
+    phase: float = 0.0
+    """In degrees."""
+    delay: float = 0.0
+    """In periods."""
+
+
+def angles(model: Model) -> Array:
+    """Return the frequencies to look at, in radians per period, closer where the plant rings."""
+    count = int(np.clip(_WORK / (model.n + model.m) ** 3, 24, _FREQUENCIES))
+    return np.geomspace(_LOWEST, np.pi, count)
+
+
+def law_response(law: Law, z: Array) -> Array:
+    """Return C, m×n for each z."""
+    (m, n), K, delay = law.gain.shape, law.feedback, law.delay
+    end = n + law.stages * (m + n)
+    by_stage = np.hstack((np.zeros((m, m)), K[:, :end])).reshape(m, law.stages + 1, m + n)
+    seen = np.tensordot(responses(law.stages, z), by_stage, (1, 1))
+    flying = K[:, end : end + m * delay].reshape(m, delay, m)
+    own = seen[..., :m] * z[:, None, None] ** -delay
+    own = own + np.tensordot(z[:, None] ** np.arange(-delay, 0), flying, (1, 1))
+    summed = 0 if law.integral is None else law.integral / (z[:, None, None] - 1)
+    return np.linalg.solve(identity(m) - own, seen[..., m:] + summed)
+
+
+def sensitivity(model: Model, law: Law, w: Array) -> Array:
+    """Return S, m×m for each frequency."""
+    z = np.exp(1j * w)
+    G = model.response(z) * z[:, None, None] ** -law.delay
+    return np.linalg.inv(identity(model.m) - law_response(law, z) @ G)
+
+
+def disk_margin(model: Model, law: Law, R: Array) -> float:
+    """Return α for a stable loop, with the inputs in the units that R gives them."""
+    w = angles(model)
+    peaks = _peaks(sensitivity(model, law, w), R)
+    at = int(peaks.argmax())
+    finer = np.linspace(w[max(at - 1, 0)], w[min(at + 1, len(w) - 1)], 9)
+    return float(1 / max(peaks[at], _peaks(sensitivity(model, law, finer), R).max()))
+
+
+def margins(model: Model, law: Law, R: Array) -> Margins:
+    """Return all margins of a stable loop."""
+    w = angles(model)
+    L = 1 / sensitivity(model, law, w).diagonal(axis1=1, axis2=2) - 1
+    # The first and the last frequency stand for 0 and π, where L is real.
+    ends = L[[0, -1]][np.abs(L[[0, -1]].imag) < 0.01 * np.abs(L[[0, -1]])]
+    real = np.r_[_crossings(L.imag, L, w)[0].real, ends.real]
+    factors = -1 / real[real < 0]
+    unit, at = _crossings(np.abs(L) - 1, L, w)
+    lag = np.angle(-unit) % math.tau
+    return Margins(
+        disk_margin(model, law, R),
+        float(factors[factors > 1].min(initial=math.inf)),
+        float(factors[factors < 1].max(initial=0.0)),
+        math.degrees(np.minimum(lag, math.tau - lag).min(initial=math.pi)),
+        float((lag / at).min(initial=math.inf)),
+    )
+
+
+def _peaks(S: Array, R: Array) -> Array:
+    scale = np.sqrt(R.diagonal())
+    centred = scale[:, None] * S / scale - identity(len(R)) / 2
+    return np.abs(centred[:, 0, 0]) if len(R) == 1 else np.linalg.norm(centred, 2, axis=(1, 2))
+
+
+def _crossings(f: Array, L: Array, w: Array) -> tuple[Array, Array]:
+    """Return L and the frequency wherever f changes its sign."""
+    k, i = np.nonzero(f[:-1] * f[1:] < 0)
+    share = f[k, i] / (f[k, i] - f[k + 1, i])
+    return L[k, i] + share * (L[k + 1, i] - L[k, i]), w[k] + share * (w[k + 1] - w[k])

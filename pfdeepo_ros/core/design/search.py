@@ -1,0 +1,181 @@
+"""From a model to a law that passes every check. Each function is pure."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.design import dither, lqr, structured
+from pfdeepo_ros.core.design.certificate import vouches
+from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.design.margins import disk_margin
+from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.reason import Reason
+from pfdeepo_ros.core.settings import AUTO, Settings, says
+
+
+class Design(NamedTuple):
+    """The outcome of a search: a law, or why there is none."""
+
+    reason: Reason
+    law: Law | None = None
+    caution: float = 1.0
+    """The law is optimal for this many times R."""
+
+
+def state_weight(model: Model, Q: Array) -> Array:
+    """Return Q for the model's ξ: it weighs x alone."""
+    return np.pad(Q, (0, len(model.A) - len(Q))) if model.order else Q
+
+
+def law_of(model: Model, K: Array, delay: int) -> Law:
+    """Return the law that applies K to the model's state as predicted `delay` periods ahead."""
+    ahead, blocks = K, []
+    for _ in range(delay):
+        blocks.append(ahead @ model.B)
+        ahead = ahead @ model.A
+    feedback = np.concatenate((ahead, *reversed(blocks)), axis=1) if delay else K
+    return Law(K[:, : model.n], feedback, model.order, delay, learned=True)
+
+
+def floor(model: Model, s: Settings) -> float:
+    """Return the least disk margin."""
+    return th.DISK_MARGIN * bool(model.order) if says(s.disk_margin, AUTO) else s.disk_margin
+
+
+def objection(model: Model, law: Law, s: Settings, least: float | None = None) -> Reason | None:
+    """Return why the law must not be used, if there is a reason. `least` replaces the floor."""
+    if is_fragile(model, law, s, floor(model, s) if least is None else least):
+        return Reason.FRAGILE
+    return None if vouches(model, Loop.close(model, law)) else Reason.UNCERTAIN
+
+
+def is_fragile(model: Model, law: Law, s: Settings, least: float) -> bool:
+    """Tell whether the law is too bold even if the model is exact."""
+    if least and not disk_margin(model, law, s.r) >= least:
+        return True
+    if not model.order or not np.isfinite(span := s.u_max - s.u_min).any():
+        return False
+    loop = Loop.close(model, law)
+    Sigma = loop.covariance()
+    return Sigma is None or any(np.diag(loop.K @ Sigma @ loop.K.T) > (th.CHATTER * span) ** 2)
+
+
+def boldest(
+    model: Model, s: Settings, caution: float = 1.0, beat: float = math.inf, patient: bool = False
+) -> Design:
+    """Return the optimal law for `caution` times R, or for the least multiple that passes.
+
+    It must cost less than `beat`. While more data are coming, a `patient` search gives up little
+    for want of them. Without history, only the floor is a reason to back off.
+    """
+    Q, reason, failed = state_weight(model, s.q), Reason.UNSTABLE, 0.0
+    fragile: list[Design] = []
+
+    def attempt(caution: float) -> Design:
+        if (K := lqr.optimal_gain(model.A, model.B, Q, caution * s.r)) is None:
+            return Design(Reason.UNSTABLE)
+        law = law_of(model, K, s.delay)
+        if beat < math.inf and not Loop.close(model, law).cost(s.q, s.r) < beat:
+            return Design(Reason.LEARNING)
+        return Design(objection(model, law, s) or Reason.LEARNING, law, caution)
+
+    while caution <= th.MOST_CAUTION:
+        design = attempt(caution)
+        if design.law is None:
+            reason = reason if failed else design.reason
+            break
+        if design.reason is Reason.LEARNING:
+            between = attempt(math.sqrt(failed * caution)) if failed else design
+            return between if between.law and between.reason is Reason.LEARNING else design
+        if design.reason is Reason.FRAGILE:
+            fragile.append(design)
+        elif not model.order:
+            return Design(design.reason)
+        elif patient:
+            beat = min(beat, th.PATIENCE * Loop.close(model, design.law).cost(s.q, s.r))
+        reason, failed, caution = design.reason, caution, caution * th.BACK_OFF
+    if reason is Reason.FRAGILE and says(s.disk_margin, AUTO):
+        return _sturdiest(model, s, fragile) or Design(reason)
+    return Design(reason)
+
+
+def _sturdiest(model: Model, s: Settings, fragile: list[Design]) -> Design | None:
+    """On a plant that allows no law the default floor, be as robust as the first law is."""
+    first = Law.first(s)
+    if Loop.close(model, first).value(s.q, s.r) is None:
+        return None
+    least = disk_margin(model, first, s.r)
+    for design in fragile if least < floor(model, s) else ():
+        if design.law and not objection(model, design.law, s, least):
+            return design._replace(reason=Reason.LEARNING)
+    return None
+
+
+def disowns(model: Model, law: Law, s: Settings) -> bool:
+    """Tell whether the optimal gain of a model without history drops most of the law's feedback."""
+    if not law.gain.any() or (K := lqr.optimal_gain(model.A, model.B, s.q, s.r)) is None:
+        return False
+    weighted = s.r @ law.gain @ np.linalg.inv(s.q)
+    return bool(np.vdot(K, weighted) < th.DISOWNED * np.vdot(law.gain, weighted))
+
+
+def disturbed(model: Model, loop: Loop) -> Loop:
+    """Return the loop as started from states like those of the data, rather than by its noise.
+
+    A law of restricted form is best for one kind of disturbance only, and the best against sensor
+    noise alone would be to do next to nothing.
+    """
+    return loop._replace(E=np.eye(len(loop.A), len(model.A)) @ model.state_root)
+
+
+def static_gain(model: Model, s: Settings, starts: list[Array], caution: float) -> Array | None:
+    """Return the best u = Kx that passes the same checks, from the first start that is stable."""
+    loop = disturbed(model, Loop.close(model, Law.static(starts[0], s.delay)))
+    C = np.eye(model.n, len(loop.A))
+    for start in starts:
+        K, dearer = start, caution
+        while dearer <= th.MOST_CAUTION:
+            if (K := structured.descend(loop, C, K, s.q, dearer * s.r)) is None:
+                break
+            if not objection(model, Law.static(K, s.delay), s):
+                return K
+            if dearer > caution * th.GENTLER**3:
+                return None
+            dearer *= th.GENTLER
+    return None
+
+
+def widest_dither(s: Settings) -> float:
+    """Return the most that the settings allow."""
+    return min(1 - s.v_min, s.v_max - 1) if s.algorithm == "pfdeepo" else 0.0
+
+
+def dithered(model: Model, law: Law, s: Settings, most: float = math.inf) -> Law:
+    """Return the law with the widest dither about 1 that the model allows."""
+    width = min(widest_dither(s), most)
+    if width and law.integral is None:
+        loop = Loop.close(model, law)
+        weights, within = loop.definite_weights(s.q, s.r), (1 - width, 1 + width)
+        low, high = dither.interval(loop.A, loop.B, *weights, loop.K, s.beta, within)
+        width = min(1 - low, high - 1)
+    else:
+        width = 0.0
+    return law if width == law.dither else replace(law, dither=width)
+
+
+def more_dithered(model: Model, law: Law, s: Settings) -> Law:
+    """Dither a law that cannot move, since only that can bring the data it lacks.
+
+    B is poorly known here, so the data must vouch for both ends as well.
+    """
+    widest = widest_dither(s)
+    width = min(max(2 * law.dither, widest / 16), widest)
+    ends = (replace(law, feedback=v * law.feedback) for v in (1 - width, 1 + width))
+    if width > law.dither and all(vouches(model, Loop.close(model, end)) for end in ends):
+        return dithered(model, law, s, width)
+    return law

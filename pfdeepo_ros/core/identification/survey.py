@@ -1,0 +1,172 @@
+"""The samples with their whole memory, from which the data choose how much of it is needed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.identification import order as orders
+from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.screening import screen_history
+from pfdeepo_ros.core.law.stages import Stages, steps
+from pfdeepo_ros.core.linalg import Array, norm
+
+_ONE = np.ones(1)
+
+
+class Thread:
+    """Follows transitions that chain, and gives each its memory."""
+
+    def __init__(self, n: int, m: int, stages: int) -> None:
+        self._stages, self._m = Stages(n, m, stages), m
+        self._end: list[float] | None = None
+        self._unsure = 0
+
+    def follow(self, x: Array, u: Array, x_next: Array, periods: float = 1.0) -> Array | None:
+        """Return z = [1; u; x; w₁; …; x⁺], or None if this is no sample with a sound memory."""
+        stages = self._stages
+        if (start := x.tolist()) != self._end:
+            self._mend(x, u)
+        self._end = x_next.tolist()
+        if periods != 1:
+            self._cross(u, x_next, periods)
+            return None
+        # Quantised sensors at rest repeat one sample, which would pass for much evidence.
+        repeats = self._end == start and u.tolist() == stages.rows[0, : self._m].tolist()
+        stages.rows[0, : self._m] = u
+        self._unsure -= 1
+        sound = self._unsure < 0 and not repeats
+        z = np.concatenate((_ONE, stages.rows.ravel(), x_next)) if sound else None
+        stages.push(u, x_next)
+        return z
+
+    def _mend(self, x: Array, u: Array) -> None:
+        """Take a break for one lost state, unless it jumps too far for that."""
+        past = self._stages.rows[:, self._m :]
+        if self._end is None or norm(x - past[0]) > 3 * norm(np.ptp(past, axis=0)):
+            self._stages.rest(u, x)
+        else:
+            self._cross((self._stages.rows[0, : self._m] + u) / 2, x, 2.0)
+        self._unsure = th.DELAYS
+
+    def _cross(self, u: Array, x_next: Array, periods: float) -> None:
+        if periods > th.LONGEST_GAP:
+            self._end = None
+            return
+        for fraction, state in steps(self._stages.x.copy(), x_next, periods):
+            self._stages.push(u, state, fraction)
+
+
+class Survey:
+    """Gathers samples with all stages, and reviews the order as they grow.
+
+    A model of too low an order cannot tell a kick from what it lacks itself. So the first samples
+    stay in a pool, which each review screens anew.
+    """
+
+    def __init__(self, data: Data, order: int, fixed: bool, delay: int) -> None:
+        self.data, self.order = data, order
+        self.shift = 0
+        """How many periods older the command is that acts than the stated delay makes it."""
+        self.seen = round(data.count)
+        self._fixed, self._earliest, self._shift_is_known = fixed, min(delay, th.DELAYS), False
+        self._before_pool: Data | None = data if data.count < th.POOL else None
+        self._pool: list[Array] = []
+        self._kept: list[bool] = []
+        self._waiting: list[Array] = []
+        self._due = th.REVIEW_GROWTH * self.seen + 3 * (data.n + data.m) + 10
+        self._reviewed = self.seen
+
+    @property
+    def pooling(self) -> bool:
+        """Whether the first samples are still open to review."""
+        return self._before_pool is not None
+
+    @property
+    def rejected(self) -> int:
+        """The samples of the pool that are left out."""
+        return self._kept.count(False)
+
+    def add(self, z: Array, accepted: bool, forgetting: float = 1.0) -> bool:
+        """Take in a sample, and tell whether `data` have changed."""
+        self.seen += 1
+        if self._before_pool is not None:
+            self._pool.append(z)
+            self._kept.append(accepted)
+        if accepted:
+            self._waiting.append(z)
+        if len(self._pool) >= (th.POOL if forgetting == 1 else min(th.POOL, 1 / (1 - forgetting))):
+            self.close_pool()
+        elif self.seen >= self._due:
+            self.review(forgetting)
+        elif len(self._waiting) >= (max(th.BLOCK, 0.03 * self.data.count) if self.order else 256):
+            self.flush(forgetting)
+        else:
+            return False
+        return True
+
+    def add_batch(self, rows: Array) -> int:
+        """Take in samples that nothing has judged, and return how many more are now left out."""
+        self.seen, before = self.seen + len(rows), self.rejected
+        if self._before_pool is None:
+            keep = screen_history(self.data, self.order, rows)
+            self.data = self.data.plus(rows[keep])
+            self.review()
+            return int((~keep).sum())
+        self._pool.extend(rows)
+        self._waiting.extend(rows)
+        self._kept += [True] * len(rows)
+        self.review(rescreen=True)
+        rejected = self.rejected - before
+        if len(self._pool) >= th.POOL:
+            self.close_pool()
+        return rejected
+
+    def flush(self, forgetting: float = 1.0) -> None:
+        """Let the samples that wait enter the data."""
+        if self._waiting:
+            self.data = replace(self.data)
+            self.data.fade(forgetting ** len(self._waiting))
+            self.data.add(np.array(self._waiting))
+            self._waiting = []
+
+    def restart_load(self, z: Array) -> None:
+        """Forget the load, and let z begin the next."""
+        self.close_pool()
+        self.flush()
+        self.data = replace(self.data)
+        self.data.restart_load(z)
+
+    def close_pool(self) -> None:
+        """Let the last review of the pool stand."""
+        if self._before_pool is not None:
+            self.review()
+            self._before_pool, self._pool, self._kept = None, [], []
+
+    def review(self, forgetting: float = 1.0, rescreen: bool = False) -> None:
+        """Choose the order, unless no sample has come since the last time."""
+        self.flush(forgetting)
+        if self.seen == self._reviewed:
+            return
+        # With no sign of history, a look now and then is enough.
+        self._due = (th.REVIEW_GROWTH if self.order else 2) * self.seen
+        self._reviewed, rows = self.seen, np.array(self._pool)
+        screened = None if rescreen or self.order else 0
+        for _ in range(3):  # each order has its own outliers, and these bear on the order
+            self._choose()
+            if self._before_pool is None or not len(rows) or screened == self.order:
+                break
+            screened, base = self.order, self._before_pool
+            keep = screen_history(base, screened, rows)
+            self.data, self._kept = base.plus(rows[keep]), keep.tolist()
+        if len(rows) and not self._shift_is_known and (self.order or self._earliest):
+            shift = orders.best_shift(self.data, rows, np.array(self._kept), self._earliest)
+            self.shift, self._shift_is_known = shift or 0, shift is not None
+        self.data = replace(self.data, echo=orders.echo(self.data), pairs=round(self.data.count))
+
+    def _choose(self) -> None:
+        if not self._fixed:
+            scores = orders.scores(self.data)
+            # Hidden states outlast a change of plant, and a few samples cannot show their absence.
+            doubtful = self.order and self.data.count < th.SETTLED
+            self.order = max(int(scores.argmax()), bool(doubtful))

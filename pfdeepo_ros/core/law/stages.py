@@ -1,0 +1,64 @@
+"""The memory of past inputs and outputs, in which a robot with hidden states is first-order again.
+
+It is a chain of stages fed with w₀ = [u; x]:
+
+    wₖ⁺ = aₖwₖ + (1 − aₖ)wₖ₋₁
+
+At aₖ = 0 a stage is a delay. At rest every stage equals w₀.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.linalg import Array, read_only
+
+
+@lru_cache(maxsize=16)
+def mixing(count: int) -> Array:
+    """Return G in [w₁; …]⁺ = G[w₀; w₁; …], with one stage per row."""
+    a = np.array(th.POLES[:count])[:, None]
+    return read_only((1 - a) * np.eye(count, count + 1) + a * np.eye(count, count + 1, 1))
+
+
+def responses(count: int, z: Array) -> Array:
+    """Return the transfer functions from w₀ to w₀, w₁, …, with one row per z."""
+    a = np.array(th.POLES[:count])
+    return np.cumprod(np.column_stack((np.ones_like(z), (1 - a) / (z[:, None] - a))), axis=1)
+
+
+def steps(x: Array, x_next: Array, periods: float) -> Iterator[tuple[float, Array]]:
+    """Cut an interval into a fraction and whole periods, and yield each with its last state."""
+    whole = math.ceil(periods) - 1
+    for left in range(whole, -1, -1):
+        yield (periods - whole if left == whole else 1.0), x_next + left / periods * (x - x_next)
+
+
+class Stages:
+    """The chain. `rows` holds w₀, w₁, …, so that read row by row it is [u; x; w₁; …]."""
+
+    def __init__(self, n: int, m: int, count: int) -> None:
+        self.rows = np.zeros((count + 1, m + n))
+        self._m, self._G = m, mixing(count)
+
+    @property
+    def x(self) -> Array:
+        """The newest state."""
+        return self.rows[0, self._m :]
+
+    def rest(self, u: Array, x: Array) -> None:
+        """Remember nothing but a rest at x under u."""
+        self.rows[:] = np.concatenate((u, x))
+
+    def push(self, u: Array, x_next: Array, fraction: float = 1.0) -> None:
+        """Go on by a period under u, or by a fraction of one, which interpolates the past."""
+        rows, m = self.rows, self._m
+        rows[0, :m] = u
+        if fraction == 1:
+            rows[1:] = self._G.dot(rows)
+        else:
+            rows[1:] += fraction * (self._G.dot(rows) - rows[1:])
+        rows[0, m:] = x_next

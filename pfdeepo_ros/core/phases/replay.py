@@ -1,0 +1,56 @@
+"""What another law would have cost, had it met the very disturbances that the running one met.
+
+Both loops get the same innovations, so these cancel in their difference d:
+
+    d⁺ = Ad + B(u_other − u)
+
+A tap is then the same to both, and can neither hide a bad law nor condemn a good one.
+"""
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.design.outlook import Outlook, Rival
+from pfdeepo_ros.core.linalg import HUGE, Array
+from pfdeepo_ros.core.settings import Settings
+
+
+class Replay:
+    """Keeps the fading sums of both costs."""
+
+    def __init__(self, rival: Rival, outlook: Outlook, s: Settings) -> None:
+        loop, self._P = rival
+        self._AB, self._K = np.hstack((loop.A, loop.B)), loop.K
+        self._own_P, self._Q, self._R = outlook.P, s.q, s.r
+        self._integral = loop.A[len(outlook.P) :, : len(outlook.P)]
+        self._difference = np.zeros(len(loop.A))
+        self._fading = 1 - 0.5 / th.TRIAL.at(s.rate)
+        # At the level of the noise, encoder steps and stiction decide, which no replay has.
+        self._noise = (
+            s.q.diagonal() @ outlook.state_std**2 + s.r.diagonal() @ outlook.command_std**2
+        )
+        self._ours = self._theirs = self._noise * th.TRIAL.at(s.rate)
+        self._twin = self._difference
+
+    def step(self, xi: Array, v: Array, noise: Array, limits: tuple[Array, Array] | None) -> None:
+        """Take ξ, the command, its dither or probe, and the limits, all counted from the target."""
+        d, n, Q, R = self._difference, len(self._Q), self._Q, self._R
+        self._twin = twin = d + (np.concatenate((xi, 0 * v)) if len(self._integral) else xi)
+        theirs = self._K.dot(twin) + noise
+        if limits is not None:
+            theirs = np.minimum(np.maximum(theirs, limits[0]), limits[1])
+        x, y = xi[:n], twin[:n]
+        self._ours = self._fading * self._ours + x.dot(Q.dot(x)) + v.dot(R.dot(v))
+        self._theirs = self._fading * self._theirs + y.dot(Q.dot(y)) + theirs.dot(R.dot(theirs))
+        self._difference = d = self._AB.dot(np.concatenate((d, theirs - v)))
+        if len(self._integral):
+            d[len(xi) :] += self._integral.dot(xi)
+        if not self._theirs < HUGE**0.5:  # the limits have felled the other law
+            self._difference, self._theirs = 0 * self._twin, 10 * self._ours
+
+    def ratio(self, xi: Array) -> float:
+        """Return our cost over theirs, each with what it has yet to pay."""
+        floor = self._noise / (1 - self._fading)
+        ours = self._ours + xi.dot(self._own_P.dot(xi))
+        theirs = self._theirs + self._twin.dot(self._P.dot(self._twin))
+        return float((ours + floor) / (theirs + floor + 1e-300))

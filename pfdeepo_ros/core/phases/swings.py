@@ -1,0 +1,54 @@
+"""Noticing an oscillation in the commands, with no model: the model may be the liar."""
+
+import math
+from collections import deque
+
+from pfdeepo_ros.core import thresholds as th
+
+
+class Swings:
+    """Cuts a signal into swings, from one turning point to the next.
+
+    A tap gives swings that die away, noise irregular ones, and a run of kicks jerky ones.
+    """
+
+    def __init__(self) -> None:
+        self._start: list[float] = []
+        self._end: list[float] = []
+        self._last: list[float] = []
+        self._size, self._length, self._since, self._jerk = 0.0, 0, 0, 0.0
+        self._past: deque[tuple[float, int]] = deque(maxlen=2)
+        self._run = self._run_length = 0
+
+    def add(self, point: list[float], floor: float) -> bool:
+        """Take the next point, and tell whether swings beyond `floor` have gone on for too long."""
+        self._since += 1
+        jerk, self._last = math.dist(point, self._last or point), point
+        if not self._start or self._since > 2 * self._length + th.SWING_SAMPLES:
+            self._start = self._end = point
+            self._size, self._length, self._since, self._run, self._jerk = 0.0, 0, 0, 0, 0.0
+        elif (size := math.dist(point, self._start)) > self._size:
+            self._end, self._size = point, size
+            self._length, self._since = self._length + self._since, 0
+        elif (back := math.dist(point, self._end)) > self._size / 2:
+            self._judge(floor)
+            self._start, self._end = self._end, point
+            self._size, self._length, self._since, self._jerk = back, self._since, 0, jerk
+            return self._run >= th.SWINGS and self._run_length >= th.SWING_SAMPLES
+        self._jerk = max(self._jerk, jerk)
+        return False
+
+    def _judge(self, floor: float) -> None:
+        size, length = self._size, self._length
+        if size <= floor or self._jerk > size * (th.SWING_JITTER + 2 / max(length, 1)):
+            self._run = 0
+        elif self._run < 2 or not self._repeats(*self._past[0]):
+            self._run = min(self._run + 1, 2)
+            self._run_length = length + (self._past[-1][1] if self._run == 2 else 0)
+        else:
+            self._run, self._run_length = self._run + 1, self._run_length + length
+        self._past.append((size, length))
+
+    def _repeats(self, size: float, length: int) -> bool:
+        regular = abs(self._length - length) <= 1 + th.SWING_JITTER * length
+        return regular and self._size >= th.SWING_DECAY * size

@@ -1,0 +1,99 @@
+"""Watches a learned law at work, for what no check of the data can see."""
+
+import math
+from enum import Enum
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.design.outlook import Outlook, Rival
+from pfdeepo_ros.core.law import Runner
+from pfdeepo_ros.core.linalg import Array, norm
+from pfdeepo_ros.core.phases.fence import reach
+from pfdeepo_ros.core.phases.replay import Replay
+from pfdeepo_ros.core.phases.swings import Swings
+from pfdeepo_ros.core.settings import Settings
+
+
+class Symptom(str, Enum):
+    """Why a law is taken back."""
+
+    OSCILLATION = "it oscillated"
+    SATURATION = "its command stayed at a limit"
+    FLIGHT = "the state ran for the fence"
+    COST = "it cost more than the law before"
+    MISFIT = "the plant did not behave as its model"
+
+
+class Watch:
+    """Looks at each period of one law."""
+
+    def __init__(self, outlook: Outlook, s: Settings) -> None:
+        self.outlook = outlook
+        self.level = 0.0
+        """The recent cost of a step."""
+        self._settings, self._swings = s, Swings()
+        self._unit = np.sqrt(s.r.diagonal())
+        noise = np.minimum(th.SWING_SIGMAS * outlook.command_std, (s.u_max - s.u_min) / 2)
+        self._floor = norm(self._unit * noise)
+        self._quiet = th.ABOVE_NOISE * outlook.to_go
+        self._glance, self._patience = th.GLANCE.at(s.rate), th.SATURATED.at(s.rate)
+        self._limited = bool(np.isfinite([s.u_min, s.u_max]).any())
+        self._count = self._rises = self._worse = self._saturated = 0
+        self._to_go = self._base = self._saturated_at = math.inf
+        self._replay: Replay | None = None
+
+    def compare_with(self, rival: Rival | None) -> None:
+        """Begin to replay the disturbances through another law, or stop."""
+        self._replay, self._worse = rival and Replay(rival, self.outlook, self._settings), 0
+
+    def look(
+        self, runner: Runner, v: Array, noisy: Array, u: Array, shaking: Array | None
+    ) -> Symptom | None:
+        """Take the law's own command, the same with its noise, and the u that was sent."""
+        floor = self._floor
+        if shaking is not None:
+            floor += th.SWING_SIGMAS * norm(self._unit * shaking)
+        if runner.guide is not None:
+            floor += th.MISMATCH * runner.guide.effort
+        elif runner.reference is not None:
+            return None  # with no ideal loop to count from, motion would pass for a fault
+        if self._swings.add((self._unit * v).tolist(), floor):
+            return Symptom.OSCILLATION
+        self._saturated = self._saturated + 1 if runner.clipped else 0
+        self._count += 1
+        glancing = not self._count % self._glance
+        if not (glancing or self._replay):
+            return None
+        xi, rest = runner.state(self.outlook.stages), runner.centre
+        if self._replay:
+            low, high = runner.limits
+            limits = (low - rest, high - rest) if self._limited else None
+            self._replay.step(xi, u - rest, noisy - v, limits)
+        return self._take_a_glance(runner, xi, u - rest) if glancing else None
+
+    def _take_a_glance(self, runner: Runner, xi: Array, v: Array) -> Symptom | None:
+        s, error = self._settings, runner.error
+        cost = error.dot(s.q.dot(error)) + v.dot(s.r.dot(v))
+        self.level += (cost - self.level) / th.LEVEL_GLANCES
+        to_go = xi.dot(self.outlook.P.dot(xi))
+        self._rises = self._rises + 1 if to_go > self._to_go > self._quiet else 0
+        self._to_go = to_go
+        if self._rises == th.RISES:
+            self._base = to_go
+        if self._rises >= th.RISES:
+            centre = runner.trim.target.x
+            if (
+                reach(centre + error, centre, s) > th.NEAR_FENCE
+                or to_go > th.EXPLOSION * self._base
+            ):
+                return Symptom.FLIGHT
+        if self._saturated <= self._glance or to_go < th.RELIEF * self._saturated_at:
+            self._saturated, self._saturated_at = min(self._saturated, self._glance), to_go
+        elif self._saturated >= self._patience:
+            return Symptom.SATURATION
+        if self._replay:
+            self._worse = self._worse + self._glance if self._replay.ratio(xi) > th.WORSE else 0
+            if self._worse >= th.WORSE_FOR.at(s.rate):
+                return Symptom.COST
+        return None

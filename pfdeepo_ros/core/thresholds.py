@@ -1,0 +1,263 @@
+"""Every threshold of the controller, with its reason. None of them is the user's to guess."""
+
+from typing import NamedTuple
+
+
+class Span(NamedTuple):
+    """A length of time that is long enough both for the statistics and for the robot."""
+
+    samples: int
+    seconds: float
+
+    def at(self, rate: float) -> int:
+        """Return it in periods."""
+        return max(self.samples, round(self.seconds * rate))
+
+
+# The memory
+
+POLES = (0.0, 0.0, 0.0, 0.0, 0.5, 0.5, 0.75, 0.75, 0.88, 0.88, 0.94, 0.94)
+"""Plain delays alone span too little at a high rate: a slow mode would look like a wall."""
+DELAYS = POLES.count(0.0)
+"""The stages that are plain delays, which a gap of unknown length spoils outright."""
+LONGEST_GAP = 50
+"""Periods. After a longer gap the memory holds nothing of use, and starts again."""
+LEAK = 1e-6
+"""In analysis a PID's integrator leaks this much per step, so that an idle one is stable."""
+
+# Identification
+
+RESOLUTION = 1e-11
+"""Of a signal's size: anything smaller is rounding, not information."""
+RIDGE = 1e-6
+"""Of each column's size. A velocity computed from positions is an exact function of the memory."""
+PRECISION = 3e-5
+"""Of each state's size. An order earns nothing by predicting better than this."""
+NEGLIGIBLE = 0.01
+"""Of each state's motion: if the state alone explains all but this, no history is needed."""
+ORDER_HURDLE = 15.0
+"""The χ² that history must gain beyond BIC, which is too eager on a few dozen samples."""
+ORDER_WORTH = 0.1
+"""History must also remove about this share of the variance that the state alone leaves."""
+LINEARITY = 0.03
+"""No real plant is linear to better than a few per cent of its motion."""
+REVIEW_GROWTH = 1.25
+"""The order and the law are thought over each time the data grow by this factor."""
+SEARCH_GROWTH = 1.1
+"""Until a law has passed, the search for one is repeated this often."""
+POOL = 4000
+"""The first samples are kept, so that each review can screen them anew. This bounds them."""
+SETTLED = 300
+"""Hidden states belong to the robot and not to the moment: after this many samples with no sign
+of one, a live loop stops looking."""
+SETTLED_LOG = 50_000
+"""The same for a log, which may begin with a long rest."""
+BLOCK = 16
+"""With history, samples enter the model this many at a time, or more."""
+NEWS = 0.5
+"""Of the mean leverage. Below it a sample adds no knowledge to a model with history, and a great
+many such would teach it the friction and the encoder steps of a robot that barely moves."""
+USUAL = 0.25
+"""Surprise is a sample's misfit as a share of the outlier bar: about 0.07 for a good sample, and
+capped at 1. Suspicion sums what exceeds this."""
+ALARM = 8.9
+"""The suspicion of twelve outliers in a row, or of a longer stretch of poor fits."""
+ALARM_WITH_HISTORY = 45.0
+"""Sixty outliers: a tap on a hidden mode rings for dozens of samples."""
+WAKE = 12
+"""The samples after a kick that may teach a model with history that such a jump is real."""
+STRENGTH_SAMPLES = 5
+"""The outliers in a row that one factor on the commands must explain to count as a change."""
+STRENGTH_SHARE = 0.95
+"""How much of them it must explain. The ringing after a tap gives far less."""
+STRENGTH_RESERVE = 1.2
+"""A law is weakened if it would not bear this much more than the new strength."""
+AWAKENING = 4
+"""Outliers in a row that end data in which the commands had no effect."""
+RESTLESS = 128
+"""An error that will not close may be a new load too small to look like an outlier. The load is
+fitted afresh after this many samples outside γ, and again each time that count doubles."""
+
+# Design
+
+LEAST_CONFIDENCE = 4.0
+"""Standard deviations of the model's error that a gain must bear, however few the states."""
+WORTHWHILE = 0.02
+"""A proof costs several steps, so it is spent at once only on a change of this share of the gain
+or, with history, of the cost."""
+STEPS_PER_SMALL_CHANGE = 50
+"""Smaller changes of a static gain are offered this often."""
+STEPS_AFTER_REFUSAL = 8
+"""The data need some samples to change their verdict."""
+REFUSALS_BEFORE_RESTART = 3
+"""By then the shadow may have run past gains that the data would vouch for."""
+STRIDE = 10
+"""While the shadow stays close to the gain, it takes this many samples' steps as one."""
+DISK_MARGIN = 0.3
+"""The default floor with history: a gain margin of 1.35 together with 17° of phase."""
+BACK_OFF = 10**0.5
+"""Each gentler design makes the command this much dearer."""
+MOST_CAUTION = 1e9
+"""The dearest that a command is made: enough to undo any r that is merely tiny."""
+DISOWNED = 0.5
+"""The share of the first gain below which a gain is a retreat that needs a second opinion."""
+RIVAL = 6
+"""The stages of the model that gives it."""
+PATIENCE = 1.1
+"""The shaking goes on while a law that passes costs this many times one that is still in doubt."""
+LENIENCE = 0.8
+"""Of the floor: a law in force is not replaced for falling below it by no more than the noise."""
+CHATTER = 0.15
+"""Of an input's range: the most that a law with history may spend on noise, as an RMS."""
+DITHER_WEIGHT = 1e-3
+"""The share of Q and R that the dither's proof puts on the memory, which needs some."""
+EVIDENT_GROWTH = 5.0
+"""A running loop that the model lets grow by e to this power over the data refutes the model."""
+LOAD_SAMPLES = 8
+"""The fewest samples from which a load is believed."""
+AMPLE_LOAD_SAMPLES = 100
+"""With fewer, a trim in use is likely better than a new one."""
+CERTAIN = 3.0
+"""Standard deviations by which an input must be known to move the resting point."""
+
+# Rest and excitation
+
+REST = Span(50, 1.0)
+"""How long the rest is measured for the `auto`s."""
+GATE_SIGMAS = 3.0
+"""`gamma: auto` lies this far above √n, the usual norm of the scaled noise."""
+GRAIN = 1e-5
+"""Of the fence's width: the least scale, for a sensor that reads a constant."""
+SAMPLES_PER_REGRESSOR = 3
+"""The fewest with which a model with history is designed on."""
+GATHER = Span(400, 3.0)
+"""The least excitation for a law with history: the slow stages need time to tell."""
+EXCITE_LIMIT = Span(600, 12.0)
+"""With history, the default `excitation_limit` stretches to this."""
+BUDGET = 4
+"""All shaking together may last this many times the limit of one phase."""
+FIRST_LEVEL = 0.01
+"""Of half an input's range: where `excitation_std: auto` starts."""
+BLIND_LEVEL = 0.06
+"""It grows no further while nothing responds, so that a drive that comes on is not struck."""
+TOP_LEVEL = 0.2
+"""Beyond this the limits would clip the noise, and the first law with it."""
+DOUBLING = Span(25, 0.25)
+"""The time in which it doubles: slow enough to see the answer."""
+AMPLE_EFFECT = 1000.0
+"""An input is shaken enough when its effect on x⁺ is this many times the noise's variance."""
+ROOM = 0.3
+"""Of the way to the fence: how far the shaking may take the state."""
+PEAK = 3.0
+"""The peaks to expect, in standard deviations."""
+HUSH = 0.75
+"""Of the way to the fence: whatever took the state there, the shaking has faded out by then."""
+PAUSE = 0.25
+"""When nothing responds, the next try comes after this share of the time waited so far."""
+BURST = 0.25
+"""Of the limit: how long such a try lasts."""
+COLOUR = 0.9
+"""The pole of the slow half of that noise. White noise alone hardly moves a slow plant."""
+
+# The watch
+
+TRIAL = Span(150, 2.0)
+"""How long a new law is compared with the last good one before it counts as good itself."""
+WORSE = 1.3
+"""The ratio of costs that condemns a law. A replay is only as exact as the model."""
+WORSE_FOR = Span(50, 0.5)
+"""It must last, because a bolder law pays for a tap sooner than a gentle one."""
+SWINGS = 5
+"""This many regular swings that do not die away are an oscillation."""
+SWING_SAMPLES = 24
+"""They must also span this many samples, which chance does not fill with a pattern."""
+SWING_DECAY = 0.85
+"""A swing of this share of the one a cycle earlier is not dying away."""
+SWING_JITTER = 0.3
+"""The share by which its length may differ from that one's."""
+SWING_SIGMAS = 10.0
+"""Smaller swings, in standard deviations of the command at rest, are noise."""
+GLANCE = Span(3, 0.02)
+"""How often the cost to go is looked at."""
+LEVEL_GLANCES = 8
+"""The glances over which the cost of a step is averaged."""
+RISES = 4
+"""Glances in a row at which it rises, after which a tap would long have turned it down."""
+ABOVE_NOISE = 30.0
+"""Only rises from this many times the cost to go at rest count."""
+NEAR_FENCE = 0.5
+"""Of the way to the fence: a rising cost to go beyond this is a run for it."""
+EXPLOSION = 1000.0
+"""With no fence near, it is one once the cost has grown by this factor after those glances."""
+SATURATED = Span(50, 1.0)
+"""A command at its limit for this long, to no avail, is lasting saturation."""
+RELIEF = 0.98
+"""A cost to go that falls to this share shows that the full command avails, as in a long move."""
+ACQUITTAL = 0.7
+"""If the last good law costs this share of the accused one's or more, the cause lay outside."""
+HEARING = 4
+"""The trials' worth of time for which that must hold: a gentle law calms a robot slowly."""
+ATTEMPTS = 4
+"""The laws that may be taken back before the controller stops trying."""
+GENTLER = 10.0
+"""Each new attempt makes the command this much dearer than the last."""
+HANDOVER = 0.8
+"""The factor by which the difference between a PID's command and its successor's fades a step."""
+MOVE = Span(150, 3.0)
+"""After a new setpoint, misfits are put down to the new pose for this long."""
+
+# A setpoint that moves
+
+STREAM = Span(12, 0.25)
+"""Changes of the setpoint that are no further apart than this belong to one motion."""
+STREAM_CHANGES = 3
+"""Fewer are steps."""
+REACHABLE = 1e-3
+"""Directions that the inputs move less than this, beside the easiest, are not followed."""
+TRACKING_EFFORT = 1e-3
+"""The share of the cost that the feedforward pays on all but the states that it can hold."""
+ROLL_OFF = 4
+"""The power of the frequency by which references are expected to fade beyond the loop's band."""
+WORST_TRACKING = 1.4
+"""Times the reference: the largest error allowed. A feedback that lags does about as badly."""
+FASTEST_REFERENCE = 3.0
+"""Hz. That must hold up to here, which is as fast as a robot's trajectories get."""
+BEYOND_BAND = 10.0
+"""But for a slow plant only up to this many times its own band."""
+QUIETER = 0.8
+"""The gentlest feedforward passes this share of the noise that the feedback alone would."""
+FILTER_STEP = 2.5
+"""Each more exact one passes at least this many times the noise of the last."""
+LOUDEST = 300.0
+"""And none more than this many times what the feedback would."""
+NOISE_SHARE = 0.02
+"""Of the motion: what the feedforward's noise may amount to, unless it is the gentlest."""
+ROUGHNESS_FADING = 0.97
+"""The factor per step by which a rough patch in the reference is forgotten."""
+SIGNAL_FADING = 0.99
+"""The same for the size of the motion, which must outlast its turning points."""
+PLAN_SAMPLES = 50
+"""While the setpoint moves, the feedforward follows the model after this many new samples."""
+MISMATCH = 1.5
+"""Of the command that a motion takes: swings up to this may be the model's error alone."""
+
+# The fence
+
+STRETCHES = Span(3, 0.05), Span(12, 0.25), Span(40, 1.0)
+"""Beyond the fence, the state's peaks are compared over stretches of these lengths."""
+ESCAPES = 3
+"""This many stretches in a row with no sign of a return are a runaway."""
+SLOWING = 0.95
+"""A peak that grows by less than this share of its last growth is being braked."""
+RETURNING = 0.01
+"""One that falls by this share of itself is on its way back."""
+FLIGHT = 1.5
+"""Of the way to the fence. Nearer, only the longest stretch decides: a pole is caught by first
+running under it."""
+
+# Off the control path
+
+JOB = Span(1, 0.02)
+"""The least time between the learner's jobs: each costs a switch of threads."""
+BACKLOG = 10_000
+"""The transitions that may wait for a learner that cannot keep up. Older ones are dropped."""
