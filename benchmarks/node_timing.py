@@ -59,9 +59,11 @@ class Bench:
         return heard
 
 
-def start(name: str, executor: str, namespace: str, **changes: Any) -> AbstractContextManager[Any]:
+def start(
+    name: str, executor: str, namespace: str, scenario: Scenario = SCENARIO, **changes: Any
+) -> AbstractContextManager[Any]:
     """Start `pfdeepo`, `plant`, or a bare `echo` or `timer` node."""
-    scenario = SCENARIO.changed({"events_executor": executor == "events", **changes})
+    scenario = scenario.changed({"events_executor": executor == "events", **changes})
     remap = "-r", f"__ns:={namespace}"
     if name in ("pfdeepo", "plant"):
         return running_node(name, scenario.for_ros(name), *remap, **QUIET)
@@ -136,6 +138,81 @@ def ticks(bench: Bench) -> None:
                 print_row([rate, executor, name, f"{missed:.2%}", f"{late:.2%}", f"{cpu:.0f}%"])
 
 
+def four_joints(rate: float) -> Scenario:
+    """Return four flawed joints side by side: 8 states and 4 inputs, which need a history."""
+    one = Scenario.load("flawed_joint")
+    s, plant = one.controller, one.plant
+    blocks = {"a": plant.a, "b": plant.b, "q": s.q, "initial_gain": s.initial_gain}
+    lists = {"x_min": s.x_min, "x_max": s.x_max, "kick": plant.kick}
+    lists["encoder_step"] = plant.encoder_step
+    return one.changed(
+        {name: np.kron(np.eye(4), block).ravel().tolist() for name, block in blocks.items()}
+        | {name: np.tile(values, 4).tolist() for name, values in lists.items()}
+        | {"n_states": 8, "n_inputs": 4, "positions": [0, 2, 4, 6], "velocities": [1, 3, 5, 7]}
+        | {"rate": rate, "kick_every": round(2 * rate), "seed": 0, "wait_for_command": False}
+    )
+
+
+def history(bench: Bench, seconds: int) -> None:
+    """Count the late commands at 500 Hz from the first state on, so that designing is included."""
+    print_header("node", "late by half a period", "longest wait ms", "CPU", "history", "phase")
+    rate, scenario, reports = 500, four_joints(500), []
+    bench.node.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 1)
+    for name in ("timer", "pfdeepo"):
+        space = f"/{name}_history"
+        deaf = ("-r", "command:=unheard") if name == "timer" else ()
+        heard = bench.commands(space)
+        with (
+            start(name, EXECUTORS[0], space, scenario) as process,
+            running_node(
+                "plant", scenario.for_ros("plant"), "-r", f"__ns:={space}", *deaf, **QUIET
+            ),
+        ):
+            bench.spin(30, until=lambda heard=heard: heard and any(heard[-1][1]))
+            heard.clear()
+            (usage := psutil.Process(process.pid)).cpu_percent()
+            bench.spin(seconds)
+            cpu, waits = usage.cpu_percent(), np.diff([arrival for arrival, _ in heard])
+            values = {pair.key: pair.value for r in reports[-1:] for pair in r.status[0].values}
+        row = [f"{np.mean(waits > 1.5 / rate):.2%}", f"{1e3 * waits.max():.1f}", f"{cpu:.0f}%"]
+        print_row([name, *row, values.get("history", ""), values.get("phase", "")])
+
+
+def stream(bench: Bench, seconds: int) -> None:
+    """Take the CPU use on the flawed joint once it has learned, without and with a reference."""
+    print_header("reference", "CPU", "tracking", "history")
+    scenario, reports, amplitude = Scenario.load("flawed_joint").changed({"seed": 0}), [], []
+    bench.node.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 1)
+    publisher = bench.node.create_publisher(Float64MultiArray, "/stream/pfdeepo/setpoint", 1)
+
+    def values() -> dict[str, str]:
+        return {pair.key: pair.value for r in reports[-1:] for pair in r.status[0].values}
+
+    def send() -> None:
+        angle = np.pi * time.perf_counter()
+        for size in amplitude:
+            publisher.publish(
+                vector_message(size * np.array([np.sin(angle), np.pi * np.cos(angle)]))
+            )
+
+    timer = bench.node.create_timer(1 / scenario.controller.rate, send)
+    with (
+        start("pfdeepo", EXECUTORS[0], "/stream", scenario) as process,
+        start("plant", EXECUTORS[0], "/stream", scenario),
+    ):
+        usage = psutil.Process(process.pid)
+        bench.spin(60, until=lambda: values().get("phase") == "run")
+        for name, sizes in (("none", []), ("constant", [0.0]), ("0.5 Hz sine", [0.15])):
+            amplitude[:] = sizes
+            bench.spin(1)
+            usage.cpu_percent()
+            bench.spin(seconds)
+            print_row(
+                [name, f"{usage.cpu_percent():.1f}%", values()["tracking"], values()["history"]]
+            )
+    bench.node.destroy_timer(timer)
+
+
 def memory(bench: Bench, minutes: int) -> None:
     """Watch the controller at 500 Hz."""
     print_header("minute", "resident MB", "ticks")
@@ -157,11 +234,14 @@ def main() -> None:
     tables = {
         "latency": latency,
         "ticks": ticks,
+        "history": lambda bench: history(bench, args.seconds),
+        "stream": lambda bench: stream(bench, args.seconds),
         "memory": lambda bench: memory(bench, args.minutes),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--minutes", type=int, default=10, help="of memory (default: 10)")
+    parser.add_argument("--seconds", type=int, default=30, help="of history and stream")
     args = parser.parse_args()
     with private_domain():
         rclpy.init(args=[])

@@ -12,9 +12,8 @@
     u_max: 20.0
     x_min: [-1.0, -0.5, -4.0, -6.0]
     x_max: [1.0, 0.5, 4.0, 6.0]
-    gamma: 5.0
-    state_scale: [0.08, 0.008, 0.08, 0.02]
-    excitation_std: 2.0
+    gamma: auto
+    excitation_std: auto
 
 /**/plant:
   ros__parameters:

@@ -12,9 +12,8 @@
     u_max: 5.0
     x_min: [-1.5, -15.0]
     x_max: [1.5, 15.0]
-    gamma: 5.0
-    state_scale: [0.0008, 0.02]
-    excitation_std: 0.5
+    gamma: auto
+    excitation_std: auto
 
 /**/plant:
   ros__parameters:

@@ -9,7 +9,7 @@ from pfdeepo_ros.scenario import Scenario
 
 OVERRIDES = ("algorithm", "gamma", "delta", "seed")
 ARGUMENTS = {
-    "scenario": ("default", "default, laplacian, cartpole, springs, paper, or a parameter file"),
+    "scenario": ("default", "a name in config/, such as flawed_joint, or a parameter file"),
     "params_file": ("", "your own parameter file, laid over the scenario"),
     "algorithm": ("", "pfdeepo or deepo"),
     "gamma": ("", "the gate on the state"),

@@ -9,6 +9,7 @@ from helpers import gap
 
 from pfdeepo_ros import Controller
 from pfdeepo_ros.scenario import Scenario
+from pfdeepo_ros.sim import Plant, PlantSettings
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -21,25 +22,42 @@ def test_the_learned_gain_is_minus_that_of_dlqr():
     assert gap(names["controller"].gain, *problem) < 1e-3
 
 
-def test_the_cartpoles_parameter_file_learns_and_follows_a_step_and_a_payload():
+@pytest.fixture(scope="module")
+def cartpole():
+    """The law's gap at 0 and 45 s, and the cart's error in each period."""
     pytest.importorskip("mujoco")
     folder = EXAMPLES / "mujoco_cartpole"
     physics = runpy.run_path(str(folder / "physics.py"))["CartPole"](seed=0)
+    swing = runpy.run_path(str(folder / "trajectory.py"))["swing"]
     s = Scenario.load(str(folder / "controller.yaml")).changed({"seed": 1}).controller
-    controller, x = Controller(s), np.ravel(physics.sense(), "F")
-    assert gap(controller.gain, *physics.linearise(50), s.q, s.r) > 1
-    for k in range(45 * 50):
-        if k == 15 * 50:
-            controller.update(setpoint=[0.5, 0, 0, 0])
+    controller, x, gaps, errors = Controller(s), np.ravel(physics.sense(), "F"), {}, []
+    for k in range(55 * 50):
+        if k in (0, 45 * 50):
+            plant = Plant(PlantSettings(4, 1, *physics.linearise(50)))
+            gaps[k // 50] = plant.law_gap(controller.law.state_space(), s.q, s.r)
+        if k >= 15 * 50:
+            controller.update(setpoint=[*swing(max(k / 50 - 45, 0)), 0.0, 0.0])
         if k == 25 * 50:
             physics.add_payload(0.8)
-        if k % 250 == 50:
+        if k % 250 == 50 and k < 45 * 50:
             physics.tap()
+        errors.append(x[0] - controller.setpoint[0])
         u = controller.act(x)
         for _ in range(10):
             physics.step(u[0])
         before, x = x, np.ravel(physics.sense(), "F")
         controller.learn(before, u, x)
         assert abs(x[2]) < 0.3
-    assert gap(controller.gain, *physics.linearise(50), s.q, s.r) < 0.05
-    assert abs(x[0] - 0.5) < s.gamma
+    return gaps, np.array(errors)
+
+
+def test_the_cartpole_learns_the_law_of_its_payload(cartpole):
+    gaps, _ = cartpole
+    assert gaps[0] > 1
+    assert gaps[45] < 0.05
+
+
+def test_the_cartpole_follows_a_step_and_a_trajectory(cartpole):
+    _, errors = cartpole
+    assert abs(errors[45 * 50]) < 0.04
+    assert np.sqrt(np.mean(errors[-250:] ** 2)) < 0.05

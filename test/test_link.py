@@ -113,7 +113,12 @@ class World:
         self.lead = self.driver_lead = lambda time: 0.0  # of each wall clock over the steady one
         self.loop.start(START)
         learn = self.loop.controller.learn
-        self.loop.controller.learn = lambda *sample: (self.learned.append(sample), learn(*sample))
+
+        def note_and_learn(x, u, x_next, periods):
+            self.learned += [(x, u, x_next)] * (periods == 1)
+            learn(x, u, x_next, periods)
+
+        self.loop.controller.learn = note_and_learn
 
     def run(self, seconds, network=lambda k: [1e-4], substeps=1):
         """`network(k)` gives the delays after which state k arrives: none if it is lost."""
@@ -193,9 +198,13 @@ def test_slow_states_are_learned_at_their_own_period_while_commands_keep_the_rat
     assert f"rate mismatch: the states allow {state_rate} Hz" in text
 
 
-def test_an_unstated_delay_shows_in_diagnostics():
-    level, text, values = World(plant__delay=2).run(1).diagnose()
-    assert (level, values["best_delay"]) == (Level.WARN, "2")
+def test_an_unstated_delay_is_learned_as_history_or_else_shows_in_diagnostics():
+    world = World(plant__delay=2).run(8)
+    level, _, values = world.diagnose()
+    order = world.loop.controller.status.model.order
+    assert (level, values["best_delay"], order) == (Level.OK, "2", 2)
+    level, text, values = World(delay=2, plant__delay=0).run(2).diagnose()
+    assert (level, values["best_delay"]) == (Level.WARN, "0")
     assert "delay mismatch" in text
 
 

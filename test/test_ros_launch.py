@@ -5,13 +5,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import gap
 from probe import LATCHED
 from rcl_interfaces.srv import GetParameters
 from std_msgs.msg import Float64MultiArray
 
+from pfdeepo_ros.cli.live import split_law
 from pfdeepo_ros.nodes.processes import running
+from pfdeepo_ros.scenario import Scenario
+from pfdeepo_ros.sim import Plant
 
 # Not `launch`: our own folder of that name would pass for it.
 pytest.importorskip("launch_ros", reason="launch_ros is not installed")
@@ -52,6 +56,16 @@ def test_sim_launch_learns_with_the_users_settings_and_ends_by_itself(ros, tmp_p
         assert values(ros, "gamma", "delta") == [0.2, 1]
         ros.wait(lambda: gap(ros.gain("/a")) < 0.01)
         assert ros.exit_code(process) == 0
+
+
+def test_sim_launch_learns_the_flawed_joint(ros):
+    laws, scenario = ros.listen("/pfdeepo/law", qos=LATCHED), Scenario.load("flawed_joint")
+    plant, s = Plant(scenario.plant), scenario.controller
+    with launch("sim", "scenario:=flawed_joint", "seed:=0"):
+        ros.status(lambda values: values["phase"] == "run" and values["history"] != "0")
+    first, last = (np.reshape(m.data, (m.layout.dim[0].size, -1)) for m in (laws[0], laws[-1]))
+    assert plant.law_gap(split_law(first, 2), s.q, s.r) > 7
+    assert plant.law_gap(split_law(last, 2), s.q, s.r) < 1
 
 
 def test_controller_launch_starts_the_controller_alone(ros):

@@ -104,7 +104,7 @@ def test_a_stated_delay_is_learned(ros):
     ("plant", "words"), [({"delay": 1}, "delay mismatch"), ({"rate": 40}, "rate mismatch")]
 )
 def test_a_mismatch_shows_in_diagnostics(ros, plant, words):
-    ros.start_from("pfdeepo")
+    ros.start_from("pfdeepo", history=0)  # a history would take the delay in
     ros.start_from("plant", **plant)
     assert ros.status(level=WARN, words=words)
 

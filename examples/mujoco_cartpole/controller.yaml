@@ -8,6 +8,8 @@
       - "wrap(/joint_states:position[pole])"
       - "/joint_states:velocity[pole]"
     command_fields: ["/effort_controller/commands:data[0]"]
+    reference_fields: ["/goal:position[cart]", "/goal:velocity[cart]", "", ""]
+    reference_timeout: 0.5
 
     q: [10.0, 1.0, 10.0, 1.0]
     r: 0.1

@@ -1,4 +1,4 @@
-"""Runs the stock node on a MuJoCo cart-pole: it learns, takes a step, and is given a payload."""
+"""Runs the stock node on a MuJoCo cart-pole: it learns, steps, takes a payload, and swings."""
 
 import argparse
 import sys
@@ -11,9 +11,12 @@ from physics import CartPole
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from robot import Robot
+from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
+from trajectory import PERIOD, STEP, SWING, swing
 
 from pfdeepo_ros.cli.common import count, percent, table
+from pfdeepo_ros.cli.live import split_law
 from pfdeepo_ros.nodes.messages import LATCHED
 from pfdeepo_ros.nodes.processes import private_domain, running
 from pfdeepo_ros.nodes.runner import make_executor
@@ -22,44 +25,47 @@ from pfdeepo_ros.sim import Plant, PlantSettings
 
 PARAMETERS = Path(__file__).with_name("controller.yaml")
 SETTINGS = Scenario.load(str(PARAMETERS)).controller
-STEP, PAYLOAD = 0.5, 0.8  # m, kg
-STEP_TIME, PAYLOAD_TIME, END = 15, 25, 45  # s
-TAPS = range(6, END, 5)
+PAYLOAD = 0.8  # kg
+STEP_TIME, PAYLOAD_TIME, SWING_TIME, END = 15, 25, 45, 55  # s
+TAPS = range(6, SWING_TIME, 5)
 FALLEN = 0.5  # rad
-COLUMNS = "start", "first gap", "learned", "step error", "with payload", "its error", "most tilt"
+COLUMNS = ["start", "first gap", "learned", "step error", "with payload", "its error"]
+COLUMNS += ["swing's RMS error", "most tilt"]
 
 
 def one_start(node: Node, seed: int) -> tuple[list[str], bool]:
     """Return a row of results, and whether all went well."""
-    physics, gains = CartPole(seed), []
+    physics, laws, lags = CartPole(seed), [], []
     Robot(node, physics)
-    node.create_subscription(Float64MultiArray, "/pfdeepo/gain", gains.append, LATCHED)
-    setpoint = node.create_publisher(Float64MultiArray, "/pfdeepo/setpoint", 1)
+    node.create_subscription(Float64MultiArray, "/pfdeepo/law", laws.append, LATCHED)
+    goal = node.create_publisher(JointState, "/goal", 1)
     executor = make_executor(events=True)
     executor.add_node(node)
 
-    def gap(K: object) -> float:
-        plant = Plant(PlantSettings(4, 1, *physics.linearise(SETTINGS.rate)))
-        return plant.gap(np.reshape(K, (1, 4)), SETTINGS.q, SETTINGS.r)
+    def lead() -> None:
+        if (now := physics.data.time) >= STEP_TIME:
+            position, velocity = swing(max(now - SWING_TIME, 0))
+            goal.publish(JointState(name=["cart"], position=[position], velocity=[velocity]))
+            if now >= END - PERIOD:
+                lags.append(physics.data.qpos[0] - position)
 
-    gaps, errors, tilt, deadline = (
-        [gap(SETTINGS.initial_gain)],
-        [],
-        0.0,
-        time.monotonic() + END + 30,
-    )
+    def gap(law: Float64MultiArray) -> float:
+        plant = Plant(PlantSettings(4, 1, *physics.linearise(SETTINGS.rate)))
+        system = np.reshape(law.data, (law.layout.dim[0].size, -1))
+        return plant.law_gap(split_law(system, 4), SETTINGS.q, SETTINGS.r)
+
+    node.create_timer(1 / SETTINGS.rate, lead)
+    gaps, errors, tilt, deadline = [], [], 0.0, time.monotonic() + END + 30
     for second in range(1, END + 1):
         while physics.data.time < second:
             executor.spin_once(timeout_sec=0.1)
             tilt = max(tilt, abs(physics.data.qpos[1]))
             if tilt > FALLEN or time.monotonic() > deadline:
                 sys.exit(f"start {seed}: " + ("the pole fell" if tilt > FALLEN else "no commands"))
-        if second in (STEP_TIME, END):
-            gaps.append(gap(gains[-1].data))
-        if second in (PAYLOAD_TIME, END):
+        if second in (1, STEP_TIME, SWING_TIME):
+            gaps.append(gap(laws[0 if second == 1 else -1]))
+        if second in (PAYLOAD_TIME, SWING_TIME):
             errors.append(abs(physics.data.qpos[0] - STEP))
-        if second >= STEP_TIME:
-            setpoint.publish(Float64MultiArray(data=[STEP, 0.0, 0.0, 0.0]))
         if second == PAYLOAD_TIME:
             physics.add_payload(PAYLOAD)
         if second in TAPS:
@@ -68,13 +74,15 @@ def one_start(node: Node, seed: int) -> tuple[list[str], bool]:
     executor.remove_node(node)
 
     first, learned, loaded = map(percent, gaps)
-    step_error, load_error = (f"{1000 * error:.1f} mm" for error in errors)
-    row = [str(seed), first, learned, step_error, loaded, load_error, f"{np.degrees(tilt):.1f}°"]
-    return row, max(gaps[1:]) < 0.05 and max(errors) < SETTINGS.gamma
+    lag = float(np.sqrt(np.mean(np.square(lags))))
+    step_error, load_error, swing_error = (f"{1000 * error:.1f} mm" for error in (*errors, lag))
+    row = [str(seed), first, learned, step_error, loaded, load_error, swing_error]
+    good = max(gaps[1:]) < 0.05 and max(errors) < SETTINGS.gamma and lag < SWING / 6
+    return [*row, f"{np.degrees(tilt):.1f}°"], good
 
 
 def main() -> int:
-    """Exit with 1 unless both gaps are under 5% and both errors inside γ, in every start."""
+    """Exit with 1 unless each start has gaps under 5%, errors inside γ and a swing within 5 cm."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=count, default=1, help=f"each takes {END} s")
     starts, results = parser.parse_args().starts, []

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import json
 import signal
 import sys
 import time
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pfdeepo_ros.cli import common
-from pfdeepo_ros.cli.live import add_gaps, describe
+from pfdeepo_ros.cli.live import add_gaps, describe, split_law
 from pfdeepo_ros.data.logs.bag import write_bag
 from pfdeepo_ros.data.logs.recording import rows_of, trace_of
 from pfdeepo_ros.data.store import Store
@@ -127,10 +128,12 @@ def _watch(
     try:
         while (elapsed := time.monotonic() - start) < duration and not ended():
             now = {topic.rpartition("/")[2]: m.data for topic, m in monitor.latest.items()}
-            gap = plant.gap(np.reshape(now["gain"], (s.n_inputs, s.n_states)), s.q, s.r)
+            system = np.reshape(now["law"], (monitor.latest["/pfdeepo/law"].layout.dim[0].size, -1))
+            gap = plant.law_gap(split_law(system, s.n_states), s.q, s.r)
+            phase = json.loads(now["progress"])["phase"] if "progress" in now else "…"
             size, sigma_min = np.linalg.norm(now["state"]), now.get("sigma_min", 0)
             line = (
-                f"{elapsed:5.1f} s  mode {now.get('mode', '…'):7} ‖x‖ {size:<9.3g} "
+                f"{elapsed:5.1f} s  {phase:8} {now.get('mode', '…'):7} ‖x‖ {size:<9.3g} "
                 f"σ_min {sigma_min:<9.3g} gap {common.percent(gap):10}"
             )
             print(line, end="\r" if live else "\n", file=sys.stderr, flush=True)

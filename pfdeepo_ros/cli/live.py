@@ -1,25 +1,42 @@
 """What the demo and `pfdeepo report` say of a run that they only listened to."""
 
+from itertools import groupby
+from typing import Any
+
 import numpy as np
 
 from pfdeepo_ros.cli.common import percent
+from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.trace import Series, Trace
 from pfdeepo_ros.sim import Plant
+from pfdeepo_ros.sim.linear import StateSpace
+
+
+def split_law(system: Array, n_states: int) -> StateSpace:
+    """Return A, B, C and D of the matrix on `~/law`."""
+    k = system.shape[1] - n_states
+    return system[:k, :k], system[:k, k:], system[k:, :k], system[k:, k:]
 
 
 def add_gaps(trace: Trace, plant: Plant, settings: Settings) -> None:
-    """Judge each gain on the true plant, by the weights that the run ended with."""
+    """Judge each law on the true plant, by the weights that the run ended with.
+
+    A run that was recorded without `~/law` is judged by its gains.
+    """
     if trace.gains is None:
         return
     if trace.gains.values.shape[1:] != (settings.n_inputs, settings.n_states):
         raise ValueError("the scenario's n_states and n_inputs are not those of the run")
     s = settings.changed(**{name: trace.settings[name] for name in "qr" if name in trace.settings})
-    times, gains = trace.gains
+    times, laws = trace.laws or trace.gains
     gaps = []
-    for time, K in zip(times, gains, strict=True):
+    for time, law in zip(times, laws, strict=True):
         plant.steps = int(np.searchsorted(trace.states.times, time))  # it may change on the way
-        gaps.append(plant.gap(K, s.q, s.r))
+        if trace.laws is None:
+            gaps.append(plant.gap(law, s.q, s.r))
+        else:
+            gaps.append(plant.law_gap(split_law(law["system"], s.n_states), s.q, s.r))
     trace.gaps = Series(times, np.array(gaps))
 
 
@@ -30,6 +47,7 @@ def describe(trace: Trace) -> str:
     if trace.gaps is not None:
         first, last = map(percent, trace.gaps.values[[0, -1]])
         lines.append(f"gap:       {first} at the start, {last} at the end")
+    lines += describe_progress(trace)
     if trace.modes is not None:
         modes = trace.modes.at(times)
         shares = zip(*np.unique(modes, return_counts=True), strict=True)
@@ -45,3 +63,28 @@ def describe(trace: Trace) -> str:
         K = np.array2string(trace.gains.values[-1], precision=4, prefix=" " * 11)
         lines.append(f"gain:      {K}")
     return "\n".join(lines)
+
+
+def describe_progress(trace: Trace) -> list[str]:
+    """Say which phases a run went through, and what its `auto`s chose."""
+    lines = []
+    if trace.progress is not None:
+        starts = [next(group) for _, group in groupby(zip(*trace.progress, strict=True), _phase)]
+        phases = [f"{now['phase']} from {max(time, 0):.1f} s" for time, now in starts]
+        if len(phases) > 7:
+            phases[3:-3] = ["…"]
+        lines.append("phases:    " + ", ".join(phases))
+        if (last := trace.progress.values[-1])["event"]:
+            lines.append(f"event:     {last['event']} (fallbacks: {last['fallbacks']})")
+    if chosen := trace.chosen():
+        shown = (f"{name} {_rounded(value)}" for name, value in chosen.items())
+        lines.append("chosen:    " + ", ".join(shown))
+    return lines
+
+
+def _phase(entry: tuple[float, dict[str, Any]]) -> Any:
+    return entry[1]["phase"]
+
+
+def _rounded(value: Any) -> str:
+    return f"[{', '.join(map(_rounded, value))}]" if isinstance(value, list) else f"{value:.3g}"

@@ -14,7 +14,7 @@ SUMMARY = "draw a bag of a real run"
 EPILOG = """example:
   pfdeepo report run_bag --report run.html
 
-Record the state, the command and the node's own topics: gain, mode, sigma_min and settings."""
+Record the state, the command and all of the node's own topics, /pfdeepo/*."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from pfdeepo_ros.cli import common
+from pfdeepo_ros.cli.live import describe_progress
 from pfdeepo_ros.core.controller import Controller
-from pfdeepo_ros.core.trace import Series, Trace
+from pfdeepo_ros.core.trace import Series, Trace, progress_of
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant, Run, simulate
 
@@ -68,6 +69,7 @@ def run(args: argparse.Namespace) -> int:
             results[name][-1] |= {
                 "gain": controller.gain,
                 "learning": controller.status.reason.value,
+                **progress_of(controller.status),
             }
             if args.report:
                 traces[name].append(outcome.trace if drawn else _gaps_only(outcome.trace))
@@ -127,6 +129,8 @@ def _summary(results: dict[str, list[dict[str, Any]]]) -> str:
                 f"{np.median(column['share_at_rest']):.0%}",
             ]
         )
+        if any(column["history"]):
+            notes.append(f"{name}, stages of history by seed: {column['history']}")
         if gaps[2] > 0.01:
             notes.append(
                 f"{name}, worst seed: {column['learning'][np.argmax(column['final_gap'])]}"
@@ -136,7 +140,7 @@ def _summary(results: dict[str, list[dict[str, Any]]]) -> str:
 
 def _gaps_only(trace: Trace) -> Trace:
     ends = Series(*(part[[0, -1]] for part in trace.states))
-    return replace(trace, states=ends, commands=ends, modes=None, gains=None)
+    return replace(trace, states=ends, commands=ends, modes=None, gains=None, setpoints=None)
 
 
 def _report(args: argparse.Namespace, summary: str, traces: dict[str, list[Trace]]) -> None:
@@ -144,6 +148,7 @@ def _report(args: argparse.Namespace, summary: str, traces: dict[str, list[Trace
 
     name, (first, *others) = next(iter(traces.items()))
     panels = run_panels(first)
+    summary = "\n".join([summary, *describe_progress(first)])
     if others or len(traces) > 1:
         panels = comparison_panels(traces) + panels
         summary += f"\nThe top row compares; the rows below show the first seed of {name}."

@@ -6,6 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.status import Status
+
+
+def progress_of(status: Status) -> dict[str, Any]:
+    """Return where a controller stands and what its `auto`s chose, as plain values."""
+    return {
+        "phase": str(status.phase),
+        "history": status.history,
+        "event": status.event,
+        "fallbacks": status.fallbacks,
+        "gamma": float(status.gamma),
+        "state_scale": status.state_scale.tolist(),
+        "excitation_std": status.excitation_std.tolist(),
+    }
 
 
 class Series(NamedTuple):
@@ -41,6 +55,12 @@ class Trace:
     time_label: str = "time (s)"
     setting_changes: Series | None = None
     """The settings over time, where they changed during the run."""
+    setpoints: Series | None = None
+    """The setpoint in force, which the setting only trails."""
+    progress: Series | None = None
+    """What `progress_of` gave, at each change."""
+    laws: Series | None = None
+    """Each law in force, as {"system": [A B; C D]}: their sizes differ."""
 
     def distance(self) -> Array:
         """Return ‖(x − setpoint) / state_scale‖ for each state, which γ is held against."""
@@ -48,10 +68,26 @@ class Trace:
         return np.linalg.norm(error / self.setting("state_scale", 1.0), axis=1)
 
     def setting(self, name: str, default: float) -> Array:
-        """Return a numeric setting as it was at each state, one row each."""
+        """Return a setting in force at each state, one row each. NaN stands for a word."""
+        if name == "setpoint" and self.setpoints is not None:
+            return self.setpoints.at(self.states.times)
         history = self.setting_changes or Series.of([(0.0, self.settings)])
-        rows = np.broadcast_arrays(*(np.atleast_1d(s.get(name, default)) for s in history.values))
+        if self.progress is not None and name in self.progress.values[0]:
+            history = self.progress
+        values = (s.get(name, default) for s in history.values)
+        rows = np.broadcast_arrays(
+            *(np.atleast_1d(np.nan if isinstance(v, str) else v) for v in values)
+        )
         return Series(history.times, np.array(rows, dtype=float)).at(self.states.times)
+
+    def chosen(self) -> dict[str, Any]:
+        """Return what the settings that hold a word stood for at the end."""
+        words = [name for name, value in self.settings.items() if isinstance(value, str)]
+        last = {} if self.progress is None else dict(self.progress.values[-1])
+        if self.setpoints is not None:
+            last["setpoint"] = self.setpoints.values[-1].tolist()
+        words += ["state_scale"] * ("gamma" in words)
+        return {name: last[name] for name in words if name in last}
 
 
 class Recorder:

@@ -5,7 +5,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from pfdeepo_ros.core.controller import Controller
-from pfdeepo_ros.core.design import lqr
+from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.data.checkpoint import Checkpoint
 from pfdeepo_ros.data.errors import LogError
@@ -86,7 +87,8 @@ def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
     faults = []
     for states, inputs in candidates:
         states, inputs = s.initial_data_states or states, s.initial_data_inputs or inputs
-        log = read_log(path, states, inputs, delay=s.delay, setpoint=s.setpoint, rate=s.rate)
+        setpoint = controller.setpoint
+        log = read_log(path, states, inputs, delay=s.delay, setpoint=setpoint, rate=s.rate)
         if (len(log.states), len(log.inputs)) != (s.n_states, s.n_inputs):
             raise LogError(f"{path} has {len(log.states)} states and {len(log.inputs)} inputs")
         try:
@@ -104,7 +106,7 @@ def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
         "using their gain" if result.vouched else f"keeping initial_gain: {result.lacking}"
     )
     model = controller.status.model
-    if result.vouched and math.isinf(lqr.cost(model.A, model.B, s.q, s.r, s.initial_gain)):
+    if result.vouched and Loop.close(model, Law.first(s)).value(s.q, s.r) is None:
         notes.append("initial_gain, which a reset or x_min and x_max fall back to, is unstable")
     return "; ".join(notes)
 

@@ -15,10 +15,12 @@ _STEP = re.compile(rf"({_NAME})(?:\[([^\[\]]+)\])?")
 _PATH = re.compile(
     rf"(?:(?P<topic>(?:~?/)?{_NAME}(?:/{_NAME})*):)?(?P<steps>{_STEP.pattern}(?:\.{_STEP.pattern})*)"
 )
-_NAME_LISTS = ("name", "joint_names", "interface_names", "names")
+_NAME_LISTS = ("name", "joint_names", "dof_names", "interface_names", "names")
 _ANGLES = ("roll", "pitch", "yaw")
 _QUATERNIONS = ("orientation", "rotation", "quaternion")  # as the standard messages name them
 _QUATERNION = {"x", "y", "z", "w"}
+_RATE = re.compile(r"velocit(y|ies)|accel|twist|speed|(^|_)rates?$|_dot$|^(linear|angular)$")
+_POSITION = re.compile(r"^(positions?|pose|orientation|rotation|quaternion|translation|point)$")
 _FLOAT32_MAX = 3.4e38
 
 
@@ -54,6 +56,14 @@ class Field:
         ending = tuple(name for name, _ in steps[-2:])
         wrapped = bool(inner) or (ending[0] in _QUATERNIONS and ending[-1] in ("roll", "yaw"))
         return cls(text, match["topic"] or default_topic, steps, wrapped)
+
+    @property
+    def kind(self) -> str | None:
+        """`rate` or `position`, if the path's names tell."""
+        names = [name for name, _ in self.steps]
+        if any(map(_RATE.search, names)):
+            return "rate"
+        return "position" if self.wrapped or any(map(_POSITION.search, names)) else None
 
     def on(self, topic: str) -> str:
         """Return the same path on another topic, as text."""

@@ -6,8 +6,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.status import Status
+from pfdeepo_ros.core.linalg import Array, norm
+from pfdeepo_ros.core.status import Mode, Reason, Status
 from pfdeepo_ros.link.supervisor import Supervisor
 
 
@@ -26,6 +26,9 @@ class Snapshot:
     status: Status
     problems: list[tuple[Level, str]]
     values: dict[str, object]
+    starved: bool
+    """Whether states are missing, beside which nothing that the learner says matters."""
+    period: float
 
 
 class Health:
@@ -34,7 +37,8 @@ class Health:
     def __init__(self, loop: Supervisor) -> None:
         self._loop = loop
         self._counted: Counter[str] = Counter()
-        self._invalid = 0
+        self._invalid = self._refused = 0
+        self._names = [field.text for field in loop.settings.state_paths]
 
     def snapshot(self) -> Snapshot:
         """Copy the loop's state."""
@@ -48,6 +52,8 @@ class Health:
             "skipped": left_out["skipped"],
             "late": left_out["late"],
             "invalid": loop.invalid,
+            "setpoint": _text(loop.controller.setpoint),
+            "references_refused": loop.refused,
             "loop_rate": f"{1 / loop.chain.period:.4g}",
             "state_rate": f"{1 / loop.cadence.interval:.4g}",
         }
@@ -56,15 +62,20 @@ class Health:
         problems = [(Level.ERROR, fault)] if fault else self._timing_problems()
         if invalid and not fault:
             problems.append((Level.WARN, f"{invalid} invalid, the last: {loop.last_invalid}"))
-        return Snapshot(loop.controller.status, problems, values)
+        refused, self._refused = loop.refused - self._refused, loop.refused
+        if refused and not fault:
+            problems.append((Level.WARN, f"reference refused: {loop.last_refusal}"))
+        starved = bool(fault) or not loop.ticks
+        return Snapshot(loop.controller.status, problems, values, starved, loop.chain.period)
 
     def assess(self, snapshot: Snapshot) -> tuple[Level, str, dict[str, str]]:
         """Return the level, the message and the keys. This is the costly half."""
         status, problems = snapshot.status, list(snapshot.problems)
-        level = Level.WARN if status.reason.needs_attention else Level.OK
-        problems.append((level, str(status.reason)))
+        if not (snapshot.starved and problems) or status.reason is Reason.RUNAWAY:
+            problems += self._learning_problems(status)
         problems.sort(key=lambda problem: -problem[0])
 
+        margins = status.margins
         values = snapshot.values | {
             "gain": _text(status.gain),
             "learning": status.reason,
@@ -78,10 +89,37 @@ class Health:
             "residual_std": _text(np.linalg.norm(status.model.S_root, axis=1)),
             "trim_command": _text(status.trim_command),
             "trim_state": _text(status.trim_state),
+            "phase": status.phase,
+            "history": status.history,
+            "event": status.event,
+            "fallbacks": status.fallbacks,
+            "gamma": f"{status.gamma:.4g}",
+            "state_scale": _text(status.state_scale),
+            "excitation_std": _text(status.excitation_std),
+            "error_norm": f"{status.error_norm:.4g}",
+            "shaken": f"{status.shaken:.4g}",
+            "tracking": str(status.tracking).lower(),
+            "disk_margin": f"{margins.disk:.3g}",
+            "gain_margin": f"{margins.gain:.3g}",
+            "lower_gain_margin": f"{margins.lower_gain:.3g}",
+            "phase_margin": f"{margins.phase:.3g}",
+            "delay_margin": f"{margins.delay * snapshot.period:.3g}",
         }
         worst = problems[0][0]
         message = "; ".join(text for level, text in problems if level or not worst)
         return worst, message, {key: str(value) for key, value in values.items()}
+
+    def _learning_problems(self, status: Status) -> list[tuple[Level, str]]:
+        reason, text = status.reason, str(status.reason)
+        if reason is Reason.UNREACHED and status.unreached is not None:
+            text = text.replace("a state", self._names[status.unreached], 1)
+        level = Level.WARN if reason.needs_attention else Level.OK
+        found = [(Level.ERROR if reason is Reason.RUNAWAY else level, text)]
+        if norm(scaled := status.trim_state / status.state_scale) > status.gamma:
+            i = int(np.abs(scaled).argmax())
+            text = f"{self._names[i]} rests {status.trim_state[i]:+.3g} from its setpoint"
+            found.append((Level.WARN, f"{text}, and no command can hold it closer"))
+        return found
 
     def _timing_problems(self) -> list[tuple[Level, str]]:
         loop, found = self._loop, []
@@ -95,6 +133,8 @@ class Health:
         new = counts - self._counted
         if (ticks := new.pop("ticks", 0)) >= 10:
             self._counted = counts
+            if loop.chain.repeats.quantised and loop.mode is Mode.HOLD:
+                del new["repeated"]
             if new["repeated"] > ticks / 2:
                 found.append("the state repeats itself exactly; unless it rests, a sensor is stuck")
             elif new.total() > ticks / 2:

@@ -1,18 +1,23 @@
 """The control loop as plain logic: messages and times go in, commands come out."""
 
 import math
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.status import Mode
+from pfdeepo_ros.core.settings import CURRENT, STEADY, says
+from pfdeepo_ros.core.status import Mode, Phase
 from pfdeepo_ros.link.assembler import Assembler, Sample, wrap
 from pfdeepo_ros.link.clock import WallClock
 from pfdeepo_ros.link.fields import FieldError, stamp_of
+from pfdeepo_ros.link.reference import Reference
 from pfdeepo_ros.link.timing import Cadence, Chain, Tick
 from pfdeepo_ros.link.wiring import NodeSettings
+
+_AGES = 1e9  # periods, after which the law remembers nothing
 
 
 class Supervisor:
@@ -25,9 +30,10 @@ class Supervisor:
     `now` is steady or simulated time, and `lead` is by how much the stamps' clock is ahead of it.
     """
 
-    def __init__(self, settings: NodeSettings) -> None:
-        self.settings = s = settings
-        self.controller = Controller(s)
+    def __init__(self, settings: NodeSettings, executor: Executor | None = None) -> None:
+        s = settings
+        self.controller = Controller(s, executor)
+        self.reference = Reference(s)
         self.assembler = Assembler(
             s.state_paths,
             1 / s.rate,
@@ -46,28 +52,69 @@ class Supervisor:
         """Why no valid state comes, while the timeout has yet to act or is off."""
         self.last_invalid = ""
         """What was wrong with the last invalid message."""
+        self.last_refusal = ""
+        """What was wrong with the last reference that was refused."""
         self.simulated = False
         """Whether times come from a simulator's clock."""
-        self.invalid = self.ticks = 0
+        self.invalid = self.refused = self.ticks = 0
         self._period, self._wall = 1 / s.rate, WallClock()
         self._angles = np.flatnonzero([field.wrapped for field in s.state_paths])
+        self._home = s.setpoint
+        """The setpoint that the user set, as against a topic's."""
+        self._met = self.controller.setpoint
+        """The state that `current` last stood for."""
+        self._last: Tick | None = None
+        self._early: dict[str, Any] = {}
+        """The references that wait for `current` to be taken."""
         self.start(0.0)
+
+    @property
+    def settings(self) -> NodeSettings:
+        """The settings in force."""
+        settings = self.controller.settings
+        assert isinstance(settings, NodeSettings)
+        return settings
 
     def start(self, now: float) -> None:
         """Begin afresh, at activation or after the clock jumped back."""
         self.assembler.restart()
-        self.chain.cut()
+        self.reference.restart(now)
         self.cadence.last = None
         self._now = self._heard = self._due = now
-        self._last: Tick | None = None
         self._answered: tuple[Sample, Array] | None = None
+        self._early.clear()
+        self._pause()
 
     def update(self, **changes: Any) -> None:
         """Change live settings, all or none."""
         self.controller.update(**changes)
-        assert isinstance(self.controller.settings, NodeSettings)
-        self.settings = self.controller.settings
         self.assembler.max_age = self.settings.timeout
+        if "setpoint" in changes:
+            self._home = self.settings.setpoint
+            self._taking = says(self._home, CURRENT)
+            self.reference.forget()
+            self._early.clear()
+
+    def resume(self) -> None:
+        """Learn again, and take over from the safe command if a runaway brought it."""
+        if self.controller.phase is Phase.STOP:
+            self._pause()
+        self.controller.resume()
+
+    def on_reference(self, topic: str, message: Any, now: float) -> bool:
+        """Follow a reference, and tell whether it was sound. If not, the last good one stands."""
+        try:
+            setpoint = self.reference.read(topic, message, self.controller.setpoint, self.settings)
+            if self._taking:  # what the message leaves open is not known yet
+                self._early[topic] = message
+            elif setpoint.tolist() != self.controller.setpoint.tolist():
+                self.controller.update(setpoint=setpoint)
+                self.reference.kinds.expect_motion(now)
+        except ValueError as error:
+            self.refused, self.last_refusal = self.refused + 1, str(error)
+            return False
+        self.reference.note(topic, now)
+        return True
 
     def on_message(self, topic: str, message: Any, now: float, lead: float = 0.0) -> Array | None:
         """Return the command to send now, if any. After sending it, call `learn`."""
@@ -78,18 +125,26 @@ class Supervisor:
         except FieldError as error:
             self.invalid, self.last_invalid = self.invalid + 1, str(error)
             if self.settings.trigger != "timer":
-                self.chain.cut()
+                self.chain.doubt()
             return None
         if sample is None:
             return None
         self._heard, self.silence = now, ""
         if self.settings.trigger == "timer" and not self._is_due(sample):
             return None
-        if len(self._angles):
-            sample = sample._replace(x=wrap(sample.x, self.settings.setpoint, self._angles))
-        if self.settings.delay:
-            self._coast(sample.measured)
-        u = self.controller.act(sample.x)
+        last, periods = self._last, None
+        if len(self._angles) and not self._taking:
+            sample = sample._replace(x=wrap(sample.x, self.controller.setpoint, self._angles))
+        if self.settings.trigger != "timer":
+            self.cadence.note(sample.measured)
+        if last is not None:
+            elapsed = sample.measured - last.measured
+            periods = self.chain.periods(elapsed, sample.stamped, self.cadence.interval)
+            if len(self._angles) and self._crossed_seam(last.x, sample.x):
+                # Not `activate`, which would move `setpoint: current` to the far side.
+                self.chain.cut()
+                periods = _AGES
+        u = self.controller.act(sample.x, periods)
         self._answered = sample, u
         return u
 
@@ -97,17 +152,13 @@ class Supervisor:
         """Finish the tick of `on_message`. `heard` is False if nobody listens to the command."""
         assert self._answered is not None
         sample, u = self._answered
-        s, last = self.settings, self._last
         self.mode, self.fault = self.controller.mode, ""
         self.ticks += 1
-        if s.trigger != "timer":
-            self.cadence.note(sample.measured)
         self._count_command(sample.arrived)
         # A simulated clock is too coarse to time a command against a stamp.
         sent = sample.measured if sample.stamped and self.simulated else sample.arrived
         self._last = Tick(sample.x, u, sample.measured, sent, sample.stamped)
-        if last is not None and len(self._angles) and self._crossed_seam(last.x, sample.x):
-            self.chain.cut()
+        self._tend_reference(sample)
 
         period = self.chain.period
         transition = self.chain.link(self._last, self.cadence.interval)
@@ -123,6 +174,7 @@ class Supervisor:
         """Return the safe command on a timeout, or the last one again if no state is in time."""
         self._watch_clock(now)
         s = self.settings
+        self._rest_if_silent(now)
         # In lockstep any command starts the plant, so there is none before its first state.
         if now - self._heard > s.timeout and (s.trigger != "lockstep" or self.ticks):
             return self.stop(f"no valid state for {s.state_timeout:g} s: {self.assembler.cause()}")
@@ -133,19 +185,52 @@ class Supervisor:
         self._count_command(now)
         u = np.clip(self._last.u, s.u_min, s.u_max)
         if not np.array_equal(u, self._last.u):
-            self.chain.cut()
+            self.chain.doubt()
         return u
 
-    def stop(self, fault: str = "") -> Array:
-        """Return the safe command, and note that it is in force."""
-        s = self.settings
-        u = np.clip(s.safe_command, s.u_min, s.u_max)
-        self.mode, self.fault, self._last = Mode.SAFE, fault, None
-        self.silence = ""
-        self.chain.cut()
-        for _ in range(s.delay):
+    def stop(self, fault: str = "") -> Array | None:
+        """Return the safe command, and note that it is in force.
+
+        There is none while it would hold the robot at a place that no state has told yet.
+        """
+        unknown = says(self.settings.safe_command, STEADY) and says(self._home, CURRENT)
+        u = None if unknown and self._answered is None else self.controller.safe_command
+        self.mode = self.mode if u is None else Mode.SAFE
+        self.fault, self.silence = fault, ""
+        self._pause()
+        if u is not None:
             self.controller.coast(u)
         return u
+
+    def _pause(self) -> None:
+        """Let the law begin anew with the next state."""
+        self._last = None
+        self._taking = says(self._home, CURRENT)
+        """Whether the next state becomes the setpoint."""
+        if self._taking and not says(self.settings.setpoint, CURRENT):
+            self.controller.update(setpoint=CURRENT)
+        self.chain.cut()
+        self.controller.activate()
+
+    def _tend_reference(self, sample: Sample) -> None:
+        now = sample.arrived
+        self._rest_if_silent(now)
+        if self._taking:
+            self._taking, self._met = False, self.controller.setpoint
+            while self._early:
+                self.on_reference(*self._early.popitem(), now)
+        if self.settings.reference_timeout:
+            self.reference.kinds.see(sample.x, sample.measured, now)
+
+    def _rest_if_silent(self, now: float) -> None:
+        s = self.settings
+        if s.reference_timeout and (slots := self.reference.expired(now, s.reference_timeout)):
+            self._early.clear()
+            if not self._taking:
+                setpoint = self.controller.setpoint.copy()
+                home = self._met if says(self._home, CURRENT) else self._home
+                setpoint[slots] = self.reference.kinds.at_rest(setpoint, home)[slots]
+                self.controller.update(setpoint=np.clip(setpoint, s.x_min, s.x_max))
 
     def _time_of(self, message: Any, now: float) -> float | None:
         stamp = stamp_of(message) if self.settings.use_stamps else None
@@ -171,13 +256,6 @@ class Supervisor:
     def _count_command(self, now: float) -> None:
         """Keep the average rate of commands, fresh and repeated, at `rate`."""
         self._due = min(max(self._due, now - 1.5 * self._period), now) + self._period
-
-    def _coast(self, measured: float) -> None:
-        """Tell the predictor of the periods for which the last command was held."""
-        if self._last is not None and self.settings.trigger != "lockstep":
-            missed = round((measured - self._last.measured) / self.chain.period) - 1
-            for _ in range(min(missed, self.settings.delay)):
-                self.controller.coast(self._last.u)
 
     def _crossed_seam(self, before: Array, after: Array) -> bool:
         return bool(np.abs(after - before)[self._angles].max() > math.pi)

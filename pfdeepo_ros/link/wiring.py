@@ -27,6 +27,18 @@ def _names(value: Any, size: int, what: str) -> tuple[str, ...]:
     return names
 
 
+def _references(value: Any, s: "NodeSettings") -> tuple[str, ...]:
+    paths = _names(value, s.n_states, "n_states")
+    if paths and not [Field.parse(path, "") for path in paths if path]:
+        raise ValueError("names no field; leave it out")
+    return paths
+
+
+def _indices(value: Any, s: "NodeSettings") -> tuple[int, ...]:
+    given = [] if p.is_unset(value) else p.numbers(value).ravel().tolist()
+    return tuple(p.integer(i, most=s.n_states - 1) for i in given)
+
+
 def _state_timeout(value: Any, s: "NodeSettings") -> float:
     if p.is_unset(value):
         return s.patience
@@ -106,6 +118,20 @@ class NodeSettings(Settings):
         "False times the states by their arrival, for a driver that stamps in another clock.",
         lambda v, s: p.flag(v),
     )
+    reference_fields: tuple[str, ...] = setting(
+        None, 'One field path per state for its setpoint, or "" where that stays.', _references
+    )
+    reference_timeout: float = setting(
+        0.0,
+        "Seconds of silence after which a reference comes to rest. 0 turns that off.",
+        lambda v, s: p.number(v, least=0),
+        live=True,
+    )
+    position_states: tuple[int, ...] = setting(
+        None,
+        "The states, from 0, whose reference stays at that timeout. If unset, they are found.",
+        _indices,
+    )
 
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> "NodeSettings":
@@ -132,6 +158,12 @@ class NodeSettings(Settings):
         """Where each state is read."""
         fields = tuple(Field.parse(path, "state") for path in self.state_fields)
         return fields or whole_array("state", self.n_states)
+
+    @property
+    def reference_paths(self) -> dict[int, Field]:
+        """Where the setpoint is read, by the state's index."""
+        paths = enumerate(self.reference_fields)
+        return {i: Field.parse(path, "reference") for i, path in paths if path}
 
     @property
     def command_paths(self) -> tuple[Field, ...]:

@@ -3,23 +3,25 @@
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 from rclpy.parameter import Parameter
-from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import Trigger
 
 from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.extras import MissingExtraError
 from pfdeepo_ros.link.health import Level
+from pfdeepo_ros.link.reference import SETPOINT
 from pfdeepo_ros.link.supervisor import Supervisor
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes import qos
 from pfdeepo_ros.nodes.clock import LoopClock
-from pfdeepo_ros.nodes.messages import RELIABLE
 from pfdeepo_ros.nodes.parameters import Parameters
 from pfdeepo_ros.nodes.ports import Ports
+from pfdeepo_ros.nodes.setpoint import SetpointTopic
 from pfdeepo_ros.nodes.telemetry import Telemetry
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
@@ -27,6 +29,7 @@ _COURTESY = 5e-5
 _OVERSLEEP = 0.05  # seconds by which the timer may be late before the runner stands in
 _HOUSEKEEPING_PERIOD = 0.25
 _DIAGNOSTICS_PERIOD = 0.9
+_TRAIL_PERIOD = 0.9  # seconds between changes of the parameter that follows a stream
 _UNHEARD = "nothing listens to the command, so nothing is learned"
 
 
@@ -40,9 +43,10 @@ class ControllerNode(LifecycleNode):
         self.events_executor = self._settings.events_executor
         self._configured = self._active = False
         self._timer: Any = None
-        self._overdue = math.inf
+        self._overdue, self._trailed = math.inf, -math.inf
+        self._learner = ThreadPoolExecutor(1, "learner")
         self._refuse_impossible_transitions()
-        qos.subscription(self, Float64MultiArray, "~/setpoint", self._on_setpoint, RELIABLE)
+        self._setpoint_topic = SetpointTopic(self, self._on_reference)
         self._offer("~/freeze", self._freeze)
         self._offer("~/resume", self._resume)
         self._offer("~/reset", self._reset)
@@ -77,7 +81,8 @@ class ControllerNode(LifecycleNode):
         """Send the safe command, and then no more."""
         if self._active:
             self._active = False
-            self._ports.send_last(self._loop.stop())
+            if (u := self._loop.stop()) is not None:
+                self._ports.send_last(u)
             self.destroy_timer(self._timer)
             self._telemetry.publish_changes()
         return SUCCESS
@@ -86,6 +91,7 @@ class ControllerNode(LifecycleNode):
         """Stop, save and disconnect."""
         self.on_deactivate(state)
         if self._configured:
+            self._trail(at_once=True)
             self._configured, self._tuning.apply = False, None
             self._ports.close()
             self._store.close()
@@ -99,6 +105,7 @@ class ControllerNode(LifecycleNode):
     def finish(self) -> None:
         """End safely, from whichever state."""
         self.on_cleanup(None)
+        self._learner.shutdown()
 
     @property
     def overslept(self) -> bool:
@@ -114,10 +121,13 @@ class ControllerNode(LifecycleNode):
     def _configure(self) -> None:
         if self._configured:
             return
-        self._loop = Supervisor(self._settings)
+        # In lockstep the plant waits, and a run must repeat to the last digit.
+        in_line = self._settings.trigger == "lockstep"
+        self._loop = Supervisor(self._settings, None if in_line else self._learner)
+        self._shown = self._settings.setpoint
         self._store = Store(self._loop)
         origin = self._store.load()
-        self._ports = Ports(self, self._settings, self._on_message)
+        self._ports = Ports(self, self._settings, self._on_message, self._on_reference)
         self._telemetry = Telemetry(self, self._loop)
         self._saved = self._diagnosed = time.monotonic()
         self._configured, self._tuning.apply = True, self._apply
@@ -168,12 +178,14 @@ class ControllerNode(LifecycleNode):
             self._diagnose(urgent)
 
     def _keep_house(self) -> None:
+        self._setpoint_topic.connect()
         if not self._configured:
             return
+        self._trail()
         if self._time.follow() and self._active:
             self.destroy_timer(self._timer)
             self._start_clock()
-        if self._ports.problem:
+        if self._ports.problem or self._ports.unreferenced:
             self._ports.connect()
         now, period = time.monotonic(), self._settings.checkpoint_period
         if self._active and not self._store.busy and 0 < period <= now - self._saved:
@@ -191,6 +203,7 @@ class ControllerNode(LifecycleNode):
         problems = [
             (Level.ERROR, unconnected),
             (Level.WARN, self._store.problem),
+            (Level.WARN, self._ports.unreferenced),
             (Level.WARN, "" if self._active else "inactive: no commands are sent"),
             (
                 Level.WARN,
@@ -202,16 +215,31 @@ class ControllerNode(LifecycleNode):
 
     def _apply(self, changes: dict[str, Any]) -> NodeSettings:
         self._loop.update(**changes)
+        if "setpoint" in changes:
+            self._shown = self._loop.settings.setpoint
         self._telemetry.publish_settings()
         return self._loop.settings
 
-    def _on_setpoint(self, message: Float64MultiArray) -> None:
-        values = message.data.tolist()
-        if values != self._settings.setpoint.tolist():
-            # Through the parameter, so that `ros2 param get` never tells an old setpoint.
+    def _on_reference(self, topic: str, message: Any) -> None:
+        if self._configured:
+            if self._loop.on_reference(topic, message, self._time.read()[0]):
+                self._trail()
+            elif topic == SETPOINT:
+                self._time.warn(f"ignored: {self._loop.last_refusal}")
+        elif (values := message.data.tolist()) != np.asarray(self._settings.setpoint).tolist():
             result = self.set_parameters_atomically([Parameter("setpoint", value=values or "[]")])
             if not result.successful:
                 self._time.warn(f"ignored: {result.reason}")
+
+    def _trail(self, at_once: bool = False) -> None:
+        """Bring the parameter and `~/settings` up to the setpoint in force, now and then."""
+        now = time.monotonic()
+        due = at_once or now - self._trailed >= _TRAIL_PERIOD
+        if due and (s := self._loop.settings).setpoint is not self._shown:
+            self._trailed, before, self._shown = now, self._shown, s.setpoint
+            if np.asarray(before).tolist() != np.asarray(s.setpoint).tolist():
+                self._tuning.record(s, "setpoint")
+                self._telemetry.publish_settings()
 
     def _offer(self, name: str, action: Callable[[], str]) -> None:
         def serve(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
@@ -232,7 +260,7 @@ class ControllerNode(LifecycleNode):
 
     def _resume(self) -> str:
         self.set_parameters([Parameter("learning", value=True)])
-        self._loop.controller.resume()
+        self._loop.resume()
         return "learning goes on"
 
     def _reset(self) -> str:

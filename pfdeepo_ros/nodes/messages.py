@@ -4,10 +4,12 @@ import array
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
+from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
 
 NEWEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -23,14 +25,20 @@ def vector_message(values: Array) -> Float64MultiArray:
     return message
 
 
-def gain_message(K: Array) -> Float64MultiArray:
+def gain_message(K: Array, rows: str = "inputs", columns: str = "states") -> Float64MultiArray:
     """Return K row by row, with its layout."""
     message, (m, n) = vector_message(K), K.shape
     message.layout.dim = [
-        MultiArrayDimension(label="inputs", size=m, stride=m * n),
-        MultiArrayDimension(label="states", size=n, stride=n),
+        MultiArrayDimension(label=rows, size=m, stride=m * n),
+        MultiArrayDimension(label=columns, size=n, stride=n),
     ]
     return message
+
+
+def law_message(law: Law) -> Float64MultiArray:
+    """Return [A B; C D] of w⁺ = Aw + Be and u = Cw + De."""
+    A, B, C, D = law.state_space()
+    return gain_message(np.block([[A, B], [C, D]]), "memory, inputs", "memory, states")
 
 
 def message_class(name: str) -> Any:

@@ -23,6 +23,9 @@ _TOPICS = {
     "/state": (Float64MultiArray, _EVERY),
     "/command": (Float64MultiArray, _EVERY),
     "/pfdeepo/gain": (Float64MultiArray, _LATCHED),
+    "/pfdeepo/law": (Float64MultiArray, _LATCHED),
+    "/pfdeepo/setpoint_in_force": (Float64MultiArray, _LATCHED),
+    "/pfdeepo/progress": (String, _LATCHED),
     "/pfdeepo/mode": (String, _LATCHED),
     "/pfdeepo/settings": (String, _LATCHED),
     "/pfdeepo/sigma_min": (Float64, _EVERY),
@@ -59,7 +62,7 @@ class Monitor:
                     client.call_async(ChangeState.Request(transition=Transition(id=transition)))
                 self.listen(0.5, until=condition)
 
-        reach(lambda: "/pfdeepo/gain" in self.latest, Transition.TRANSITION_CONFIGURE)
+        reach(lambda: "/pfdeepo/law" in self.latest, Transition.TRANSITION_CONFIGURE)
         reach(lambda: all(self.node.count_publishers(topic) for topic in _TOPICS))
         reach(lambda: "/command" in self.latest, Transition.TRANSITION_ACTIVATE)
         reach(lambda: "/state" in self.latest)

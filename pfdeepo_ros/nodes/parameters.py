@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 from rcl_interfaces.msg import (
     FloatingPointRange,
     IntegerRange,
@@ -32,6 +33,7 @@ class Parameters(Generic[S]):
         self._node, self._fields, self._fixed = node, schema.fields(), fixed
         self.apply: Callable[[dict[str, Any]], S] | None = None
         """While set, only live settings change: it takes them together, or raises ValueError."""
+        self._recording = False
         self._given = overrides.given_to(node, schema)
         qos.check(node)
         notes = overrides.file_notes(node)
@@ -53,9 +55,19 @@ class Parameters(Generic[S]):
             self._describe(name) if name in self._fields else describe(name)
         )
 
+    def record(self, settings: S, name: str) -> None:
+        """Let a parameter show a value that is already in force."""
+        value = np.asarray(getattr(settings, name)).tolist()
+        self._given[name] = value
+        self.settings, self._recording = settings, True
+        try:
+            self._node.set_parameters([Parameter(name, value=value)])
+        finally:
+            self._recording = False
+
     def _on_set(self, parameters: list[Parameter]) -> SetParametersResult:
         changes = {p.name: overrides.value_of(p) for p in parameters if p.name in self._fields}
-        if changes:
+        if changes and not self._recording:
             before = self.settings
             try:
                 self._change(changes)

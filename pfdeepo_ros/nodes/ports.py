@@ -2,9 +2,8 @@
 
 import array
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 from rclpy.duration import Duration
@@ -23,16 +22,25 @@ _LAST_INTERVAL = 0.02
 
 
 class Ports:
-    """Subscribes to the state's topics and publishes on the command's."""
+    """Subscribes to the state's and the reference's topics, and publishes on the command's."""
 
     def __init__(
-        self, node: Node, settings: NodeSettings, on_message: Callable[[str, Any], None]
+        self,
+        node: Node,
+        settings: NodeSettings,
+        on_message: Callable[[str, Any], None],
+        on_reference: Callable[[str, Any], None],
     ) -> None:
-        self._node, self._settings, self._on_message = node, settings, on_message
+        self._node, self._settings = node, settings
+        self._on_message, self._on_reference = on_message, on_reference
         self._subscriptions: dict[str, Any] = {}
         self._outlets: dict[str, _Outlet] = {}
         self._state_topics = list(dict.fromkeys(field.topic for field in settings.state_paths))
         self._command_topics = list(dict.fromkeys(field.topic for field in settings.command_paths))
+        references = settings.reference_paths.values()
+        self._reference_topics = list(dict.fromkeys(field.topic for field in references))
+        self.unreferenced = ""
+        """Why a reference's topic is not connected yet. The loop runs without."""
         self.problem = ""
         """Why a topic is not connected yet, if one is not."""
         if settings.command_type:  # a wrong path is then a fault of the start-up
@@ -46,20 +54,34 @@ class Ports:
 
     def connect(self) -> None:
         """Connect the topics whose types have become known."""
-        s, problems = self._settings, []
-        for topics, connected, fields, attach, absent in (
-            (self._state_topics, self._subscriptions, s.state_fields, self._subscribe, "publishes"),
-            (self._command_topics, self._outlets, s.command_fields, self._advertise, "listens to"),
-        ):
-            for topic in (topic for topic in topics if topic not in connected):
-                try:
-                    if kind := discover(self._node, topic) if fields else Float64MultiArray:
-                        attach(topic, kind)
-                    else:
-                        problems.append(f"nothing {absent} {self._node.resolve_topic_name(topic)}")
-                except ValueError as error:
-                    problems.append(str(error))
-        self.problem = "; ".join(problems)
+        s, subscribed = self._settings, self._subscriptions
+        states = self._connect(self._state_topics, subscribed, s.state_fields, self._subscribe)
+        commands = self._connect(
+            self._command_topics, self._outlets, s.command_fields, self._advertise, "listens to"
+        )
+        self.problem = "; ".join(states + commands)
+        self.unreferenced = "; ".join(
+            self._connect(self._reference_topics, subscribed, s.reference_fields, self._subscribe)
+        )
+
+    def _connect(
+        self,
+        topics: list[str],
+        connected: Container[str],
+        fields: tuple[str, ...],
+        attach: Callable[[str, Any], None],
+        absent: str = "publishes",
+    ) -> list[str]:
+        problems = []
+        for topic in (topic for topic in topics if topic not in connected):
+            try:
+                if kind := discover(self._node, topic) if fields else Float64MultiArray:
+                    attach(topic, kind)
+                else:
+                    problems.append(f"nothing {absent} {self._node.resolve_topic_name(topic)}")
+            except ValueError as error:
+                problems.append(str(error))
+        return problems
 
     def send(self, u: Array) -> None:
         """Publish a command."""
@@ -103,7 +125,7 @@ class Ports:
     @property
     def topics(self) -> list[str]:
         """All of the robot's topics, connected or not."""
-        return self._state_topics + self._command_topics
+        return self._state_topics + self._command_topics + self._reference_topics
 
     @property
     def heard(self) -> bool:
@@ -122,7 +144,13 @@ class Ports:
             self._node.destroy_publisher(outlet.publisher)
 
     def _subscribe(self, topic: str, kind: Any) -> None:
-        callback = partial(self._on_message, topic)
+        takers = [self._on_reference] * (topic in self._reference_topics)
+        takers += [self._on_message] * (topic in self._state_topics)
+
+        def callback(message: Any) -> None:
+            for take in takers:  # a trajectory controller's state holds both
+                take(topic, message)
+
         self._subscriptions[topic] = qos.subscription(self._node, kind, topic, callback, NEWEST)
 
     def _advertise(self, topic: str, kind: Any) -> None:

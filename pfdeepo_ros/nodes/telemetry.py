@@ -2,37 +2,49 @@
 
 import json
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 from std_msgs.msg import Float64, Float64MultiArray, String
 
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.status import Status
+from pfdeepo_ros.core.trace import progress_of
 from pfdeepo_ros.link.health import Health, Level, Snapshot
 from pfdeepo_ros.link.supervisor import Supervisor
 from pfdeepo_ros.nodes import qos
-from pfdeepo_ros.nodes.messages import LATCHED, RELIABLE, gain_message
+from pfdeepo_ros.nodes.messages import LATCHED, RELIABLE, gain_message, law_message, vector_message
 
-_SIGMA_MIN_PERIOD = 0.05
+_GLANCE_PERIOD = 0.05
 _LOG_PERIOD = 5.0
 _DISCOVERY = 3.0  # seconds at the start in which a missing robot is not worth a line in the log
 
 
 class Telemetry:
-    """Publishes the mode and the gain on change, σ_min at up to 20 Hz, and diagnostics."""
+    """Publishes the mode and the gain on change, the rest at up to 20 Hz, and diagnostics."""
 
     def __init__(self, node: Node, loop: Supervisor) -> None:
         self._node, self._loop, self._health = node, loop, Health(loop)
         self._gain = qos.publisher(node, Float64MultiArray, "~/gain", LATCHED)
         self._mode = qos.publisher(node, String, "~/mode", LATCHED)
         self._settings = qos.publisher(node, String, "~/settings", LATCHED)
+        self._law = qos.publisher(node, Float64MultiArray, "~/law", LATCHED)
+        self._progress = qos.publisher(node, String, "~/progress", LATCHED)
+        self._reference = qos.publisher(node, Float64MultiArray, "~/setpoint_in_force", LATCHED)
         self._sigma_min = qos.publisher(node, Float64, "~/sigma_min", RELIABLE)
         self._diagnostics = qos.publisher(node, DiagnosticArray, "/diagnostics", RELIABLE)
         self._worker = ThreadPoolExecutor(1, "diagnostics")
         self._pending: Future[None] | None = None
         self._last_gain: object = None
         self._last_mode: object = None
-        self._sigma_min_due = 0.0
+        self._last_law: object = None
+        self._last_setpoint: object = None
+        self._last_phase: object = None
+        self._last_progress: dict[str, Any] = {"event": "", "fallbacks": 0}
+        self._glance_due = 0.0
         self._quiet_until = dict.fromkeys(Level, 0.0)
         self._quiet_until[Level.ERROR] = time.monotonic() + _DISCOVERY
         self._logged_level = Level.OK
@@ -48,9 +60,10 @@ class Telemetry:
         if loop.controller.feedback is not self._last_gain:
             self._last_gain = loop.controller.feedback
             self._gain.publish(gain_message(loop.controller.gain))
-        if (now := time.monotonic()) >= self._sigma_min_due:
-            self._sigma_min_due = now + _SIGMA_MIN_PERIOD
-            self._sigma_min.publish(Float64(data=loop.controller.sigma_min))
+        now = time.monotonic()
+        if now >= self._glance_due or loop.controller.phase is not self._last_phase:
+            self._glance_due = now + _GLANCE_PERIOD
+            self._glance()
 
     def publish_settings(self) -> None:
         """Latch the settings as JSON, so that a bag of the run explains itself."""
@@ -67,8 +80,7 @@ class Telemetry:
             return
         snapshot = self._health.snapshot()
         snapshot.problems[:0] = problems
-        self._pending = self._worker.submit(self._publish_diagnostics, snapshot)
-        self._pending.add_done_callback(Future.result)  # logs a fault, and spares the loop
+        self._pending = self._later(self._publish_diagnostics, snapshot)
 
     def close(self) -> None:
         """Finish, and withdraw the topics."""
@@ -77,10 +89,44 @@ class Telemetry:
             self._gain,
             self._mode,
             self._settings,
+            self._law,
+            self._progress,
+            self._reference,
             self._sigma_min,
             self._diagnostics,
         ):
             self._node.destroy_publisher(publisher)
+
+    def _later(self, work: Callable[..., None], *arguments: Any) -> "Future[None]":
+        future = self._worker.submit(work, *arguments)
+        future.add_done_callback(Future.result)  # logs a fault, and spares the loop
+        return future
+
+    def _glance(self) -> None:
+        controller = self._loop.controller
+        self._sigma_min.publish(Float64(data=controller.sigma_min))
+        if controller.setpoint is not self._last_setpoint:
+            self._last_setpoint = controller.setpoint
+            self._reference.publish(vector_message(controller.setpoint))
+        if controller.feedback is not self._last_law:
+            self._last_law = controller.feedback
+            self._later(self._publish_law, controller.law)
+        status, self._last_phase = controller.status, controller.phase
+        if (progress := progress_of(status)) != self._last_progress:
+            self._later(self._publish_progress, status, self._last_progress, progress)
+            self._last_progress = progress
+
+    def _publish_law(self, law: Law) -> None:
+        self._law.publish(law_message(law))
+
+    def _publish_progress(self, status: Status, old: dict[str, Any], new: dict[str, Any]) -> None:
+        self._progress.publish(String(data=json.dumps(new)))
+        logger = self._node.get_logger()
+        if status.event and any(new[key] != old[key] for key in ("event", "fallbacks")):
+            logger.warning(status.event)
+        if new["phase"] != old.get("phase"):
+            history = f", with a history of {status.history}" * bool(status.history)
+            logger.info(f"phase: {status.phase}{history}")
 
     def _publish_diagnostics(self, snapshot: Snapshot) -> None:
         level, message, values = self._health.assess(snapshot)

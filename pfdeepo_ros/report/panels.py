@@ -16,15 +16,17 @@ from pfdeepo_ros.core.trace import Series, Trace
 Panel = Callable[[Axes], None]
 
 _MODES = {
-    "hold": ("#ffffff", "hold: at rest, u = Kx"),
+    "hold": ("#ffffff", "hold: the law alone"),
     "excite": ("#ffe3a3", "excite: shaken for first data"),
     "adapt": ("#a9dfb0", "adapt: gain moving fast"),
-    "dither": ("#cfe2f7", "dither: u = vKx, learning"),
+    "dither": ("#cfe2f7", "dither: the law scaled, learning"),
     "probe": ("#e9def3", "probe: noise added"),
-    "safe": ("#f7b9b9", "safe: no valid state"),
+    "safe": ("#f7b9b9", "safe: the safe command"),
 }
+_PHASES = ("rest", "excite", "trial", "run", "fallback", "stop")
 _STYLES = ("-", "--", ":", "-.")  # for lines that may lie on one another
 _LEGEND_ENTRIES = 8
+_FLOOR = 1e-3  # of γ
 _SMALLEST_GAP = 1e-6  # per cent
 
 
@@ -37,6 +39,7 @@ def run_panels(trace: Trace) -> list[Panel]:
         (gains, trace.gains),
         (lambda ax, t: sigma_min(ax, {"": t}), trace.sigma_min),
         (lambda ax, t: gaps(ax, {"": [t]}), trace.gaps),
+        (phases, _is_eventful(trace)),
     )
     return [partial(_draw, draw, trace) for draw, present in wanted if present]
 
@@ -58,8 +61,14 @@ def mode_legend(traces: Sequence[Trace]) -> list[Patch]:
 
 
 def states(ax: Axes, trace: Trace, title: str = "States") -> None:
-    """Draw each state."""
+    """Draw each state and, dashed, each setpoint that is ever away from 0."""
+    times, X = trace.states
+    R = trace.setting("setpoint", 0.0)
+    R = np.broadcast_to(R if R.shape[1] in (1, X.shape[1]) else 0.0, X.shape)
+    for i in (away := np.flatnonzero(np.nan_to_num(R).any(axis=0))):
+        ax.plot(times, R[:, i], "--", color=f"C{i}", lw=1.4, zorder=3)
     _lines(ax, trace.states, trace.state_names or _numbered("x", trace.states))
+    title += ", and their setpoints (dashed)" * bool(len(away))
     _shade(ax, trace)
     _label(ax, trace, title, "x")
 
@@ -80,9 +89,10 @@ def distance(ax: Axes, trace: Trace) -> None:
 def distances(ax: Axes, traces: Mapping[str, Trace]) -> None:
     """Draw the norm that the gate sees, for several runs."""
     for name, trace in traces.items():
-        size = _positive(trace.distance())
+        # A filtered velocity at rest fades through dozens of decades.
+        size = _positive(np.maximum(trace.distance(), _FLOOR * trace.setting("gamma", 0.0)[:, 0]))
         ax.plot(trace.states.times, size, lw=0.7, alpha=0.85, label=literal(name))
-    gates = {tuple(t.setting("gamma", 0.0).ravel()): t for t in traces.values()}
+    gates = {t.setting("gamma", 0.0).tobytes(): t for t in traces.values()}
     for number, trace in enumerate(gates.values()):
         gamma = _positive(trace.setting("gamma", 0.0))
         label = "" if number else "γ: at rest below this"
@@ -98,7 +108,23 @@ def gains(ax: Axes, trace: Trace) -> None:
     times, K = _to_the_end(trace.gains, trace)
     names = [f"u{i + 1}←x{j + 1}" for i, j in np.ndindex(*K.shape[1:])] if K.ndim == 3 else []
     _lines(ax, Series(times, K.reshape(len(K), -1)), names, held=True)
-    _label(ax, trace, "Gain, entry by entry", "K in u = Kx")
+    title = "Gain, entry by entry"
+    if trace.setting("history", 0.0)[-1, 0] > 0:
+        title = "Best gain on x alone (the law in force also has a history)"
+    _label(ax, trace, title, "K in u = Kx")
+
+
+def phases(ax: Axes, trace: Trace) -> None:
+    """Draw the phase, and the stages of history that the law in force reads."""
+    assert trace.progress is not None
+    times, progress = _to_the_end(trace.progress, trace)
+    ax.step(times, [_PHASES.index(now["phase"]) for now in progress], where="post", lw=1.5)
+    ax.set_yticks(range(len(_PHASES)), _PHASES)
+    ax.set_ylim(-0.5, len(_PHASES) - 0.5)
+    _label(ax, trace, "Phase, and the law's history (dotted)", "")
+    stages, right = [now["history"] for now in progress], ax.twinx()
+    right.step(times, stages, "k:", where="post", lw=1.3)
+    right.set(ylabel="stages", ylim=(-0.2, max(stages) + 1), yticks=range(max(stages) + 1))
 
 
 def sigma_min(ax: Axes, traces: Mapping[str, Trace]) -> None:
@@ -128,12 +154,18 @@ def gaps(ax: Axes, runs: Mapping[str, Sequence[Trace]]) -> None:
     _log_scale(ax, "%")
     _legend(ax)
     spread = f" (median and range of {len(traces)} seeds)" if len(traces) > 1 else ""
-    _label(ax, trace, f"Cost above the optimum{spread}", "gap")
+    _label(ax, trace, f"Cost of the law in force, above the optimum{spread}", "gap")
 
 
 def literal(text: str) -> str:
     """Keep Matplotlib from reading a user's text as mathematics, or as a label to hide."""
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def _is_eventful(trace: Trace) -> bool:
+    """Tell whether the phases say more than the shading of the modes does."""
+    progress = () if trace.progress is None else trace.progress.values
+    return any(now["history"] or now["phase"] in ("fallback", "stop") for now in progress)
 
 
 def _draw(draw: Callable[[Axes, Trace], None], trace: Trace, ax: Axes) -> None:

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.linalg import HUGE, Array, norm
 from pfdeepo_ros.core.settings import Settings
-from pfdeepo_ros.core.trace import Series, Trace
+from pfdeepo_ros.core.trace import Series, Trace, progress_of
 from pfdeepo_ros.sim.linear import StateSpace, predictor
 from pfdeepo_ros.sim.plant import Plant
 
@@ -54,7 +55,7 @@ def simulate(controller: Policy, plant: Plant, steps: int, *, sigma_min: bool = 
     if steps < 1:
         raise ValueError(f"steps must be at least 1, not {steps}")
     judge, first = _Judge(s, plant), plant.steps
-    states, commands, modes, sigmas = [], [], [], []
+    states, commands, setpoints, modes, sigmas = [], [], [], [], []
     # Like the node, pair each state with the command that the stated delay points to.
     sent = [s.feedforward] * s.delay
     for _ in range(steps):
@@ -65,15 +66,18 @@ def simulate(controller: Policy, plant: Plant, steps: int, *, sigma_min: bool = 
             break
         states.append(plant.state[: s.n_states])
         commands.append(u := controller.act(x))
+        setpoints.append(controller.setpoint if isinstance(controller, Controller) else s.setpoint)
         modes.append(str(controller.mode))
         sigmas.append(controller.sigma_min if sigma_min else math.nan)
         sent.append(u)
         if np.isfinite(x_next := plant.step(u)).all():
             controller.learn(x, sent.pop(0), x_next)
     judge.look(controller)
+    judge.note_progress(controller)
 
     times = (first + np.arange(len(states))) / plant.settings.rate
     X, U = np.reshape(states, (-1, s.n_states)), np.reshape(commands, (-1, s.n_inputs))
+    R = np.reshape(setpoints, X.shape)
     trace = Trace(
         Series(times, X),
         Series(times, U),
@@ -82,9 +86,11 @@ def simulate(controller: Policy, plant: Plant, steps: int, *, sigma_min: bool = 
         Series(times, np.array(sigmas)) if sigma_min else None,
         Series.of(judge.gaps),
         s.as_dict(),
+        setpoints=Series(times, R) if len(R) else None,
+        progress=Series.of(judge.progress) if judge.progress else None,
     )
     with np.errstate(all="ignore"):
-        E, V = X - s.setpoint, U - s.feedforward
+        E, V = X - R, U - s.feedforward
         cost = float(np.sum(E @ s.q * E) + np.sum(V @ s.r * V)) if len(X) == steps else math.inf
     return Run(trace, judge.gaps[-1][1], judge.destabilised, cost)
 
@@ -103,14 +109,24 @@ class _Judge:
     def __init__(self, settings: Settings, plant: Plant) -> None:
         self.gains: list[tuple[float, Array]] = []
         self.gaps: list[tuple[float, float]] = []
+        self.progress: list[tuple[float, dict[str, Any]]] = []
         self.destabilised = False
         self._settings, self._plant = settings, plant
         self._law = None
         self._model: object = None
+        self._phase: object = None
+
+    def note_progress(self, controller: Policy) -> None:
+        if isinstance(controller, Controller):
+            self._phase, progress = controller.phase, progress_of(controller.status)
+            if not self.progress or progress != self.progress[-1][1]:
+                self.progress.append((self._plant.steps / self._plant.settings.rate, progress))
 
     def look(self, controller: Policy) -> None:
         s, plant = self._settings, self._plant
         law = controller.law if hasattr(controller, "law") else controller.feedback
+        if law is not self._law or getattr(controller, "phase", None) is not self._phase:
+            self.note_progress(controller)
         if law is self._law and plant.model is self._model:
             return
         self._law, self._model = law, plant.model

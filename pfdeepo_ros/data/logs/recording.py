@@ -17,9 +17,17 @@ from pfdeepo_ros.data.logs.transitions import Log
 from pfdeepo_ros.link.assembler import Assembler, Sample, wrap
 from pfdeepo_ros.link.fields import Field, FieldError, stamp_of
 
+
+def _matrix(message: Any) -> Array:
+    return np.reshape(message.data, [d.size for d in message.layout.dim] or -1)
+
+
 _READERS: dict[str, Callable[[Any], Any]] = {
     "mode": lambda message: message.data,
-    "gain": lambda message: np.reshape(message.data, [d.size for d in message.layout.dim] or -1),
+    "gain": _matrix,
+    "law": lambda message: {"system": _matrix(message)},
+    "setpoint_in_force": _matrix,
+    "progress": lambda message: json.loads(message.data),
     "sigma_min": lambda message: message.data,
     "settings": lambda message: json.loads(message.data),
 }
@@ -79,7 +87,9 @@ def trace_of(
         records["commands" if is_command else "states"].add(sample.arrived, sample.x)
     start = records["states"].series().times[0]
     series = {name: record.series(start) for name, record in records.items() if record}
-    return Trace(
+    if "setpoint_in_force" in series and series["setpoint_in_force"].values.shape[1] != len(states):
+        del series["setpoint_in_force"]  # other states than the node's were asked for
+    trace = Trace(
         series["states"],
         series["commands"],
         series.get("mode"),
@@ -89,7 +99,15 @@ def trace_of(
         state_names=tuple(field.text for field in states),
         input_names=tuple(field.text for field in inputs),
         setting_changes=series.get("settings"),
+        setpoints=series.get("setpoint_in_force"),
+        progress=series.get("progress"),
+        laws=series.get("law"),
     )
+    if trace.setpoints is not None:  # as the node does
+        angles = np.flatnonzero([field.wrapped for field in states])
+        X, R = trace.states.values, trace.setting("setpoint", 0.0)
+        X[:] = wrap(X.T, R.T, angles).T
+    return trace
 
 
 def read_trace(
