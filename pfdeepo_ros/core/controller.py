@@ -205,6 +205,9 @@ class Controller:
             machine.step_size = 0.0
             self._restless = 0 if mode is HOLD else self._restless + 1
         restarts_load = self._restless >= th.RESTLESS and self._restless.bit_count() == 1
+        self._restless //= 1 + (
+            self._restless == th.MOST_RESTLESS and self._runner.guide is not None
+        )
         transition = None
         if mode is not HOLD or self._runner.remembers:
             if self._executor is not None:  # the caller may write to its arrays meanwhile
@@ -387,6 +390,8 @@ class Controller:
             return machine.cause
         if machine.gate.measuring:
             return Reason.MEASURING
+        if facts.reason is Reason.UNREACHED and self._mode is not EXCITE:
+            return facts.reason
         if facts.changes and not machine.vouched and not facts.gathered:
             return Reason.CHANGED
         if self._mode is EXCITE and not machine.vouched:

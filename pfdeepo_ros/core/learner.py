@@ -17,6 +17,7 @@ from pfdeepo_ros.core.design.certificate import vouches
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.design.outlook import Answer, Outlook, answer, outlook
 from pfdeepo_ros.core.design.tuner import Tuner
+from pfdeepo_ros.core.identification.change import unreached
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.estimator import Estimator, Transition
 from pfdeepo_ros.core.identification.model import Model
@@ -43,7 +44,9 @@ class Request(Enum):
     PLAN = auto()
     """Give the feedforward."""
     SOLVE = auto()
-    """Search for a law now."""
+    """Jump to the best law that the data vouch for."""
+    RETRY = auto()
+    """The same, if that is better than the law in force."""
 
 
 class Brief(NamedTuple):
@@ -92,7 +95,6 @@ class Facts(NamedTuple):
     """A snapshot of what is known."""
 
     data: Data
-    fitted: Data
     deep: Data | None
     model: Model
     reason: Reason
@@ -113,6 +115,7 @@ class Learner:
         """Whether a law has passed on these very data, and whether the last sample entered them."""
         self._unreached: int | None = None
         self._gathered, self._offset = vouched, False
+        self._looked = 0.0
         self._stepped: Model | None = None
         self._steps = self._answered = self._unplanned = 0
 
@@ -121,8 +124,10 @@ class Learner:
         e = self._estimator
         deep = replace(e.survey.data) if e.survey and e.order else None
         counts = e.rejected, e.changes, self._settings.delay + e.shift, self._unreached
-        known = replace(e.data), replace(e.fitted), deep, self._model()
-        return Facts(*known, self._tuner.reason, self._accepted, self._gathered, *counts)
+        data = e.snapshot()
+        known = data, deep, self._model() if data.count == e.data.count else Model(data)
+        reason = self._tuner.reason if self._unreached is None else Reason.UNREACHED
+        return Facts(*known, reason, self._accepted, self._gathered, *counts)
 
     def add(self, rows: Array) -> None:
         """Take in recorded samples."""
@@ -146,6 +151,8 @@ class Learner:
         if brief.law is not tuner.law:
             tuner.follow(brief.law)
         if brief.caution != tuner.least_caution:
+            if brief.caution > tuner.least_caution and Request.RETRY in requests:
+                estimator.reopen()
             tuner.caution = tuner.least_caution = brief.caution
         self._offset = not s.safeguard and any(part.any() for part in brief.trim.asked)
         starts, order = estimator.starts, estimator.order
@@ -187,6 +194,8 @@ class Learner:
         """Feed the estimator, and return the inputs' new strength if the law cannot bear it."""
         estimator = self._estimator
         estimator.forgiving = brief.moved or brief.tracking or self._unreached is not None
+        estimator.tentative = brief.phase is EXCITE and not (brief.law.learned or estimator.starts)
+        estimator.leisurely = self._tuner.settled and brief.settings.forgetting == 1
         estimator.frugal = self._vouched
         for transition in transitions:
             accepted = estimator.observe(transition, brief.settings)
@@ -195,7 +204,7 @@ class Learner:
             self._accepted = accepted
             self._steps += accepted
             self._unplanned += accepted
-            if not accepted and brief.law.learned and (strength := self._unbearable(brief.law)):
+            if brief.law.learned and (strength := self._unbearable(brief.law)):
                 estimator.changes += 1
                 estimator.start_over()
                 return strength[0]
@@ -213,9 +222,10 @@ class Learner:
     def _design(self, brief: Brief, requests: Sequence[Request]) -> bool:
         """Step or search, and tell whether the data pass the tuner's law."""
         estimator, tuner, exciting = self._estimator, self._tuner, brief.phase is EXCITE
-        if requests and Request.SOLVE in requests:
+        if requests and (Request.SOLVE in requests or Request.RETRY in requests):
             estimator.review()
-            passed = not self._stuck() and tuner.solve(self._model())
+            share = math.inf if Request.SOLVE in requests else 1.0
+            passed = not self._stuck() and tuner.solve(self._model(), share)
             self._vouched |= passed
             return passed
         if not self._steps or estimator.model is self._stepped:
@@ -235,16 +245,21 @@ class Learner:
         if exciting and model.order and not estimator.changes and self._is_refuted(brief.law):
             tuner.reason = Reason.UNSTABLE
             return False
-        tuner.patient = exciting
-        if not tuner.step(model, estimator.fitted, steps):
+        if not tuner.step(model, estimator.fitted, steps, patient=exciting):
+            self._look_for_the_unreached()
             return False
         if tuner.notable and not model.order and not self._holds_with_history(tuner.law):
             tuner.veto(brief.law, estimator.data.count)
             return False
-        self._vouched = gathered
+        self._vouched, self._unreached = gathered, None
         if gathered:
             estimator.settle()
         return True
+
+    def _look_for_the_unreached(self) -> None:
+        data = self._estimator.data
+        if not self._vouched and not self._looked <= data.count < self._looked * th.REVIEW_GROWTH:
+            self._looked, self._unreached = data.count, unreached(data)
 
     def _holds_with_history(self, law: Law) -> bool:
         """Take a last look at the history, before a gain is trusted without.
@@ -313,7 +328,7 @@ class Learner:
         # History takes in a delay that is longer than stated, but none that is shorter.
         if shift < 0 or (shift and self._settings.history == 0):
             return Reason.DELAY
-        return None if self._unreached is None else Reason.UNREACHED
+        return None
 
     def _model(self) -> Model:
         if self._settings.safeguard or self._offset:

@@ -8,10 +8,12 @@ class Span(NamedTuple):
 
     samples: int
     seconds: float
+    most: int = 10**9
+    """Samples that are ample, however short a time they take."""
 
     def at(self, rate: float) -> int:
         """Return it in periods."""
-        return max(self.samples, round(self.seconds * rate))
+        return min(max(self.samples, round(self.seconds * rate)), self.most)
 
 
 # The memory
@@ -48,12 +50,16 @@ SEARCH_GROWTH = 1.1
 POOL = 4000
 """The first samples are kept, so that each review can screen them anew. This bounds them."""
 SETTLED = 300
-"""Hidden states belong to the robot and not to the moment: after this many samples with no sign
+"""Hidden states belong to the robot and not to the moment: after this many samples without need
 of one, a live loop stops looking."""
+SETTLED_CLEARLY = 50
+"""This many do if the history predicts no better than chance, and a gain has passed."""
 SETTLED_LOG = 50_000
 """The same for a log, which may begin with a long rest."""
 BLOCK = 16
 """With history, samples enter the model this many at a time, or more."""
+BLOCK_SHARE = 0.03
+"""Fewer than this share of the data would hardly change it."""
 NEWS = 0.5
 """Of the mean leverage. Below it a sample adds no knowledge to a model with history, and a great
 many such would teach it the friction and the encoder steps of a robot that barely moves."""
@@ -66,17 +72,23 @@ ALARM_WITH_HISTORY = 45.0
 """Sixty outliers: a tap on a hidden mode rings for dozens of samples."""
 WAKE = 12
 """The samples after a kick that may teach a model with history that such a jump is real."""
-STRENGTH_SAMPLES = 5
-"""The outliers in a row that one factor on the commands must explain to count as a change."""
-STRENGTH_SHARE = 0.95
+STRENGTH_SAMPLES = 6
+"""The fewest misfits that one factor on the commands must explain to count as a change."""
+STRENGTH_SHARE = 0.9
 """How much of them it must explain. The ringing after a tap gives far less."""
 STRENGTH_RESERVE = 1.2
 """A law is weakened if it would not bear this much more than the new strength."""
+LOAD_STEP = 2.0
+"""Standard deviations by which a block of samples must all miss, to show a new load."""
+UNEXPLAINED = 0.25
+"""A state is not reached if less than this share of its motion is explained: chance does that."""
 AWAKENING = 4
 """Outliers in a row that end data in which the commands had no effect."""
 RESTLESS = 128
 """An error that will not close may be a new load too small to look like an outlier. The load is
 fitted afresh after this many samples outside γ, and again each time that count doubles."""
+MOST_RESTLESS = 512
+"""The count then starts again from half of this, as under a moving setpoint it has no end."""
 
 # Design
 
@@ -118,11 +130,11 @@ LOAD_SAMPLES = 8
 AMPLE_LOAD_SAMPLES = 100
 """With fewer, a trim in use is likely better than a new one."""
 CERTAIN = 3.0
-"""Standard deviations by which an input must be known to move the resting point."""
+"""Standard deviations beyond which an effect is taken for real, as of an input on the rest."""
 
 # Rest and excitation
 
-REST = Span(50, 1.0)
+REST = Span(50, 1.0, 250)
 """How long the rest is measured for the `auto`s."""
 GATE_SIGMAS = 3.0
 """`gamma: auto` lies this far above √n, the usual norm of the scaled noise."""
@@ -130,7 +142,7 @@ GRAIN = 1e-5
 """Of the fence's width: the least scale, for a sensor that reads a constant."""
 SAMPLES_PER_REGRESSOR = 3
 """The fewest with which a model with history is designed on."""
-GATHER = Span(400, 3.0)
+GATHER = Span(400, 3.0, 1000)
 """The least excitation for a law with history: the slow stages need time to tell."""
 EXCITE_LIMIT = Span(600, 12.0)
 """With history, the default `excitation_limit` stretches to this."""
@@ -163,8 +175,14 @@ COLOUR = 0.9
 
 TRIAL = Span(150, 2.0)
 """How long a new law is compared with the last good one before it counts as good itself."""
-WORSE = 1.3
+WORSE = 1.1
 """The ratio of costs that condemns a law. A replay is only as exact as the model."""
+LUCK = 2.5
+"""What is added to that ratio for a single tap, and a share of it for several."""
+NOISE_CREDIT = 0.5
+"""Of the other law's cost at rest: this is added to both, so that small sums decide nothing."""
+EVIDENCE = 24
+"""The halves of a trial's length over which costs are remembered."""
 WORSE_FOR = Span(50, 0.5)
 """It must last, because a bolder law pays for a tap sooner than a gentle one."""
 SWINGS = 5
@@ -230,7 +248,7 @@ FILTER_STEP = 2.5
 """Each more exact one passes at least this many times the noise of the last."""
 LOUDEST = 300.0
 """And none more than this many times what the feedback would."""
-NOISE_SHARE = 0.02
+NOISE_SHARE = 0.01
 """Of the motion: what the feedforward's noise may amount to, unless it is the gentlest."""
 ROUGHNESS_FADING = 0.97
 """The factor per step by which a rough patch in the reference is forgotten."""

@@ -20,15 +20,18 @@ from pfdeepo_ros.core.settings import Settings
 class Tuner:
     """Decides when to step, when to search and when to offer. The mathematics is in `search`."""
 
+    settled: bool
+    """Whether the shadow is so close to the gain that it steps in strides."""
+
     def __init__(self, settings: Settings, law: Law) -> None:
         self.reason = Reason.LEARNING if law.learned else Reason.NO_DATA
         """The outcome of the last attempt to move the law."""
         self.caution = self.least_caution = 1.0
         """The multiple of R that the shadow descends for, and the least that it may be."""
-        self.patient = False
-        """Whether the plant is still being shaken for more data."""
         self.notable = False
         """Whether the last new law differs enough from the one before to need a trial."""
+        self._known = math.inf
+        """The samples behind the last law adopted."""
         self.configure(settings)
         self.follow(law)
         self._wait = th.STEPS_PER_SMALL_CHANGE * law.learned
@@ -39,7 +42,7 @@ class Tuner:
         self._unit_free = np.sqrt(np.outer(s.r.diagonal(), 1 / s.q.diagonal()))
         self._strides = s.safeguard and s.step_rule == "gauss_newton"
         self._weights: tuple[tuple[int, float], Array, Array, Array] | None = None
-        self._settled, self._steps_due, self._searched = False, 0, 0.0
+        self.settled, self._steps_due, self._searched = False, 0, 0.0
 
     def follow(self, law: Law) -> None:
         """Go on from a law that is in force."""
@@ -58,13 +61,16 @@ class Tuner:
         if self._can_use(model) and not model.order and not self._step(model, data, steps):
             self._shadow = self.law.gain
 
-    def step(self, model: Model, data: Data, steps: int) -> bool:
-        """Take the steps of some samples, and tell whether the data have passed a law."""
+    def step(self, model: Model, data: Data, steps: int, patient: bool) -> bool:
+        """Take the steps of some samples, and tell whether the data have passed a law.
+
+        `patient` says that the plant is still being shaken for more of them.
+        """
         if not self._can_use(model):
             return False
         safeguard = self._settings.safeguard
         if model.order:
-            return self._step_with_history(model, data, steps)
+            return self._step_with_history(model, data, steps, patient)
         self._wait -= steps
         if not self._step(model, data, steps):
             # No step can start from an unstable estimate, but the Riccati gain needs no start.
@@ -73,13 +79,13 @@ class Tuner:
             self.reason = Reason.UNSTABLE
             return False
         worthwhile = (
-            not self._settled and self._size(self._shadow - self.law.gain) > self._negligible
+            not self.settled and self._size(self._shadow - self.law.gain) > self._negligible
         )
         if self._wait <= 0 or not safeguard or (worthwhile and not self._refusals):
             return self._offer(model)
         return False
 
-    def solve(self, model: Model, share: float = math.inf) -> bool:
+    def solve(self, model: Model, share: float = math.inf, patient: bool = False) -> bool:
         """Search for the boldest law that passes and costs under `share` of the running one."""
         if not self._can_use(model):
             return False
@@ -90,15 +96,16 @@ class Tuner:
             return self._refuse(model, Reason.UNSTABLE) if K is None else self._offer(model)
         if not model.responds:
             return self._refuse(model, Reason.NO_RESPONSE)
-        beat = share * self._running_cost(model) if model.order and share < math.inf else math.inf
-        patient = self.patient and share < math.inf
+        beat = share * self._running_cost(model) if share < math.inf else math.inf
+        if model.order:  # a law that had to back off may be worse than the user's own
+            beat = min(beat, Loop.close(model, Law.first(s)).cost(s.q, s.r))
         reason, law, caution = search.boldest(model, s, self.least_caution, beat, patient)
         if law is not None:
             self.caution = caution
             return self._adopt(model, law)
         # Nothing better passes. That is well if the law in force was learned, or is the best.
         best = reason is Reason.LEARNING and not search.objection(model, self.law, s)
-        if beat < math.inf and (best or (self.law.learned and not patient)):
+        if share < math.inf and (best or (self.law.learned and not patient)):
             self.reason = Reason.LEARNING
             return True
         return self._refuse(model, Reason.UNCERTAIN if reason is Reason.LEARNING else reason)
@@ -111,32 +118,35 @@ class Tuner:
             return False
         return True
 
-    def _step_with_history(self, model: Model, data: Data, steps: int) -> bool:
+    def _step_with_history(self, model: Model, data: Data, steps: int, patient: bool) -> bool:
         """Here the entries of K say little, so a law is offered for what it would save."""
         s = self._settings
         stable = self._step(model, data, steps)
         if not s.safeguard:
             return stable and self._offer(model)
+        # The model's noise says little of taps, so a model that knows much more is followed anyway.
+        news = model.order > self.law.stages or data.count > th.REVIEW_GROWTH * self._known
+        share = 1.0 if news and self.law.stages else 1 - th.WORTHWHILE
         if stable and self.law.stages and not self._refusals:
             shadow = Loop.close(model, search.law_of(model, self._shadow, s.delay))
             running = Loop.close(model, self.law).cost(s.q, s.r)
-            if shadow.cost(s.q, s.r) < (1 - th.WORTHWHILE) * running and self._offer(model):
+            if shadow.cost(s.q, s.r) < share * running and self._offer(model):
                 return True
         following = stable and not self._refusals and self.caution == self.least_caution
         if not (following and self.law.stages) and data.count >= self._searched:
             self._searched = data.count * (
                 th.REVIEW_GROWTH if self.law.learned else th.SEARCH_GROWTH
             )
-            return self.solve(model, 1 - th.WORTHWHILE)
+            return self.solve(model, share, patient)
         return self.reason is Reason.LEARNING
 
     def _step(self, model: Model, data: Data, steps: int) -> bool:
         """Step the shadow, or wait to stride, and return False if it is unstable."""
         self._steps_due += steps
-        if self._settled and self._steps_due < th.STRIDE and self._wait > 0 and not model.order:
+        if self.settled and self._steps_due < th.STRIDE and self._wait > 0 and not model.order:
             return True
         s, K, steps = self._settings, self._shadow, self._steps_due
-        self._settled, self._steps_due = False, 0
+        self.settled, self._steps_due = False, 0
         Q, R, RQ = self._weighted(model)
         if K.shape[1] != len(Q):  # the order has changed
             K = np.pad(K, ((0, 0), (0, len(Q))))[:, : len(Q)]
@@ -148,7 +158,7 @@ class Tuner:
             K = lqr.gradient_step(model.A, model.B, R, K, P, s.eta, data.Phi)
         if not (change := self._size(K[:, : model.n] - self.law.gain)) < HUGE:
             return False
-        self._shadow, self._settled = K, self._strides and change <= self._negligible
+        self._shadow, self.settled = K, self._strides and change <= self._negligible
         return True
 
     def _offer(self, model: Model) -> bool:
@@ -174,12 +184,16 @@ class Tuner:
             gain = search.static_gain(model, s, [old.gain, first], self.least_caution)
             if s.history == 0 and gain is None:
                 return self._refuse(model, Reason.UNCERTAIN)
-            law = replace(law, gain=first if gain is None else gain)
+            if gain is None:  # after a change of plant, the first may be the one that is unsafe
+                stable = Loop.close(model, Law.static(first, s.delay)).value(s.q, s.r) is not None
+                gain = first if stable else old.gain
+            law = replace(law, gain=gain)
             law = Law.static(law.gain, s.delay, learned=True) if s.history == 0 else law
         small = old.learned and self._size(law.gain - old.gain) <= self._negligible
         self.notable = s.safeguard and bool(law.stages or old.stages or not small)
         self.follow(search.dithered(model, law, s))
         self._shadow, self.reason = shadow, Reason.LEARNING
+        self._known = model.dof + len(model.Psi_root)
         return True
 
     def _refuse(self, model: Model, reason: Reason) -> bool:

@@ -1,11 +1,11 @@
 """Telling a kick from a new load, and both from a plant that has changed."""
 
 from collections import deque
-from itertools import islice
 
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
 
@@ -17,6 +17,8 @@ class Suspicion:
         self.leverage = 0.0
         """That of the last sample."""
         self._level, self.in_a_row = 0.0, 0
+        self._heat = 0.0
+        self._recent: deque[Array] = deque(maxlen=th.BLOCK)
         self._suspects: deque[tuple[Array, float]] = deque(maxlen=12)
 
     def is_outlier(self, model: Model, z: Array) -> bool:
@@ -24,6 +26,8 @@ class Suspicion:
         self.leverage, misfit = model.judge(z)
         bar = model.outlier_bar * (1 + self.leverage)
         surprise = misfit / bar
+        self._recent.append(z)
+        self._heat += (min(misfit, model.outlier_bar) - self._heat) / th.STRENGTH_SAMPLES
         if not surprise <= th.USUAL:
             if model.nearly_explains(z):
                 surprise = 0.0
@@ -40,7 +44,8 @@ class Suspicion:
 
     def calm(self) -> None:
         """Note that the misfits have been explained."""
-        self._level = 0.0
+        self._level = self._heat = 0.0
+        self._recent.clear()
 
     def share_a_load(self, model: Model) -> bool:
         """Tell whether one constant would explain the recent misfits."""
@@ -49,23 +54,56 @@ class Suspicion:
         rest = residuals - np.median(residuals, axis=0)
         return bool(np.quantile((rest**2).sum(axis=1) / bars, 0.75) < th.USUAL)
 
+    def load_has_stepped(self, model: Model) -> bool:
+        """Tell whether the last samples all miss by one constant, though each may pass alone.
+
+        A model with history would otherwise learn to predict the step, and unlearn its inputs.
+        """
+        if self._heat < model.n + th.LOAD_STEP**2 or len(self._recent) < th.BLOCK:
+            return False
+        residuals = model.whiten(np.array(self._recent))[1]
+        step = np.median(residuals, axis=0)
+        rest = np.mean(np.sum((residuals - step) ** 2, axis=1))
+        return bool(step @ step > max(th.LOAD_STEP**2, th.LOAD_STEP * rest))
+
     def strength(self, model: Model) -> Array | None:
         """Return how many times as hard each input acts, if that explains the latest misfits."""
-        count = min(self.in_a_row, len(self._suspects))
-        if count < th.STRENGTH_SAMPLES:
+        if self._heat < model.outlier_bar / 2 or len(self._recent) < th.STRENGTH_SAMPLES:
             return None
-        rows = np.array([z for z, _ in islice(reversed(self._suspects), count)])
-        rows = rows - rows.mean(axis=0)  # a load is no change of strength
-        misfit, effects = model.whiten(rows)[1].ravel(), []
-        for entries in 1 + model.commands.T:
-            alone = np.zeros_like(rows)
-            alone[:, entries] = rows[:, entries]
-            effects.append(-model.whiten(alone)[1].ravel())
-        H = np.column_stack(effects)
-        if len(misfit) - model.n < model.m + 3 or not np.isfinite(H.T @ H + misfit @ misfit).all():
-            return None
-        # An input that has hardly acted is taken to be as before.
-        gram = H.T @ H + model.outlier_bar * np.eye(model.m)
-        excess = np.linalg.lstsq(gram, H.T @ misfit, rcond=None)[0]
-        rest = misfit - H @ excess
-        return 1 + excess if rest @ rest < (1 - th.STRENGTH_SHARE) * (misfit @ misfit) else None
+        rows = np.array(self._recent)
+        found = (_strength(model, rows[-count:]) for count in (len(rows), th.STRENGTH_SAMPLES))
+        return next((strength for strength in found if strength is not None), None)
+
+
+def _strength(model: Model, rows: Array) -> Array | None:
+    rows = rows - rows.mean(axis=0)  # a load is no change of strength
+    misfit, effects = model.whiten(rows)[1].ravel(), []
+    for entries in 1 + model.commands.T:
+        alone = np.zeros_like(rows)
+        alone[:, entries] = rows[:, entries]
+        effects.append(-model.whiten(alone)[1].ravel())
+    H = np.column_stack(effects)
+    if len(misfit) - model.n < model.m + 4 or not np.isfinite(H.T @ H + misfit @ misfit).all():
+        return None
+    # An input that has hardly acted is taken to be as before.
+    gram = H.T @ H + model.outlier_bar / 4 * np.eye(model.m)
+    excess = np.linalg.lstsq(gram, H.T @ misfit, rcond=None)[0]
+    rest = misfit - H @ excess
+    return 1 + excess if rest @ rest < (1 - th.STRENGTH_SHARE) * (misfit @ misfit) else None
+
+
+def unreached(data: Data) -> int | None:
+    """Return a state whose motion nothing explains, while that of another is explained well.
+
+    It neither settles by itself nor follows an input, or a state that does.
+    """
+    model, n, T = Model(data), data.n, data.factor[1:]
+    steps = T[:, -n:] - T[:, 1 + model.m : 1 + model.m + n]
+    sizes = np.linalg.norm(steps, axis=0)
+    if model.singular or not model.knows_noise or n < 2:
+        return None
+    Q, R = np.linalg.qr(steps / (sizes + 1e-300))
+    _, explained, directions = np.linalg.svd(Q[:-n])
+    if not explained[-1] ** 2 < th.UNEXPLAINED < 1 - th.UNEXPLAINED < explained[0] ** 2:
+        return None
+    return int(np.abs(np.linalg.lstsq(R, directions[-1], rcond=None)[0]).argmax())

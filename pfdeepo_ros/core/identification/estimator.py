@@ -49,6 +49,10 @@ class Estimator:
         self.rejected = self.changes = self.shift = self.starts = 0
         self.forgiving = False
         """While True, misfits are put down to the load and never to a change of plant."""
+        self.tentative = False
+        """While True, misfits mean that the first model is wrong, and not outdated."""
+        self.leisurely = False
+        """While True, nobody needs a model without history renewed on every sample."""
         self.frugal = False
         """While True, a model with history takes only samples that tell it something new."""
         if deep is not None and deep.order < self._stages:
@@ -65,6 +69,10 @@ class Estimator:
         """The data behind the model."""
         return self._fitted if self.order else self.data
 
+    def snapshot(self) -> Data:
+        """Return a copy of `data` that has every sample."""
+        return self.data.plus(np.array(self._waiting))
+
     def rival(self) -> Model | None:
         """Return the model with as much history as the samples allow, up to the fast stages."""
         if self.survey is None:
@@ -80,23 +88,33 @@ class Estimator:
         self._start(empty, None, self.order)
         self.starts += 1
 
-    def settle(self, least: int = th.SETTLED) -> None:
+    def reopen(self) -> None:
+        """Look for a history again, because a law without has failed."""
+        if self.survey is None:
+            self._flush()
+            self._start(self.data, None, 0)
+
+    def settle(self) -> None:
         """Note that a law has passed: its data stand, and with enough of them so does order 0."""
-        survey = self.survey
-        if survey is not None and (survey.pooling if survey.order else survey.seen >= least):
-            survey.close_pool()
+        if (survey := self.survey) is None:
+            return
+        enough = survey.seen >= (th.SETTLED if survey.hint else th.SETTLED_CLEARLY)
+        if survey.pooling if survey.order else enough:
             self.review()
-            if not survey.order:
-                self.survey = None
+            if survey.order or survey.seen >= th.SETTLED or not survey.hint:
+                survey.close_pool()
+                self.survey = survey if survey.order else None
 
     def review(self) -> None:
         """Bring the order and the model up to date with every sample."""
+        self._flush()
         if self.survey is not None:
             self.survey.review(self._settings.forgetting)
             self._refit()
 
     def add_batch(self, rows: Array) -> None:
         """Take in samples [1; u; x; x⁺]. Those that chain form a history."""
+        self._flush()
         usable = np.abs(rows).max(axis=1, initial=0) <= HUGE
         self.rejected += int((~usable).sum())
         rows, n, m = rows[usable], self.data.n, self.data.m
@@ -139,6 +157,11 @@ class Estimator:
             self.start_over()  # the drive has come on, and what went before would halve B
             return False
         if judging and self.suspicion.alarmed(model):
+            if self.tentative and survey is not None and survey.pooling and model.responds:
+                self.suspicion.calm()
+                survey.review(s.forgetting, rescreen=True)
+                self._refit()
+                return False
             if not (self.forgiving or self.suspicion.share_a_load(model)):
                 self.rejected += 1
                 self.changes += 1
@@ -146,6 +169,11 @@ class Estimator:
                 return False
             self.suspicion.calm()
             outlier, restart_load = False, True
+        elif self.frugal and model.order and self.suspicion.load_has_stepped(model):
+            self.suspicion.calm()
+            outlier, restart_load = False, True
+            assert survey is not None
+            survey.disown()
         restart_load = bool(judging and restart_load and not outlier)
         self._since_kick += 1
         if outlier and model.order:
@@ -157,6 +185,13 @@ class Estimator:
 
         if model.order and judging and not (outlier or restart_load or self._is_news()):
             return True
+        if survey is None and self.leisurely and not restart_load:
+            if not outlier:
+                self._waiting.append(z)
+            if len(self._waiting) >= th.STRIDE:
+                self._flush()
+            return not outlier
+        self._flush()
         if not outlier:
             self._add(z, restart_load)
         changed = False
@@ -176,6 +211,7 @@ class Estimator:
     def _start(self, data: Data, deep: Data | None, order: int) -> None:
         n, m, s = data.n, data.m, self._settings
         self.data, self.survey = data, None
+        self._waiting: list[Array] = []
         if self._stages:
             order = self._stages if self._fixed else order
             self.survey = Survey(
@@ -203,6 +239,11 @@ class Estimator:
                 self._fitted = survey.data.leading(survey.order)
                 self._columns = survey.data.columns(survey.order)
         self.model = Model(self.fitted)
+
+    def _flush(self) -> None:
+        if self._waiting:
+            self.data, self._waiting = self.snapshot(), []
+            self.model = Model(self.data)
 
     def _is_news(self) -> bool:
         if not self.frugal or self.model.load_samples < th.AMPLE_LOAD_SAMPLES:

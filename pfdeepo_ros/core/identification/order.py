@@ -10,10 +10,11 @@ from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
 
 
-def scores(deep: Data) -> Array:
+def scores(deep: Data) -> tuple[Array, bool]:
     """Return, for 0, 1, … stages, the evidence beyond BIC's price that they predict better than 0.
 
-    Orders for which the samples are too few are left out.
+    Orders for which the samples are too few are left out. The flag says whether any order does
+    better than chance would, though it may not be worth its price yet.
     """
     n, width, T = deep.n, deep.m + deep.n, deep.ridged().factor
     floor = np.diag(th.PRECISION * np.linalg.norm(T[1:, -n:], axis=0) + 1e-100)
@@ -21,8 +22,8 @@ def scores(deep: Data) -> Array:
     if plain.singular or np.all(
         np.linalg.norm(plain.S_root, axis=1) < th.NEGLIGIBLE * plain.motion
     ):
-        return np.zeros(1)
-    found, first = [0.0], 0.0
+        return np.zeros(1), plain.singular
+    found, first, hint = [0.0], 0.0, False
     for order in range(deep.order + 1):
         k = (order + 1) * width
         if (dof := deep.count - deep.loads - k) < max(n + 5, k / 2):
@@ -35,9 +36,10 @@ def scores(deep: Data) -> Array:
         extra, gained = order * width, first - log_det
         chi2 = (dof + (extra - n - 1) / 2) * gained  # Bartlett's form, which holds for few samples
         worth = gained / n - math.log(1 + extra / dof) > th.ORDER_WORTH
+        hint |= chi2 > n * extra + th.CERTAIN * math.sqrt(2 * n * extra)
         price = n * extra * math.log(deep.count) + th.ORDER_HURDLE
         found.append(chi2 - price if worth else -math.inf)
-    return np.array(found)
+    return np.array(found), bool(hint)
 
 
 def echo(deep: Data) -> Array:

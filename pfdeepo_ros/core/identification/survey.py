@@ -68,6 +68,8 @@ class Survey:
         self.data, self.order = data, order
         self.shift = 0
         """How many periods older the command is that acts than the stated delay makes it."""
+        self.hint = True
+        """Whether the last review found any sign of history."""
         self.seen = round(data.count)
         self._fixed, self._earliest, self._shift_is_known = fixed, min(delay, th.DELAYS), False
         self._before_pool: Data | None = data if data.count < th.POOL else None
@@ -99,8 +101,8 @@ class Survey:
             self.close_pool()
         elif self.seen >= self._due:
             self.review(forgetting)
-        elif len(self._waiting) >= (max(th.BLOCK, 0.03 * self.data.count) if self.order else 256):
-            self.flush(forgetting)
+        elif len(self._waiting) >= self._block():
+            self.flush(forgetting, but=th.BLOCK)
         else:
             return False
         return True
@@ -122,13 +124,17 @@ class Survey:
             self.close_pool()
         return rejected
 
-    def flush(self, forgetting: float = 1.0) -> None:
-        """Let the samples that wait enter the data."""
-        if self._waiting:
+    def flush(self, forgetting: float = 1.0, but: int = 0) -> None:
+        """Let the samples that wait enter the data, but for the newest few."""
+        if (count := len(self._waiting) - but) > 0:
             self.data = replace(self.data)
-            self.data.fade(forgetting ** len(self._waiting))
-            self.data.add(np.array(self._waiting))
-            self._waiting = []
+            self.data.fade(forgetting**count)
+            self.data.add(np.array(self._waiting[:count]))
+            del self._waiting[:count]
+
+    def disown(self) -> None:
+        """Drop the newest samples, which have turned out to belong to another load."""
+        del self._waiting[-th.BLOCK :]
 
     def restart_load(self, z: Array) -> None:
         """Forget the load, and let z begin the next."""
@@ -164,9 +170,14 @@ class Survey:
             self.shift, self._shift_is_known = shift or 0, shift is not None
         self.data = replace(self.data, echo=orders.echo(self.data), pairs=round(self.data.count))
 
+    def _block(self) -> float:
+        if not self.order:
+            return th.SETTLED
+        return th.BLOCK + max(th.BLOCK, th.BLOCK_SHARE * self.data.count)
+
     def _choose(self) -> None:
         if not self._fixed:
-            scores = orders.scores(self.data)
+            scores, self.hint = orders.scores(self.data)
             # Hidden states outlast a change of plant, and a few samples cannot show their absence.
             doubtful = self.order and self.data.count < th.SETTLED
             self.order = max(int(scores.argmax()), bool(doubtful))

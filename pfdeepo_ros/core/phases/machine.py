@@ -52,7 +52,8 @@ class Machine:
         self.step_size = math.inf
         """‖ΔK‖ of the last step."""
         self._planless = 0
-        self._last_good, self._designed_for = Law.first(s), 1.0
+        self._last_good = self._first = Law.first(s)
+        self._designed_for = 1.0
         self._left = self._strikes = self._unanswered = 0
         self._watch: Watch | None = None
         self._accused: _Accused | None = None
@@ -123,6 +124,9 @@ class Machine:
                 if accused.watch and watch.level < th.ACQUITTAL * accused.level:
                     self._accused = accused._replace(watch=None)
                     self._left = min(self._left, th.TRIAL.at(self.settings.rate))
+                elif symptom and self.runner.law.learned and self._last_good is not self._first:
+                    self._last_good = self._first  # it does no better
+                    self.runner.use(self._first)
             elif symptom and (watch.level > self._excused or symptom is Symptom.COST):
                 self._take_back(symptom)
         if self._left:
@@ -144,7 +148,7 @@ class Machine:
         elif news.restarted:
             self._start_again(news.strength)
         elif news.discredited and news.basis.law is runner.law:
-            self._last_good = self._first_law()
+            self._last_good = self._first
             self._take_back(Symptom.MISFIT)
         elif news.basis.law is runner.law:  # else it has been taken back meanwhile
             trim = runner.trim
@@ -194,7 +198,7 @@ class Machine:
             self._accused = self._watch = None
             self._proceed()
         if self.vouched and self.phase in (TRIAL, RUN):
-            self.desk.ask(Request.SOLVE)
+            self.desk.ask(Request.RETRY)
 
     def _ask_for_a_plan(self) -> None:
         self._planless -= 1
@@ -240,7 +244,7 @@ class Machine:
             self._proceed()
             return
         if model.order:
-            self.desk.ask(Request.SOLVE)
+            self.desk.ask(Request.RETRY)
         self._enter(RUN)
 
     def _adopt(self, news: News, trim: Trim) -> None:
@@ -275,7 +279,7 @@ class Machine:
     def _take_back(self, symptom: Symptom) -> None:
         """Return to the last good law or, if a good one has failed, to the first."""
         watch, law, s = self._watch, self.runner.law, self.settings
-        self._fall_to(self._last_good if self.phase is TRIAL else self._first_law())
+        self._fall_to(self._last_good if self.phase is TRIAL else self._first)
         self.fallbacks += 1
         self.event = f"a law was taken back because {symptom.value}"
         if not self.vouched and self.phase is not TRIAL:
@@ -306,7 +310,7 @@ class Machine:
             return False
         if self.vouched:
             self.caution = th.GENTLER * accused.caution
-            self.desk.ask(Request.SOLVE)
+            self.desk.ask(Request.RETRY)
         return True
 
     def _start_again(self, strength: Array | None) -> None:
@@ -315,18 +319,18 @@ class Machine:
         runner.follow(None)
         if self._watch is not None:
             self._watch.compare_with(None)
-        if self.phase is TRIAL and strength is None:
+        # A law on trial that came from a log may simply have been made for another plant.
+        if self.phase is TRIAL and (strength is None or not self.shaker.total):
             self._take_back(Symptom.MISFIT)
-        elif strength is not None and self.phase is not FALLBACK:
+        elif strength is not None:
             asked, target = runner.trim
-            law = self._last_good if self.phase is TRIAL else runner.law
-            law = law.weakened(strength) if law.learned else law
             weaker = Trim(asked, Target(target.u / strength, target.x))
-            runner.use(law, weaker if target.u.any() else None)
-            self.fallbacks += 1
-            self.event = f"the commands began to act {strength.max():.2g} times as hard"
-        if strength is not None:
+            runner.use(runner.law.weakened(strength), weaker if target.u.any() else None)
             self.shaker.strength = self.shaker.strength * strength
+            self._first = self._first.weakened(strength)
+            self._watch = self._watch and Watch(self._watch.outlook, self.settings)
+            self.phase, self._accused, self.fallbacks = RUN, None, self.fallbacks + 1
+            self.event = f"the commands began to act {strength.max():.2g} times as hard"
         if not self.vouched and self.phase is EXCITE and not self.desk.facts.changes:
             self.shaker.refund(self.shaker.count)
         self.shaker.begin()
@@ -338,11 +342,6 @@ class Machine:
         if self.runner.law.learned:
             self._fall_to(Law.first(self.settings))
         self._enter(FALLBACK, cause=cause)
-
-    def _first_law(self) -> Law:
-        """Return the first law, weakened by as much as the inputs have grown stronger."""
-        law, strength = Law.first(self.settings), self.shaker.strength
-        return law.weakened(strength) if np.any(strength != 1) else law
 
     def _fall_to(self, law: Law) -> None:
         self.runner.use(law)

@@ -7,6 +7,9 @@ Both loops get the same innovations, so these cancel in their difference d:
 A tap is then the same to both, and can neither hide a bad law nor condemn a good one.
 """
 
+import math
+from collections import deque
+
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
@@ -24,13 +27,13 @@ class Replay:
         self._own_P, self._Q, self._R = outlook.P, s.q, s.r
         self._integral = loop.A[len(outlook.P) :, : len(outlook.P)]
         self._difference = np.zeros(len(loop.A))
-        self._fading = 1 - 0.5 / th.TRIAL.at(s.rate)
+        self._stretch = th.TRIAL.at(s.rate) // 2
+        self._fading = 1 - 1 / (th.EVIDENCE * self._stretch)
         # At the level of the noise, encoder steps and stiction decide, which no replay has.
-        self._noise = (
-            s.q.diagonal() @ outlook.state_std**2 + s.r.diagonal() @ outlook.command_std**2
-        )
-        self._ours = self._theirs = self._noise * th.TRIAL.at(s.rate)
-        self._twin = self._difference
+        self._noise = th.NOISE_CREDIT * np.vdot(loop.E, self._P.dot(loop.E))
+        self._ours = self._theirs = 0.0
+        self._stretches: deque[float] = deque([0.0], maxlen=th.EVIDENCE)
+        self._count, self._twin = 0, self._difference
 
     def step(self, xi: Array, v: Array, noise: Array, limits: tuple[Array, Array] | None) -> None:
         """Take ξ, the command, its dither or probe, and the limits, all counted from the target."""
@@ -40,7 +43,12 @@ class Replay:
         if limits is not None:
             theirs = np.minimum(np.maximum(theirs, limits[0]), limits[1])
         x, y = xi[:n], twin[:n]
-        self._ours = self._fading * self._ours + x.dot(Q.dot(x)) + v.dot(R.dot(v))
+        cost = x.dot(Q.dot(x)) + v.dot(R.dot(v))
+        self._count += 1
+        if not self._count % self._stretch:
+            self._stretches.append(0.0)
+        self._stretches[-1] += cost
+        self._ours = self._fading * self._ours + cost
         self._theirs = self._fading * self._theirs + y.dot(Q.dot(y)) + theirs.dot(R.dot(theirs))
         self._difference = d = self._AB.dot(np.concatenate((d, theirs - v)))
         if len(self._integral):
@@ -48,9 +56,13 @@ class Replay:
         if not self._theirs < HUGE**0.5:  # the limits have felled the other law
             self._difference, self._theirs = 0 * self._twin, 10 * self._ours
 
-    def ratio(self, xi: Array) -> float:
-        """Return our cost over theirs, each with what it has yet to pay."""
-        floor = self._noise / (1 - self._fading)
+    def is_worse(self, xi: Array) -> bool:
+        """Tell whether our cost is clearly above theirs, each with what it has yet to pay.
+
+        Any one tap may happen to suit the other law, so it takes more the fewer there were.
+        """
+        floor = self._noise * min(self._count + self._stretch, th.EVIDENCE * self._stretch)
         ours = self._ours + xi.dot(self._own_P.dot(xi))
         theirs = self._theirs + self._twin.dot(self._P.dot(self._twin))
-        return float((ours + floor) / (theirs + floor + 1e-300))
+        events = (sum(self._stretches) / (math.hypot(*self._stretches) + 1e-300)) ** 2
+        return bool(ours + floor > (th.WORSE + th.LUCK / max(events, 1)) * (theirs + floor))

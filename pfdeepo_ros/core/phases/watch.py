@@ -35,6 +35,7 @@ class Watch:
         self._settings, self._swings = s, Swings()
         self._unit = np.sqrt(s.r.diagonal())
         noise = np.minimum(th.SWING_SIGMAS * outlook.command_std, (s.u_max - s.u_min) / 2)
+        self._alike = bool(np.all(self._unit == 1))
         self._floor = norm(self._unit * noise)
         self._quiet = th.ABOVE_NOISE * outlook.to_go
         self._glance, self._patience = th.GLANCE.at(s.rate), th.SATURATED.at(s.rate)
@@ -58,7 +59,7 @@ class Watch:
             floor += th.MISMATCH * runner.guide.effort
         elif runner.reference is not None:
             return None  # with no ideal loop to count from, motion would pass for a fault
-        if self._swings.add((self._unit * v).tolist(), floor):
+        if self._swings.add((v if self._alike else self._unit * v).tolist(), floor):
             return Symptom.OSCILLATION
         self._saturated = self._saturated + 1 if runner.clipped else 0
         self._count += 1
@@ -74,9 +75,9 @@ class Watch:
 
     def _take_a_glance(self, runner: Runner, xi: Array, v: Array) -> Symptom | None:
         s, error = self._settings, runner.error
-        cost = error.dot(s.q.dot(error)) + v.dot(s.r.dot(v))
+        cost = float(error.dot(s.q.dot(error)) + v.dot(s.r.dot(v)))
         self.level += (cost - self.level) / th.LEVEL_GLANCES
-        to_go = xi.dot(self.outlook.P.dot(xi))
+        to_go = float(xi.dot(self.outlook.P.dot(xi)))
         self._rises = self._rises + 1 if to_go > self._to_go > self._quiet else 0
         self._to_go = to_go
         if self._rises == th.RISES:
@@ -93,7 +94,7 @@ class Watch:
         elif self._saturated >= self._patience:
             return Symptom.SATURATION
         if self._replay:
-            self._worse = self._worse + self._glance if self._replay.ratio(xi) > th.WORSE else 0
+            self._worse = self._worse + self._glance if self._replay.is_worse(xi) else 0
             if self._worse >= th.WORSE_FOR.at(s.rate):
                 return Symptom.COST
         return None
