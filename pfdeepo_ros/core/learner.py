@@ -123,11 +123,19 @@ class Learner:
         """Take a snapshot."""
         e = self._estimator
         deep = replace(e.survey.data) if e.survey and e.order else None
-        counts = e.rejected, e.changes, self._settings.delay + e.shift, self._unreached
         data = e.snapshot()
-        known = data, deep, self._model() if data.count == e.data.count else Model(data)
-        reason = self._tuner.reason if self._unreached is None else Reason.UNREACHED
-        return Facts(*known, reason, self._accepted, self._gathered, *counts)
+        return Facts(
+            data=data,
+            deep=deep,
+            model=self._model() if data.count == e.data.count else Model(data),
+            reason=self._tuner.reason if self._unreached is None else Reason.UNREACHED,
+            accepted=self._accepted,
+            gathered=self._gathered,
+            rejected=e.rejected,
+            changes=e.changes,
+            best_delay=self._settings.delay + e.shift,
+            unreached=self._unreached,
+        )
 
     def add(self, rows: Array) -> None:
         """Take in recorded samples."""
