@@ -127,8 +127,8 @@ class Estimator:
             if self.survey is None:
                 continue
             U, X, X1 = np.split(batch[:, 1:], [m, m + n], axis=1)
-            deep = [z for z in map(self._thread.follow, X, U, X1) if z is not None]
-            rejected = self.survey.add_batch(np.array(deep)) if deep else 0
+            deep, sound = self._thread.follow_all(X, U, X1)
+            rejected = self.survey.add_batch(deep[sound]) if sound.any() else 0
             if self.order:
                 self.rejected = max(0, before + rejected)
             elif self.survey.seen >= th.SETTLED_LOG:

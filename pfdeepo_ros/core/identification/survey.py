@@ -1,8 +1,10 @@
 """The samples with their whole memory, from which the data choose how much of it is needed."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
+from scipy.linalg.lapack import dtbtrs
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification import order as orders
@@ -40,6 +42,27 @@ class Thread:
         stages.push(u, x_next)
         return z
 
+    def follow_all(self, X: Array, U: Array, X1: Array) -> tuple[Array, Array]:
+        """Return z for each row, and which of them `follow` would have returned."""
+        stages, count = self._stages, len(X)
+        memory, sound = np.empty((count, *stages.rows.shape)), (X != X1).any(axis=1)
+        memory[:, 0] = np.hstack((U, X))
+        sound[1:] |= (U[1:] != U[:-1]).any(axis=1)
+        breaks = np.flatnonzero((X[1:] != X1[:-1]).any(axis=1)) + 1
+        for start, stop in pairwise([0, *breaks, count] if count else []):
+            if X[start].tolist() != self._end:
+                self._mend(X[start], U[start])
+            sound[start] = (X[start] != X1[start]).any() or any(
+                U[start] != stages.rows[0, : self._m]
+            )
+            sound[start : min(stop, start + max(self._unsure, 0))] = False
+            self._unsure -= stop - start
+            _recall(memory[start:stop], stages.rows)
+            stages.rows[:] = memory[stop - 1]
+            stages.push(U[stop - 1], X1[stop - 1])
+            self._end = X1[stop - 1].tolist()
+        return np.hstack((np.ones((count, 1)), memory.reshape(count, stages.rows.size), X1)), sound
+
     def _mend(self, x: Array, u: Array) -> None:
         """Take a break for one lost state, unless it jumps too far for that."""
         past = self._stages.rows[:, self._m :]
@@ -55,6 +78,16 @@ class Thread:
             return
         for fraction, state in steps(self._stages.x.copy(), x_next, periods):
             self._stages.push(u, state, fraction)
+
+
+def _recall(memory: Array, first: Array) -> None:
+    """Fill in the stages of successive rows from their w₀. Each stage is a bidiagonal system."""
+    memory[0, 1:] = first[1:]
+    for k, a in enumerate(th.POLES[: len(first) - 1] if len(memory) > 1 else (), 1):
+        memory[1:, k] = (1 - a) * memory[:-1, k - 1]
+        if a:
+            bands = np.full((2, len(memory)), -a, order="F")
+            memory[:, k] = dtbtrs(bands, memory[:, k], uplo="L", diag="U")[0]
 
 
 class Survey:
