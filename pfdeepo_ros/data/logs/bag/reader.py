@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import yaml
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.errors import LogError
@@ -28,6 +27,7 @@ from pfdeepo_ros.data.logs.bag.storage import (
     decompress,
     unzstd,
 )
+from pfdeepo_ros.data.parameters.document import leaves
 from pfdeepo_ros.extras import require
 
 _STORAGES: dict[bytes, Callable[[Path], Storage]] = {
@@ -197,9 +197,9 @@ def _magic(path: Path) -> bytes:
 
 def _files_in(folder: Path) -> list[Path]:
     """Return the files that the metadata list or, if they are of no use, all that are there."""
-    with suppress(OSError, ValueError, TypeError, KeyError, yaml.YAMLError):
-        metadata = yaml.safe_load((folder / "metadata.yaml").read_bytes())
-        names = metadata["rosbag2_bagfile_information"]["relative_file_paths"]
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        metadata = dict(leaves(folder / "metadata.yaml"))
+        names = metadata["rosbag2_bagfile_information", "relative_file_paths"]
         if (files := [folder / Path(name).name for name in names]) and all(map(Path.exists, files)):
             return files
     files = [file for file in folder.iterdir() if _NAME.fullmatch(file.name) and file.is_file()]
