@@ -20,6 +20,7 @@ from pfdeepo_ros.sim import Plant
 
 SCENARIO = Scenario.load("default").changed({"seed": 0})
 STRETCH = 50_000
+LAGS = 0.0, 0.3  # the share of a command that acts a period late, which takes a history
 DECODE = """
 import pathlib, sys
 from rosbags.highlevel import AnyReader
@@ -29,26 +30,29 @@ with AnyReader([pathlib.Path(sys.argv[1])]) as bag:
 """
 
 
-def rows(count: int) -> Iterator[tuple[float, list[float]]]:
+def rows(count: int, lag: float) -> Iterator[tuple[float, list[float]]]:
     """Yield times and [x; u]. One simulated stretch is repeated, with a gap in time between."""
     plant, rng = Plant(SCENARIO.plant), np.random.default_rng(1)
-    stretch = []
+    stretch, last = [], 0.0
     for u in rng.normal(0, 0.1, (STRETCH, 2)):
         stretch.append([*plant.measurement.tolist(), *u.tolist()])
-        plant.step(u)
+        plant.step(u + lag * (last - u))
+        last = u
     for k in range(count):
         yield (k + 5 * (k // STRETCH)) / 100, stretch[k % STRETCH]
 
 
-def write_csv(path: Path, count: int) -> list[str]:
+def write_csv(path: Path, count: int, lag: float) -> list[str]:
     """Write seven columns at full precision, and return the options that read them."""
     with path.open("w") as file:
         file.write("time_s,x1,x2,x3,x4,u1,u2\n")
-        file.writelines(f"{t},{str(values)[1:-1].replace(' ', '')}\n" for t, values in rows(count))
+        file.writelines(
+            f"{t},{str(values)[1:-1].replace(' ', '')}\n" for t, values in rows(count, lag)
+        )
     return ["--states", "x1,x2,x3,x4", "--inputs", "u1,u2"]
 
 
-def write_mcap(path: Path, count: int) -> list[str]:
+def write_mcap(path: Path, count: int, lag: float) -> list[str]:
     """Write a state and a command per row."""
 
     def message(topic: str, t: float, values: list[float]) -> tuple[str, str, int, bytes]:
@@ -62,7 +66,8 @@ def write_mcap(path: Path, count: int) -> list[str]:
         )
 
     pairs = (
-        (message("/state", t, v[:4]), message("/command", t + 5e-4, v[4:])) for t, v in rows(count)
+        (message("/state", t, v[:4]), message("/command", t + 5e-4, v[4:]))
+        for t, v in rows(count, lag)
     )
     write_bag(path, (one for pair in pairs for one in pair))
     return []
@@ -78,30 +83,48 @@ def run(*arguments: str) -> tuple[bytes, float, float]:
     return output, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000
 
 
-def measure(kind: str, count: int) -> None:
+def measure(kind: str, lag: float, count: int) -> None:
     """Print a row of the table."""
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "log"))
         # In a child: a process starts out with its parent's peak memory.
-        options = json.loads(run(__file__, "--write", kind, path, "--rows", str(count))[0])
+        options = json.loads(
+            run(__file__, "--write", kind, str(lag), path, "--rows", str(count))[0]
+        )
         output, seconds, peak = run("-m", "pfdeepo_ros.cli", "fit", path, *options, "--json")
         beside = ["", ""]
         if kind == "MCAP":
             decoding = run("-c", DECODE, path)[1]
             beside = [f"{decoding:.1f}", f"{seconds / decoding:.2f}"]
-    gap = Plant(SCENARIO.plant).gap(np.array(json.loads(output)["gain"]), np.eye(4), np.eye(2))
-    print_row([kind, f"{count:,}", f"{seconds:.1f}", *beside, f"{peak:.0f}", percent(gap)])
+    result = json.loads(output)
+    if not result["vouched"]:
+        raise RuntimeError(result["lacking"])
+    gap = Plant(SCENARIO.plant).gap(np.array(result["gain"]), np.eye(4), np.eye(2))
+    print_row(
+        [
+            kind,
+            str(result["history"]),
+            f"{count:,}",
+            f"{seconds:.1f}",
+            *beside,
+            f"{peak:.0f}",
+            "" if lag else percent(gap),
+        ]
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[10**6], help="(default: a million)")
-    parser.add_argument("--write", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--write", nargs=3, help=argparse.SUPPRESS)
     args = parser.parse_args()
     writers = {"CSV": write_csv, "MCAP": write_mcap}
     if args.write:
-        print(json.dumps(writers[args.write[0]](Path(args.write[1]), *args.rows)))
+        kind, lag, path = args.write
+        print(json.dumps(writers[kind](Path(path), *args.rows, float(lag))))
     else:
-        print_header("log", "rows", "fit, CPU s", "rosbags, CPU s", "ratio", "peak MB", "gap")
-        for case in product(writers, args.rows):
+        print_header(
+            "log", "history", "rows", "fit, CPU s", "rosbags, CPU s", "ratio", "peak MB", "gap"
+        )
+        for case in product(writers, LAGS, args.rows):
             measure(*case)

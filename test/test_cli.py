@@ -9,8 +9,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from helpers import A, B, Q, gap, loop, optimum, trajectory, write_csv
+from recordings import shaken, true_gap
 
-from pfdeepo_ros import extras
+from pfdeepo_ros import Controller, extras
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.cli.main import main
 from pfdeepo_ros.data import checkpoint
@@ -79,13 +80,57 @@ def test_fit_says_what_is_lacking_and_writes_nothing(pfdeepo, tmp_path, log, wor
     assert not (tmp_path / "p.yaml").exists()
 
 
-def test_fit_points_to_a_delay_and_to_sensor_noise(pfdeepo, tmp_path):
+def test_fit_points_to_a_delay_and_takes_in_sensor_noise(pfdeepo, tmp_path):
     write_csv(tmp_path / "log.csv", *trajectory(500, delay=1))
-    assert "fit 1 far better than 0" in pfdeepo(f"fit log.csv {COLUMNS}", 1)
+    assert "fit 1 far better than 0" in pfdeepo(f"fit log.csv {COLUMNS} --set history=0", 1)
+    assert "fit 1 far better than 0" in pfdeepo(f"fit log.csv {COLUMNS}")
+    assert "fit 1 far better than 2" in pfdeepo(f"fit log.csv {COLUMNS} --delay 2", 1)
     assert gap(pfdeepo(f"fit log.csv {COLUMNS} --delay 1 --json")["gain"]) < 1e-3
     X, U = trajectory(3000, A=0.95 * Q, B=B, noise=0.01)
     write_csv(tmp_path / "log.csv", X + np.random.default_rng(1).normal(0, 0.05, X.shape), U)
-    assert "sensor noise" in pfdeepo(f"fit log.csv {COLUMNS}", 1)
+    result = pfdeepo(f"fit log.csv {COLUMNS} --json")
+    assert (result["history"] > 0, result["gain_is"]) == (True, "static")
+    assert gap(result["gain"], 0.95 * Q, B) < 0.2
+
+
+@pytest.mark.parametrize("options", ["", "--set setpoint=[41,0]", "--set feedforward=30"])
+def test_the_files_hold_the_operating_point(pfdeepo, tmp_path, options):
+    X, U = trajectory(
+        1000,
+        A=np.array([[1, 0.02], [-0.016, 0.99]]),
+        B=np.array([[0], [0.02]]),
+        shake=3,
+        noise=1e-3,
+    )
+    write_csv(tmp_path / "log.csv", X + np.array([40, 0]), U + 32)  # the spring takes 0.8 a unit
+    pfdeepo(f"fit log.csv --states x1,x2 --inputs u1 --params p.yaml --checkpoint c.npz {options}")
+    s = Scenario.load("p.yaml").controller
+    assert s.setpoint == pytest.approx(
+        [41 if "setpoint" in options else 40 + X[:, 0].mean(), 0], abs=0.02
+    )
+    held = pytest.approx(0.8 * s.setpoint[0], abs=0.03)
+    assert s.feedforward[0] == (30 if "feedforward" in options else held)
+    (controller := Controller(s)).restore(checkpoint.load(tmp_path / "c.npz").memory)
+    assert controller.act(s.setpoint)[0] == held
+
+
+@pytest.mark.parametrize("states", ["x1,x2,x3,x4", "x1,x2"])
+def test_the_files_of_a_law_with_history_start_the_node_safely(pfdeepo, tmp_path, states):
+    X, U, plant = shaken("flawed_cartpole")
+    write_csv(tmp_path / "log.csv", X, U, np.arange(len(X)) / 50)
+    n = len(states.split(","))
+    line = f"fit log.csv --states {states} --inputs u1 --q {[100, 100, 1, 1][:n]} --r 0.1"
+    result = pfdeepo(f"{line.replace(', ', ',')} --json --params p.yaml --checkpoint c.npz")
+    assert result["history"] > 0
+    assert result["gain_is"] == ("static" if n == 4 else "none")
+    assert np.shape(result["gain"]) == ((1, 4) if n == 4 else ())
+
+    controller = Controller(Scenario.load("p.yaml").controller)
+    assert (controller.settings.initial_d is None) == (n == 4)
+    first = true_gap(controller.law, plant)
+    controller.restore(checkpoint.load(tmp_path / "c.npz").memory)
+    assert controller.status.history == result["history"]
+    assert max(first, true_gap(controller.law, plant)) < 1
 
 
 def test_with_a_delay_the_written_gain_is_stable_without_a_predictor(pfdeepo, tmp_path):

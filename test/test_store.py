@@ -27,6 +27,13 @@ def test_a_checkpoint_hides_the_parameters_only_once_it_has_learned(tmp_path):
     assert gap(start_and_stop(checkpoint=path, initial_gain=[1] * 8)) < 0.01
 
 
+def test_a_refused_log_leaves_the_first_law(tmp_path):
+    X, U = trajectory(1000)
+    U[800:] *= -1
+    log = write_csv(tmp_path / "a.csv", X, U)
+    assert (start_and_stop(initial_data=log, initial_gain=[-0.01] * 8) == -0.01).all()
+
+
 @pytest.mark.parametrize(
     "other",
     [

@@ -1,16 +1,19 @@
 """`pfdeepo fit`."""
 
 import argparse
-from dataclasses import asdict
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.core.controller import Controller
-from pfdeepo_ros.core.settings import parsing
+from pfdeepo_ros.core.law import Law, Target
+from pfdeepo_ros.core.memory import Memory
+from pfdeepo_ros.core.settings import CURRENT, Settings, parsing, says
 from pfdeepo_ros.core.settings.schema import refuse_unknown
+from pfdeepo_ros.core.trace import Series, Trace
 from pfdeepo_ros.data import Log, checkpoint, parameters, read_log
-from pfdeepo_ros.data.fit import Fit, History, fit, initial_gain
+from pfdeepo_ros.data.fit import Fit, History, fit, start
 from pfdeepo_ros.link.wiring import NodeSettings
 
 SUMMARY = "find the optimal gain for a CSV or a bag, and tell whether the data vouch for it"
@@ -22,6 +25,8 @@ EPILOG = """examples:
 
 The sign is u = Kx. Exits with 1, and writes no --params or --checkpoint, if the data do not
 vouch for the gain."""
+
+_FIRST_LAW = frozenset({"initial_gain", "initial_p", "initial_i", "initial_d"})
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -74,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
             args.states,
             args.inputs,
             delay=delay,
-            setpoint=values.get("setpoint", 0.0),
+            setpoint=values["setpoint"] if _has_setpoint(values) else 0.0,
             time=args.time,
             encoding=args.encoding,
             decimal=args.decimal,
@@ -88,22 +93,65 @@ def run(args: argparse.Namespace) -> int:
         result = fit(controller, log, history)
     rate = _rate(log, settings.rate if "rate" in values else None)
 
-    summary = _summary(result, log, rate)
-    facts = {"states": log.states, "inputs": log.inputs, "rate": rate, "left_out": log.left_out}
-    print(common.to_json(asdict(result) | facts | {"notes": log.notes}) if args.json else summary)
-    if result.vouched:
-        _write(args, _node_values(values, result, log, rate), controller, rate)
-    if history is not None:
-        from pfdeepo_ros.report import Report, run_panels
+    if result.vouched and result.grounds and _has_setpoint(values):
+        model, _, samples, *_ = result.grounds
+        point = start.resting_point(samples, model, controller.law, settings, settings.setpoint)
+        result.feedforward, result.setpoint = point
 
-        trace = history.trace(log)
-        trace.settings = {name: settings.as_dict()[name] for name in ("q", "r", "delay")}
-        if result.gamma is not None and result.state_scale is not None:
-            trace.settings |= {"gamma": result.gamma, "state_scale": result.state_scale.tolist()}
-        Report(
-            f"pfdeepo fit {args.log[0].name}", summary, run_panels(trace), (), trace.settings
-        ).save(args.report)
+    summary = _summary(result, log, rate)
+    print(common.to_json(_facts(result, log, rate)) if args.json else summary)
+    if history is not None:
+        _report(
+            args.report,
+            f"pfdeepo fit {args.log[0].name}",
+            summary,
+            result,
+            history.trace(log),
+            settings,
+            rate,
+        )
+    if result.vouched:
+        _write(args, _node_values(values, result, log, rate, settings), result, controller, rate)
     return int(not result.vouched)
+
+
+def _has_setpoint(values: dict[str, Any]) -> bool:
+    return not says(values.get("setpoint", CURRENT), CURRENT)
+
+
+def _facts(result: Fit, log: Log, rate: float | None) -> dict[str, Any]:
+    found = {f.name: getattr(result, f.name) for f in fields(result)}
+    del found["first"], found["grounds"]
+    told = {"states": log.states, "inputs": log.inputs, "rate": rate, "left_out": log.left_out}
+    return found | told | {"notes": log.notes}
+
+
+def _report(
+    path: Path, title: str, summary: str, result: Fit, trace: Trace, s: Settings, rate: float | None
+) -> None:
+    from pfdeepo_ros.report import Report, loop_panels, model_panels, prediction_panels, run_panels
+
+    trace.settings = {name: s.as_dict()[name] for name in ("q", "r", "delay")}
+    if result.setpoint is not None:
+        trace.settings["setpoint"] = result.setpoint.tolist()
+    if result.vouched and result.gamma is not None and result.state_scale is not None:
+        trace.settings |= {"gamma": result.gamma, "state_scale": result.state_scale.tolist()}
+    panels = []
+    if result.grounds is not None:
+        model, law, samples, prediction, rivals = result.grounds
+        if prediction is not None:
+            measured = Series(samples.times, samples.z[:, -model.n :])
+            panels += prediction_panels(
+                trace, measured, prediction.simulated, prediction.steps, prediction.error
+            )
+        others = [(rival.model, rival.delay) for rival in rivals]
+        panels += model_panels(trace, model, s.delay, others, rate)
+        laws: dict[str, Law | None] = {"old, as given": Law.first(s)}
+        if not Law.first(s).feedback.any():
+            laws = {"old, from the log": start.logged_law(samples, model, s)}
+        laws["new" if result.vouched else "new, NOT vouched for"] = law
+        panels += loop_panels(trace, model, {k: v for k, v in laws.items() if v}, s, rate)
+    Report(title, summary, panels + run_panels(trace), (), trace.settings).save(path)
 
 
 def _stated_rate(values: dict[str, Any]) -> float | None:
@@ -124,6 +172,7 @@ def _summary(result: Fit, log: Log, rate: float | None) -> str:
         f"{result.transitions} transitions" + (f" at {rate:g} Hz" if rate else ""),
         f"left out: {sum(log.left_out.values())}" + (f" ({causes})" if causes else ""),
         f"kicks and glitches rejected: {result.outliers}",
+        f"history: {result.history} stages" if result.history else "history: none",
         *(f"Note: {note}." for note in log.notes),
         "",
     ]
@@ -137,25 +186,38 @@ def _summary(result: Fit, log: Log, rate: float | None) -> str:
         row(f"gain to {name}", gains, ".5g")
     row("residual std", result.residual_std, ".3g")
     row("  as a share of motion", result.unexplained, ".1%")
-    row("suggested state_scale", result.state_scale, ".3g")
+    row(f"error over {result.horizon} unseen steps", result.prediction_error, ".1%")
+    row("setpoint", result.setpoint, ".5g")
+    row("suggested state_scale", result.state_scale if result.vouched else None, ".3g")
     if len(rows) > 1:
         lines += [common.table(rows), ""]
-    if result.gamma is not None:
+    if result.feedforward is not None:
+        lines.append(f"feedforward: {', '.join(f'{u:.5g}' for u in result.feedforward)}")
+    if result.vouched and result.gamma is not None:
         lines.append(f"suggested gamma, with that state_scale: {result.gamma:.3g}")
-    if result.vouched:
-        lines.append(
-            f"The data vouch for this gain, u = Kx (margin {result.margin:.3g}; 1 is needed)."
-        )
+    margin = f" (margin {result.margin:.3g}; 1 is needed)" if result.margin else ""
+    if not result.vouched:
+        lines += [f"The data do NOT vouch for a gain{margin}.", f"Lacking: {result.lacking}."]
+    elif result.gain_is == "law":
+        lines.append(f"The data vouch for this gain, u = Kx{margin}.")
     else:
-        lines.append(f"The data do NOT vouch for a gain (margin {result.margin:.3g}).")
-        lines.append(f"Lacking: {result.lacking}.")
+        lines.append(f"The data vouch for a law with history{margin}, which --checkpoint holds.")
+        lines.append(
+            "No static gain passes the same checks."
+            if result.gain is None
+            else "They also vouch for this gain, u = Kx, which is the best without one."
+        )
     return "\n".join([*lines, *(f"Warning: {warning}." for warning in result.warnings)])
 
 
 def _node_values(
-    values: dict[str, Any], result: Fit, log: Log, rate: float | None
+    values: dict[str, Any], result: Fit, log: Log, rate: float | None, s: Settings
 ) -> dict[str, Any]:
     found: dict[str, Any] = {"rate": rate}
+    if "setpoint" not in values:
+        found["setpoint"] = result.setpoint
+    if "feedforward" not in values:
+        found["feedforward"] = result.feedforward - s.feedforward_gain @ result.setpoint
     # Without noise, a gate made from the residuals would be made from rounding.
     noisy = result.unexplained is not None and result.unexplained.min() > 1e-6
     if noisy and not values.keys() & {"gamma", "state_scale"}:
@@ -165,23 +227,39 @@ def _node_values(
     return values | {name: value for name, value in found.items() if value is not None}
 
 
+def _memory(result: Fit, controller: Controller, values: dict[str, Any]) -> Memory:
+    """Return what was learned, as a controller at the log's operating point would hold it."""
+    memory, s = controller.memory(), controller.settings
+    point = Target(result.feedforward, result.setpoint)
+    asked = Target(
+        s.changed(feedforward=values["feedforward"]).feedforward + s.feedforward_gain @ point.x,
+        point.x,
+    )
+    gain = memory.gain if result.gain is None else result.gain
+    return replace(memory, gain=gain, asked=asked, target=point)
+
+
 def _write(
-    args: argparse.Namespace, values: dict[str, Any], controller: Controller, rate: float | None
+    args: argparse.Namespace,
+    values: dict[str, Any],
+    result: Fit,
+    controller: Controller,
+    rate: float | None,
 ) -> None:
     if args.params and rate is None:
         raise ValueError(
             f"{args.log[0]} does not tell its rate in Hz; give --rate to write --params"
         )
-    if args.params and "initial_gain" not in values:
-        values["initial_gain"] = initial_gain(controller)
-        if values["initial_gain"] is None:
+    if args.params and rate and not values.keys() & _FIRST_LAW:
+        if result.first is None:
             raise ValueError(
-                "the data vouch for no gain that bears this delay without a predictor; "
-                "give one with --set initial_gain=..., or write only --checkpoint"
+                "the data vouch for no static gain or PD that the node could fall back on; give "
+                "your own with --set initial_gain=... or initial_p=..., or write only --checkpoint"
             )
+        values |= start.parameters(result.first, rate)
     if args.checkpoint:
         paths = (tuple(values.get(name, ())) for name in ("state_fields", "command_fields"))
-        learned = checkpoint.Checkpoint(controller.memory(), rate, None, *paths)
+        learned = checkpoint.Checkpoint(_memory(result, controller, values), rate, None, *paths)
         checkpoint.save(learned, args.checkpoint)
         values["checkpoint"] = str(args.checkpoint.absolute())
         common.note(f"wrote {args.checkpoint}")

@@ -1,7 +1,8 @@
-"""A gain from a log, and what the log is worth."""
+"""The verdict on a log. It offers no trial on the plant, so its law must earn more."""
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,30 @@ from pfdeepo_ros.core.design import certificate, lqr, search
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.linalg import Array, lyapunov
-from pfdeepo_ros.core.trace import Recorder, Trace
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.data.errors import LogError
-from pfdeepo_ros.data.logs.transitions import Batch, Log
+from pfdeepo_ros.data.fit import causes, rivals, start
+from pfdeepo_ros.data.fit.excerpt import Excerpt, Samples
+from pfdeepo_ros.data.fit.history import History
+from pfdeepo_ros.data.fit.prediction import Prediction, predict
+from pfdeepo_ros.data.logs.transitions import Log
 
-_DRAWN = 20_000
+_GENTLE = 1.5
+"""A law that costs this many times the optimum's is worth a warning."""
+_PD_WORTH = 0.5
+"""A PD replaces a static first law if it costs less than this share."""
+
+
+class Grounds(NamedTuple):
+    """What a verdict rests on."""
+
+    model: Model
+    law: Law | None
+    """The law that was judged."""
+    samples: Samples
+    prediction: Prediction | None
+    rivals: list[rivals.Rival]
 
 
 @dataclass
@@ -27,8 +46,9 @@ class Fit:
     """The transitions that were kept out of the fit as kicks or glitches."""
     vouched: bool = False
     gain: Array | None = None
-    """The optimal gain of the fitted model, u = Kx, vouched for or not."""
+    """K in u = Kx, m×n."""
     margin: float = 0.0
+    """That of the law. It presumes a credible model, and is 0 without one."""
     lacking: str = ""
     residual_std: Array | None = None
     unexplained: Array | None = None
@@ -36,132 +56,146 @@ class Fit:
     state_scale: Array | None = None
     gamma: float | None = None
     warnings: list[str] = field(default_factory=list)
+    gain_is: str = "none"
+    """`law`, `static` for the stand-in of a law with history, `unvouched` or `none`."""
+    history: int = 0
+    """The model's stages of memory."""
+    horizon: int | None = None
+    prediction_error: Array | None = None
+    """Over `horizon` steps of unseen data, as a share of each state's motion."""
+    setpoint: Array | None = None
+    feedforward: Array | None = None
+    """With `setpoint`, the log's operating point."""
+    first: Law | None = None
+    """A static or a PD law that the data vouch for too."""
+    grounds: Grounds | None = None
 
 
-def fit(controller: Controller, log: Log, history: "History | None" = None) -> Fit:
-    """Feed a log to a controller, and put the optimal gain in use if the data vouch for it."""
-    count = 0
+def fit(controller: Controller, log: Log, history: History | None = None) -> Fit:
+    """Feed a log to a controller, and put its law in use if the data vouch for it.
+
+    Otherwise the first law stays. Data that are merely too few stay too; misleading ones do not.
+    """
+    count, excerpt = 0, Excerpt(len(log.states), len(log.inputs))
     for batch in log:
-        if history is not None:
-            history.add(batch)
-        count += len(batch.times)
-        controller.add_data(batch.states, batch.inputs, batch.next_states)
+        if len(batch.times):
+            count += len(batch.times)
+            controller.add_data(batch.states, batch.inputs, batch.next_states)
+            excerpt.add(batch)
+            if history is not None:
+                history.add(batch)
     if not count:
-        causes = ", ".join(f"{n} {cause}" for cause, n in log.left_out.items() if n)
+        faults = ", ".join(f"{n} {cause}" for cause, n in log.left_out.items() if n)
         raise LogError(
-            f"{log.path} has no two consecutive, complete samples ({causes or 'it is too short'}); "
-            "check the columns, or give --time none to trust their order"
+            f"{log.path} has no two consecutive, complete samples ({faults or 'it is too short'}); "
+            + "".join(f"{note}; " for note in log.notes)
+            + "check the columns, or give --time none to trust their order"
         )
 
-    result = Fit(count, controller.status.rejected, vouched=controller.solve())
-    model, s = controller.status.model, controller.settings
-    if model.knows_noise and not model.singular:
-        with np.errstate(all="ignore"):
-            result.residual_std = np.linalg.norm(model.S_root, axis=1)
-            result.unexplained = result.residual_std / (model.motion + 1e-100)
-            result.gain = lqr.optimal_gain(model.A, model.B, search.state_weight(model, s.q), s.r)
-            if result.gain is not None:
-                loop = Loop.close(model, search.law_of(model, result.gain, s.delay))
-                result.margin = certificate.margin(model, loop)
-                result.state_scale, result.gamma = _gate_for_noise(model, loop)
-        if model.echo > 0.2:
-            result.warnings.append(
-                f"successive residuals are correlated (by {model.echo:.2f}): sensor noise or a "
-                "missing state biases the fit; prefer a log with large motion and little rest"
-            )
-    if (delay := controller.status.best_delay) != log.delay:
-        result.lacking = f"the right delay: the data fit {delay} far better than {log.delay}"
-    elif not result.vouched:
-        result.lacking = _lacking(model, result, log)
+    solved, status = controller.solve(), controller.status
+    result = Fit(count, status.rejected, history=status.model.order)
+    with np.errstate(all="ignore"):
+        result.lacking = causes.no_model(status.model, log)
+        if not result.lacking and _judge(result, controller, solved, excerpt, log):
+            controller.reset()
     return result
 
 
-def _gate_for_noise(model: Model, loop: Loop) -> tuple[Array | None, float | None]:
-    """Return each state's RMS at rest, and a γ that noise alone exceeds under 1% of the time."""
-    E = np.eye(len(loop.A), model.n) @ model.S_root
-    if (Sigma := lyapunov(loop.F.T, E @ E.T)) is None:
-        return None, None
-    scale = np.sqrt(Sigma.diagonal()[: model.n])
-    spread = np.linalg.eigvalsh(Sigma[: model.n, : model.n] / np.outer(scale, scale))
-    t = math.log(100)  # Laurent and Massart's bound on the tail of a weighted χ²
-    return scale, math.sqrt(
-        spread.sum() + 2 * math.sqrt(t * spread @ spread) + 2 * t * spread.max()
-    )
+def _judge(result: Fit, controller: Controller, solved: bool, excerpt: Excerpt, log: Log) -> bool:
+    """Fill in the verdict, and tell whether the data would mislead a controller."""
+    status, s = controller.status, controller.settings
+    model, share = status.model, result.outliers / result.transitions
+    K = lqr.optimal_gain(model.A, model.B, search.state_weight(model, s.q), s.r)
+    optimal = None if K is None else search.law_of(model, K, s.delay)
+    law = controller.law if solved else optimal
+    samples = excerpt.samples(model, s.longest_history)
+    prediction, others = predict(samples, model, law), rivals.find(samples, model, s)
+    result.grounds = grounds = Grounds(model, law, samples, prediction, others)
+    _measure(result, grounds)
 
-
-def initial_gain(controller: Controller) -> Array | None:
-    """Return a gain that the data vouch for with no predictor, as `initial_gain` is applied.
-
-    With a delay, that may have to be gentler than the optimal one.
-    """
-    model, s = controller.status.model, controller.settings
-    for dearer in 10.0 ** np.arange(9):
-        K = lqr.optimal_gain(model.A, model.B, s.q, dearer * s.r)
-        if K is not None and certificate.vouches(model, Loop.close(model, Law.static(K, s.delay))):
-            return K
-    return None
-
-
-def _lacking(model: Model, result: Fit, log: Log) -> str:
-    if not model.knows_noise:
-        return f"too few samples: record at least {10 * (model.n + model.m)} transitions"
-    if model.singular:
-        constant = [
-            name
-            for name, still in zip(log.inputs + log.states, model.constant, strict=True)
-            if still
-        ]
-        if constant:
-            return f"too little excitation: {', '.join(constant)} never changes"
-        return (
-            "too little excitation: an input or a state follows the others exactly, as under a "
-            "fixed u = Kx; add noise to each input"
+    doubt = _doubt(grounds, solved, share, log, s)
+    delay = status.best_delay
+    if delay == log.delay:
+        delay = next((rival.delay for rival in others if rival.evident), delay)
+    # A history takes in a delay that is longer than stated. Where it cannot, that is the cause.
+    if delay != log.delay and (doubt or not solved or not model.order):
+        doubt = f"the right delay: {causes.other_delay(delay, log.delay)}"
+    elif delay != log.delay:
+        result.warnings.append(
+            f"the history takes in a delay: {causes.other_delay(delay, log.delay)}"
         )
-    if not model.responds:
-        return "too little excitation: no input has a measurable effect; shake each input harder"
-    if result.gain is None:
-        return "estimate unstable: no gain stabilises the fitted model; check the inputs"
-    if model.echo > 0.2:
-        return "too little excitation: the motion is too small beside the sensors' noise"
-    times = (
-        f"about {math.ceil(result.margin**-2)} times" if result.margin > 1e-3 else "far more than"
-    )
-    return f"too little excitation: record {times} as much, or shake each input harder"
+
+    result.vouched = solved and not doubt
+    if result.vouched:
+        _prepare(result, grounds, controller.law, optimal, s)
+    else:
+        margin = None if law is None else result.margin
+        result.lacking = (
+            doubt or causes.no_response(model) or causes.no_law(status.reason, model, margin)
+        )
+        if share >= 0.001 and not doubt:
+            result.lacking += f" ({share:.1%} of the transitions were rejected)"
+        result.margin *= not doubt and result.margin <= 1
+        if law is not None and not model.order:
+            result.gain, result.gain_is = law.gain, "unvouched"
+    if share > causes.MANY and "were rejected" not in result.lacking:
+        result.warnings.append(f"{share:.0%} of the transitions were rejected; check the sensors")
+    result.warnings += filter(None, [causes.bias(model)])
+    return bool(doubt)
 
 
-class History:
-    """Follows a log for a report: its signals, and the gain and σ_min as the data grow."""
+def _doubt(grounds: Grounds, solved: bool, share: float, log: Log, s: Settings) -> str:
+    """Say why the model is not to be believed, if it is not."""
+    model, law, samples, prediction, others = grounds
+    if (rejected := causes.rejections(share, samples, model)) or not model.responds:
+        return rejected
+    # That a law fails on a longer history says nothing new if it fails on this one.
+    telling = [rival for rival in others if solved or rival.kind is not rivals.Kind.ORDER]
+    if (dissent := causes.dissent(telling, law, s)) or not (solved or prediction):
+        return dissent
+    return causes.poor_prediction(prediction, log)
 
-    def __init__(self, scout: Controller) -> None:
-        """`scout` is a spare controller; it is fed in small pieces, which the fit is not."""
-        self._scout, self._count = scout, 0
-        self._states, self._commands = Recorder(_DRAWN), Recorder(_DRAWN)
-        self._gains, self._sigma_min = Recorder(), Recorder()
 
-    def add(self, batch: Batch) -> None:
-        """Take in the next batch."""
-        stride = 1 + self._count // (10 * _DRAWN)
-        for time, x, u in zip(*(part[::stride] for part in batch[:3]), strict=True):
-            self._states.add(time, x.copy())
-            self._commands.add(time, u.copy())
-        begin = 0
-        while begin < len(batch.times):
-            piece = Batch(*(part[begin : begin + 10 + self._count // 20] for part in batch))
-            begin += len(piece.times)
-            self._count += len(piece.times)
-            self._scout.add_data(piece.states, piece.inputs, piece.next_states)
-            self._sigma_min.add(piece.times[-1], self._scout.sigma_min)
-            if self._scout.solve():
-                self._gains.add(piece.times[-1], self._scout.gain)
+def _measure(result: Fit, grounds: Grounds) -> None:
+    model, law, _, prediction, _ = grounds
+    result.residual_std = np.linalg.norm(model.S_root, axis=1)
+    result.unexplained = result.residual_std / (model.motion + 1e-100)
+    if prediction is not None:
+        result.horizon, result.prediction_error = prediction.steps, prediction.error
+    if law is not None:
+        result.margin = certificate.margin(model, Loop.close(model, law))
+        result.state_scale, result.gamma = start.gate(model, law)
 
-    def trace(self, log: Log) -> Trace:
-        """Return what was seen."""
-        return Trace(
-            self._states.series(),
-            self._commands.series(),
-            gains=self._gains.series() if self._gains else None,
-            sigma_min=self._sigma_min.series(),
-            state_names=log.states,
-            input_names=log.inputs,
-            time_label="time (s)" if log.timed else "time (log's unit)" if log.period else "sample",
+
+def _prepare(result: Fit, grounds: Grounds, law: Law, optimal: Law | None, s: Settings) -> None:
+    """Add what goes with a law that is vouched for."""
+    model = grounds.model
+
+    def holds(law: Law) -> bool:
+        return all(math.isfinite(rival.cost(law, s)) for rival in grounds.rivals)
+
+    def cost(law: Law | None) -> float:
+        if law is None:
+            return math.inf
+        return search.disturbed(model, Loop.close(model, law)).cost(s.q, s.r)
+
+    result.first = static = start.static_law(model, s, law.gain, holds)
+    if not law.stages:
+        result.gain, result.gain_is = law.gain, "law"
+    elif static is not None:
+        result.gain, result.gain_is = static.gain, "static"
+    # No PD can cost less than the optimum does.
+    if law.stages and cost(optimal) < _PD_WORTH * cost(static):
+        pd = start.pd_law(model, s, holds)
+        result.first = pd if cost(pd) < _PD_WORTH * cost(static) else static
+    result.feedforward, result.setpoint = start.resting_point(grounds.samples, model, law, s)
+    if optimal is not None and (ratio := cost(law) / cost(optimal)) > _GENTLE:
+        result.warnings.append(
+            f"the law is gentler than q and r ask for, at {ratio:.1f} times the optimum's cost: "
+            "a bolder one lacks the margins or the data"
+        )
+    given = Law.first(s)
+    if given.feedback.any() and math.isinf(cost(given)):
+        result.warnings.append(
+            "the first law, which a reset or x_min and x_max fall back to, is unstable"
         )

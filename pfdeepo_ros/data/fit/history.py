@@ -1,0 +1,45 @@
+"""A log's course over time, for a report."""
+
+from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.trace import Recorder, Trace
+from pfdeepo_ros.data.logs.transitions import Batch, Log
+
+_DRAWN = 20_000
+
+
+class History:
+    """Follows a log for a report: its signals, and the gain and σ_min as the data grow."""
+
+    def __init__(self, scout: Controller) -> None:
+        """`scout` is a spare controller; it is fed in small pieces, which the fit is not."""
+        self._scout, self._count = scout, 0
+        self._states, self._commands = Recorder(_DRAWN), Recorder(_DRAWN)
+        self._gains, self._sigma_min = Recorder(), Recorder()
+
+    def add(self, batch: Batch) -> None:
+        """Take in the next batch."""
+        stride = 1 + self._count // (10 * _DRAWN)
+        for time, x, u in zip(*(part[::stride] for part in batch[:3]), strict=True):
+            self._states.add(time, x.copy())
+            self._commands.add(time, u.copy())
+        begin = 0
+        while begin < len(batch.times):
+            piece = Batch(*(part[begin : begin + 10 + self._count // 8] for part in batch))
+            begin += len(piece.times)
+            self._count += len(piece.times)
+            self._scout.add_data(piece.states, piece.inputs, piece.next_states)
+            self._sigma_min.add(piece.times[-1], self._scout.sigma_min)
+            if not self._scout.status.model.order and self._scout.solve():
+                self._gains.add(piece.times[-1], self._scout.gain)
+
+    def trace(self, log: Log) -> Trace:
+        """Return what was seen."""
+        return Trace(
+            self._states.series(),
+            self._commands.series(),
+            gains=self._gains.series() if self._gains else None,
+            sigma_min=self._sigma_min.series(),
+            state_names=log.states,
+            input_names=log.inputs,
+            time_label="time (s)" if log.timed else "time (log's unit)" if log.period else "sample",
+        )

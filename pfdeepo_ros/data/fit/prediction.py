@@ -1,0 +1,125 @@
+"""How well the model predicts many steps ahead, on parts of the log that it has not seen.
+
+The log is cut into pieces. Each is simulated from its commands alone, by a model fitted to the
+other pieces.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.data.fit.excerpt import Samples
+
+_PIECES = 12
+_SHORTEST, _LONGEST = 10, 200
+_GROWTH = 2.0
+"""The horizon ends where an unstable plant has let an error grow by e to this power."""
+_STARTS = 200
+"""The most simulations in a piece."""
+_POOR = 0.5
+"""Of the motion: a smaller error is good enough for feedback, whatever its cause."""
+_SURPRISING = 2.0
+"""Times the error that the noise alone would cause, if the model were right."""
+
+
+class Prediction(NamedTuple):
+    """Errors are each state's RMS over the horizon, as a share of how far that state moved."""
+
+    steps: int
+    error: Array
+    expected: Array
+    simulated: Array
+    """x⁺ for each sample, restarted every `steps`. It is NaN where nothing was simulated."""
+
+    @property
+    def failed(self) -> Array:
+        """Which states are predicted poorly, and worse than noise accounts for."""
+        return ~(self.error <= np.maximum(_POOR, _SURPRISING * self.expected))
+
+
+def predict(samples: Samples, model: Model, law: Law | None) -> Prediction | None:
+    """Return the outcome, or None if the log has too few unbroken stretches for one."""
+    order, count = model.order, len(samples.z)
+    z, good = samples.columns(order), samples.kept & samples.usable(order)
+    index = np.arange(count)
+    piece = _pieces(model, z, good)
+    # What follows a kick still rings with it, and the memory cannot know.
+    kicks = np.maximum.accumulate(np.where(samples.kept, -count, index))
+    calm = good & (index - kicks > th.WAKE * bool(order))
+    # A simulation ends at a gap, at a kick, and where the samples that the model has seen begin.
+    ends = np.r_[(np.diff(samples.run) > 0) | (np.diff(piece) > 0) | ~calm[1:], True] | ~calm
+    last = np.flatnonzero(ends)
+    stretch = np.searchsorted(last, index)
+    room, age = last[stretch] + 1 - index, index - np.r_[0, last + 1][stretch]
+    steps = min(_horizon(model, law), int(room.max()))
+
+    parts = [samples.data(order, good & (piece == k)) for k in range(_PIECES)]
+    variances, simulated = _variances(model, steps), np.full((count, model.n), np.nan)
+    sums = np.zeros((3, model.n))
+    for k, unseen in enumerate(parts):
+        seen = samples.empty.leading(order).plus(
+            np.vstack([part.factor for part in parts if part is not unseen])
+        )
+        other = Model(replace(seen, count=good.sum() - unseen.count))
+        if not other.knows_noise or other.singular:
+            continue
+        own = np.flatnonzero(calm & (piece == k))
+        for step, rows, x in _simulate(other, z, own[:: 1 + len(own) // _STARTS], room, steps):
+            measured, start = z[rows, -model.n :], samples.states[rows - step]
+            sums[0] += ((measured - x) ** 2).sum(axis=0)
+            sums[1] += len(rows) * variances[step]
+            sums[2] += ((measured - start) ** 2).sum(axis=0)
+        for _, rows, x in _simulate(other, z, own[age[own] % steps == 0], room, steps):
+            simulated[rows] = x
+    if steps < 2 or not sums.any():
+        return None
+    error, expected = np.sqrt(sums[:2] / (sums[2] + 1e-200))
+    return Prediction(steps, error, expected, simulated)
+
+
+def _pieces(model: Model, z: Array, good: Array) -> Array:
+    """Number the rows by piece. Those that tell much are short, so that none holds it all."""
+    leverage = good * (model.whiten(z)[0] ** 2).sum(axis=1)
+    weight = 1 / len(z) + leverage / (leverage.sum() + 1e-100)
+    return (_PIECES * (np.cumsum(weight) - weight / 2) / weight.sum()).astype(int)
+
+
+def _horizon(model: Model, law: Law | None) -> int:
+    """Return the steps that matter to the loop: its slowest time constant."""
+
+    def growth(F: Array) -> float:
+        return math.log(np.abs(np.linalg.eigvals(F)).max() + 1e-100)
+
+    decay = -growth(Loop.close(model, law).F) if law else 0.0
+    steps = max(_SHORTEST, 1 / max(decay, 1 / _LONGEST))
+    return max(2, round(min(steps, _GROWTH / max(growth(model.A), 1e-9))))
+
+
+def _variances(model: Model, steps: int) -> Array:
+    """Return the variance that the noise adds to each state in 1, 2, … steps."""
+    effects = [np.eye(len(model.A), model.n) @ model.S_root]
+    for _ in range(steps - 1):
+        effects.append(model.A @ effects[-1])
+    return np.cumsum([(effect[: model.n] ** 2).sum(axis=1) for effect in effects], axis=0)
+
+
+def _simulate(
+    model: Model, z: Array, starts: Array, room: Array, steps: int
+) -> Iterator[tuple[int, Array, Array]]:
+    """Yield each step, the rows that the simulations have reached, and their x⁺."""
+    n, m = model.n, model.m
+    xi = z[starts, 1 + m : -n]
+    for step in range(steps):
+        going = room[starts] > step
+        starts = starts[going]
+        xi = np.hstack((z[starts + step, 1 : 1 + m], xi[going])) @ model.BA.T
+        xi[:, :n] += model.theta[:, 0]
+        yield step, starts + step, xi[:, :n]

@@ -1,0 +1,175 @@
+"""Other models that fit the log about as well. A law must hold on each of them.
+
+The certificate covers the noise in one model's coefficients, but not the choice of that model.
+"""
+
+import math
+from collections.abc import Iterator
+from enum import Enum, auto
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.linalg import Array, lyapunov
+from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.data.fit.excerpt import Samples
+
+_LATER = 16
+"""The most periods by which a command is tried later than stated."""
+_CHANCE = 25.0
+"""The χ² by which the true model may fit worse than another, by chance."""
+_ALIKE = 0.1
+"""The share of what the commands explain, or of the noise if less, that a rival may lose."""
+_SAMPLES_PER_REGRESSOR = 10
+"""With fewer, a longer history is a fit to the noise."""
+_SIGMAS = 4.0
+"""Standard deviations by which a longer history must fit better, unless it is the next."""
+_EXPLAINED = 0.5
+"""Rejected samples are no kicks if a model can cut their residuals to this share."""
+_CALMER = 4.0
+"""A half that leaves an input's effect this many times as uncertain as the whole is at rest."""
+_HARM = 1.05
+"""Times the cost with no feedback at all: a law that costs more pushes the wrong way."""
+
+
+class Kind(Enum):
+    """In what a rival differs."""
+
+    DELAY = auto()
+    REJECTED = auto()
+    HALF = auto()
+    ORDER = auto()
+
+
+class Rival(NamedTuple):
+    """A model, and the whole periods after which a command reaches it."""
+
+    kind: Kind
+    name: str
+    model: Model
+    delay: int
+    evident: bool = False
+    """Whether its delay fits better than the stated one, and than any other, beyond chance."""
+
+    def cost(self, law: Law, s: Settings) -> float:
+        """Return the mean cost of a step under the law: infinite if the loop is unstable."""
+        n, m = self.model.n, self.model.m
+        plant = Loop.close(self.model, Law.static(np.zeros((m, n)), self.delay))
+        A, B, C, D = law.state_space()
+        if law.integral is not None:
+            A = A * (1 - th.LEAK)
+        size = len(plant.A)
+        K = np.hstack((D @ np.eye(n, size), C))
+        F = block_diag(plant.A, A)
+        F[:size] += plant.B @ K
+        F[size:, :n] = B
+        W = K.T @ s.r @ K
+        W[:n, :n] += s.q
+        P, E = lyapunov(F, W), self.model.S_root
+        return math.inf if P is None else float(np.vdot(E, P[:n, :n] @ E))
+
+    def harm(self, law: Law, s: Settings) -> str:
+        """Say what the law would do to this plant, unless it does no harm."""
+        if math.isinf(cost := self.cost(law, s)):
+            return "unstable"
+        if self.kind is not Kind.ORDER and cost > _HARM * self.cost(Law.static(0 * law.gain), s):
+            return "worse than no feedback"
+        return ""
+
+
+def find(samples: Samples, model: Model, s: Settings) -> list[Rival]:
+    """Return the rivals, those with the most telling cause first."""
+    kinds = _delays, _with_rejected, _halves, _orders
+    found = (rival for kind in kinds for rival in kind(samples, model, s))
+    return [rival for rival in found if rival.model.knows_noise and not rival.model.singular]
+
+
+def _misfit(model: Model, z: Array) -> float:
+    """Return the log of the residuals' volume, which is −2/N of the likelihood's."""
+    floor = th.PRECISION * z[:, -model.n :].std(axis=0) + 1e-100
+    root: Array = np.linalg.qr(np.vstack((model.S_root.T, np.diag(floor))), mode="r")
+    return 2 * float(np.log(np.abs(root.diagonal())).sum())
+
+
+def _worst_misfit(ours: Model, z: Array) -> float:
+    """Return the most that still counts as fitting about as well."""
+    explained = math.log1p(max(0.0, ours.evidence(ours.commands.ravel()) / ours.dof))
+    return _misfit(ours, z) + _CHANCE / ours.dof + _ALIKE * min(explained, 1.0)
+
+
+def _delays(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
+    order, run, earlier = model.order, samples.run, min(s.delay, _LATER)
+    good = np.flatnonzero(samples.kept & samples.usable(order))
+    for later in range(_LATER, -1, -1):  # as far as half of the samples reach without a gap
+        k = good[(good >= later) & (good < len(run) - earlier)]
+        if 2 * len(k := k[run[k - later] == run[k + earlier]]) >= len(good):
+            break
+    every, empty = samples.columns(order), samples.empty.leading(order)
+    z, commands = every[k], 1 + model.commands.ravel()
+    if not (ours := Model(empty.plus(z))).knows_noise or ours.singular:
+        return
+    bar, found = _worst_misfit(ours, z), [(_misfit(ours, z), s.delay, ours)]
+    for shift in (*range(-earlier, 0), *range(1, later + 1)):
+        z[:, commands] = every[np.ix_(k - shift, commands)]
+        data = empty.plus(z)
+        for other in map(Model, (data.leading(stages) for stages in {0, order})):
+            found.append((_misfit(other, z), s.delay + shift, other))
+    found.sort(key=itemgetter(0))
+    # A history takes in what is left of a delay, so a few too short fit as well as the true one.
+    best = {delay for misfit, delay, _ in found if misfit <= found[0][0] + _CHANCE / ours.dof}
+    clear = s.delay not in best and max(best) - min(best) <= order
+    for misfit, delay, other in found:
+        if misfit <= bar and other is not ours:
+            evident = clear and delay == max(best)
+            yield Rival(Kind.DELAY, f"a delay of {delay}", other, delay, evident)
+
+
+def _orders(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
+    good = samples.kept & samples.sound
+    most = int(good.sum()) // (_SAMPLES_PER_REGRESSOR * (model.n + model.m)) - 1
+    most = min(max(most, model.order), samples.empty.order)
+    deep, z = samples.data(most, good), samples.states[good]
+    if not (ours := Model(deep.leading(model.order))).knows_noise or ours.singular:
+        return
+    bar, best, width = _worst_misfit(ours, z), _misfit(ours, z), model.n * (model.n + model.m)
+    earned = model.order
+    for order in range(most + 1):
+        misfit = _misfit(other := Model(deep.leading(order)), z)
+        # Stages that fit nothing but noise would contradict any law, sooner or later.
+        chance = _SIGMAS * math.sqrt(2 * width * max(order - earned, 0)) / ours.dof
+        if order > earned and misfit < best - chance:
+            earned, best = order, misfit
+        if order != model.order and order <= max(earned, model.order + 1) and misfit <= bar:
+            yield Rival(Kind.ORDER, f"a history of {order}", other, s.delay)
+
+
+def _with_rejected(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
+    usable = samples.usable(model.order)
+    z = samples.columns(model.order)[usable & ~samples.kept]
+    if len(z) > model.theta.shape[1]:  # fewer could be explained by any means
+        other = Model(samples.data(model.order, usable))
+        ours, theirs = (model.in_noise_units(one.residual(z).T) for one in (model, other))
+        if np.linalg.norm(theirs) < _EXPLAINED * np.linalg.norm(ours) and other.responds:
+            yield Rival(Kind.REJECTED, "the rejected samples kept", other, s.delay)
+
+
+def _halves(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
+    """Yield the model of each half that shows another plant. A half at rest shows only friction."""
+    good, m = np.flatnonzero(samples.kept & samples.usable(model.order)), model.m
+    whole = Model(samples.data(model.order, good))
+    for name, rows in zip(("first", "second"), np.array_split(good, 2), strict=True):
+        other = Model(data := samples.data(model.order, rows))
+        if not other.knows_noise or other.singular or not other.responds:
+            continue
+        ours, theirs = (np.linalg.norm(one.Psi_root[:m], axis=1) for one in (whole, other))
+        chi2 = (
+            np.sum(other.in_noise_units(whole.residual(data.factor).T) ** 2) - model.n * other.dof
+        )
+        if all(theirs < _CALMER * ours) and chi2 > 2 * model.theta.size + _CHANCE:
+            yield Rival(Kind.HALF, f"the {name} half alone", other, s.delay)

@@ -1,0 +1,155 @@
+"""What a node needs beside the law: a first law to fall back on, a resting point and a gate."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.design import certificate, lqr, search, structured, trim
+from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.law import Law, Target, Trim
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.data.fit.excerpt import Samples
+
+Check = Callable[[Law], bool]
+
+_DEARER = 10.0 ** np.arange(9)
+_DISCOUNTS = 12
+_VISITED = 0.1
+"""A signal works about 0 if it spends at least this share of the time on each side."""
+_WHITE = 0.9
+"""Noise is white if the last command leaves this share of it unexplained."""
+
+
+def initial_gain(controller: Controller) -> Array | None:
+    """Return a gain that the data vouch for with no predictor, as `initial_gain` is applied.
+
+    With a delay or a history, that may have to be gentler than the optimal one.
+    """
+    law = static_law(controller.status.model, controller.settings, controller.gain)
+    return None if law is None else law.gain
+
+
+def static_law(
+    model: Model, s: Settings, gain: Array, holds: Check = lambda law: True
+) -> Law | None:
+    """Return u = Kx with `gain` if that passes the checks, or else with the best K that does."""
+
+    def law_of(K: Array) -> Law:
+        return Law.static(K, s.delay)
+
+    if gain.any() and not search.objection(model, law_of(gain), s) and holds(law_of(gain)):
+        return law_of(gain)
+    if model.order:
+        return _best_of_form(model, s, np.eye(model.n), law_of, holds)
+    gains = (lqr.optimal_gain(model.A, model.B, s.q, dearer * s.r) for dearer in _DEARER)
+    laws = (law_of(K) for K in gains if K is not None)
+    return next((law for law in laws if not search.objection(model, law, s) and holds(law)), None)
+
+
+def pd_law(model: Model, s: Settings, holds: Check) -> Law | None:
+    """Return the best PD law that passes the checks on a model with history."""
+    n, m = model.n, model.m
+    x, before = np.eye(n, 2 * n + m), np.eye(n, 2 * n + m, n + m)
+    return _best_of_form(model, s, np.vstack((x, x - before)), lambda K: _pd(K, s.delay), holds)
+
+
+def parameters(first: Law, rate: float) -> dict[str, Array]:
+    """Return the settings that make a static or a PD law the node's first."""
+    if not first.stages:
+        return {"initial_gain": first.gain}
+    m, n = first.gain.shape
+    return {"initial_p": -first.gain, "initial_d": first.feedback[:, n + m : 2 * n + m] / rate}
+
+
+def _pd(K: Array, delay: int) -> Law:
+    """Return u = K[x; x − the last x]."""
+    P, D = np.hsplit(-K, 2)
+    return Law.pid(P, 0 * P, D, 1.0, delay)
+
+
+def _best_of_form(
+    model: Model, s: Settings, reads: Array, law_of: Callable[[Array], Law], holds: Check
+) -> Law | None:
+    """Descend on u = Θ·reads·ξ, for ever dearer commands until the law passes."""
+    theta: Array = np.zeros((model.m, len(reads)))
+    loop = search.disturbed(model, Loop.close(model, law_of(theta)))
+    C = reads @ np.eye(reads.shape[1], len(loop.A))
+    # The descent needs a stable start. A discount makes any loop stable, and is then withdrawn.
+    for _ in range(_DISCOUNTS):
+        radius = np.abs(np.linalg.eigvals(loop.A + loop.B @ theta @ C)).max()
+        if radius < 1 - th.LEAK:
+            break
+        discount = 1 / (radius + 0.1 * (radius - 1) + 1e-4)
+        damped = loop._replace(A=discount * loop.A, B=discount * loop.B)
+        if (theta := structured.descend(damped, C, theta, s.q, s.r)) is None:
+            return None
+    for dearer in _DEARER:
+        if (theta := structured.descend(loop, C, theta, s.q, dearer * s.r)) is None:
+            return None
+        if not search.objection(model, law := law_of(theta), s) and holds(law):
+            return law
+    return None
+
+
+def resting_point(
+    samples: Samples, model: Model, law: Law, s: Settings, aim: Array | None = None
+) -> Target:
+    """Return the equilibrium at which the log worked, or the command that holds the state `aim`."""
+
+    def centre(values: Array) -> Array:
+        low, high = np.quantile(values, [_VISITED, 1 - _VISITED], axis=0)
+        return np.where((low <= 0) & (high >= 0), 0.0, values.mean(axis=0))
+
+    U, X = samples.inputs[samples.kept], samples.states[samples.kept]
+    point = Target(centre(U), centre(X))
+    if aim is not None:
+        asked = Trim.none(point.u, aim)
+        return Target(trim.review(model, law, asked, s.changed(trim=True)).target.u, aim)
+    leverage, misfit = model.judge(z := point.sample(model.order))
+    if misfit > model.outlier_bar * leverage:
+        # The least move, in units of the log's own spread, after which the plant would rest.
+        spread = np.r_[U.std(axis=0), X.std(axis=0)]
+        units = [Target(*np.split(d, [model.m])).sample(model.order) for d in np.diag(spread)]
+        effects = model.residual(np.array(units)) + model.theta[:, 0]
+        move = np.linalg.lstsq(effects.T, -model.residual(z), rcond=None)[0] * spread
+        point = Target(point.u + move[: model.m], point.x + move[model.m :])
+    return Target(point.u, np.clip(point.x, s.x_min, s.x_max))
+
+
+def gate(model: Model, law: Law) -> tuple[Array | None, float | None]:
+    """Return each state's RMS at rest, and a γ that noise alone exceeds under 1% of the time."""
+    if (Sigma := Loop.close(model, law).covariance()) is None:
+        return None, None
+    scale = np.sqrt(Sigma.diagonal()[: model.n])
+    spread = np.linalg.eigvalsh(Sigma[: model.n, : model.n] / np.outer(scale, scale))
+    t = math.log(100)  # Laurent and Massart's bound on the tail of a weighted χ²
+    return scale, math.sqrt(
+        spread.sum() + 2 * math.sqrt(t * spread @ spread) + 2 * t * spread.max()
+    )
+
+
+def logged_law(samples: Samples, model: Model, s: Settings) -> Law | None:
+    """Return the static or PD law that ran, if the commands are that plus white noise."""
+    X, reach = samples.states, s.delay + 1
+    k = reach + np.flatnonzero(samples.run[reach:] == samples.run[:-reach])
+    if len(k) < 10 * model.n:
+        return None
+    x, u = X[k - s.delay], samples.inputs[k]
+
+    def regress(causes: Array) -> tuple[Array, float]:
+        causes = np.column_stack((causes, np.ones(len(k))))
+        K = np.linalg.lstsq(causes, u, rcond=None)[0]
+        return K[:-1].T, float(np.sum((u - causes @ K) ** 2))
+
+    for causes in (x, np.hstack((x, x - X[k - reach]))):
+        K, noise = regress(causes)
+        evident = len(k) * (len(k) * u.var(axis=0).sum() - noise) > (2 * K.size + 30) * noise
+        if evident and regress(np.hstack((causes, samples.inputs[k - 1])))[1] > _WHITE * noise:
+            law = Law.static(K, s.delay) if K.shape[1] == model.n else _pd(K, s.delay)
+            return law if certificate.margin(model, Loop.close(model, law)) else None
+    return None
