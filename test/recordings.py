@@ -21,9 +21,10 @@ def shaken(name, count=1500):
     """Return X, U and the plant of a scenario that runs on its first gain and its noise."""
     controller, plant = loop(name)
     s, rng, X, U = controller.settings, np.random.default_rng(0), [], []
+    level = s.u_max / 10 if isinstance(s.excitation_std, str) else s.excitation_std
     for _ in range(count):
         X.append(plant.measurement)
-        U.append(s.initial_gain @ X[-1] + s.excitation_std * rng.normal(size=s.n_inputs))
+        U.append(s.initial_gain @ X[-1] + level * rng.normal(size=s.n_inputs))
         plant.step(U[-1])
     return np.array(X), np.array(U), (plant, s)
 

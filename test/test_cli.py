@@ -133,6 +133,12 @@ def test_the_files_of_a_law_with_history_start_the_node_safely(pfdeepo, tmp_path
     assert max(first, true_gap(controller.law, plant)) < 1
 
 
+def test_fit_warns_of_a_given_first_law_that_is_unstable(pfdeepo):
+    line = f"fit log.csv {COLUMNS} --json --set initial_gain="
+    assert "is unstable" in pfdeepo(f"{line}{[3] * 8}".replace(", ", ","))["warnings"][0]
+    assert not pfdeepo(f"{line}{[0.01] * 8}".replace(", ", ","))["warnings"]
+
+
 def test_with_a_delay_the_written_gain_is_stable_without_a_predictor(pfdeepo, tmp_path):
     controller, plant = loop("laplacian", delay=4, excitation_steps=2000)
     trace = simulate(controller, plant, 2000).trace

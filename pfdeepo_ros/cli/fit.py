@@ -7,6 +7,7 @@ from typing import Any
 
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.settings import CURRENT, Settings, parsing, says
@@ -92,11 +93,18 @@ def run(args: argparse.Namespace) -> int:
         history = History(Controller(settings)) if args.report else None
         result = fit(controller, log, history)
     rate = _rate(log, settings.rate if "rate" in values else None)
+    # A PID's terms are in seconds, and only now is the period known.
+    settings = NodeSettings.pick(values | {"rate": rate or settings.rate})
 
     if result.vouched and result.grounds and _has_setpoint(values):
         model, _, samples, *_ = result.grounds
         point = start.resting_point(samples, model, controller.law, settings, settings.setpoint)
         result.feedforward, result.setpoint = point
+
+    if result.vouched and values.keys() & _FIRST_LAW:
+        given = Loop.close(controller.status.model, Law.first(settings))
+        if given.value(settings.q, settings.r) is None:
+            result.warnings.append("the given first law, which the node falls back to, is unstable")
 
     summary = _summary(result, log, rate)
     print(common.to_json(_facts(result, log, rate)) if args.json else summary)

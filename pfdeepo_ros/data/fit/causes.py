@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.reason import Reason
@@ -131,7 +132,8 @@ def no_law(reason: Reason, model: Model, margin: float | None) -> str:
 
 def bias(model: Model) -> str:
     """Warn of noise that no history takes in."""
-    if model.order or model.echo <= _NOISY:
+    negligible = all(np.linalg.norm(model.S_root, axis=1) < th.NEGLIGIBLE * model.motion)
+    if model.order or negligible or model.echo <= _NOISY:
         return ""
     return (
         f"successive residuals are correlated (by {model.echo:.2f}): sensor noise or a "

@@ -194,8 +194,3 @@ def _prepare(result: Fit, grounds: Grounds, law: Law, optimal: Law | None, s: Se
             f"the law is gentler than q and r ask for, at {ratio:.1f} times the optimum's cost: "
             "a bolder one lacks the margins or the data"
         )
-    given = Law.first(s)
-    if given.feedback.any() and math.isinf(cost(given)):
-        result.warnings.append(
-            "the first law, which a reset or x_min and x_max fall back to, is unstable"
-        )
