@@ -139,17 +139,17 @@ def ticks(bench: Bench) -> None:
 
 
 def four_joints(rate: float) -> Scenario:
-    """Return four flawed joints with exact encoders: 8 states and 4 inputs that need a history."""
+    """Return four flawed joints side by side: 8 states and 4 inputs that need a history."""
     one = Scenario.load("flawed_joint")
     s, plant = one.controller, one.plant
     blocks = {"a": plant.a, "b": plant.b, "q": s.q, "initial_gain": s.initial_gain}
     lists = {"x_min": s.x_min, "x_max": s.x_max, "kick": plant.kick}
+    lists["encoder_step"] = plant.encoder_step
     return one.changed(
         {name: np.kron(np.eye(4), block).ravel().tolist() for name, block in blocks.items()}
         | {name: np.tile(values, 4).tolist() for name, values in lists.items()}
         | {"n_states": 8, "n_inputs": 4, "positions": [0, 2, 4, 6], "velocities": [1, 3, 5, 7]}
         | {"rate": rate, "kick_every": round(2 * rate), "seed": 0, "wait_for_command": False}
-        | {"encoder_step": 0}
     )
 
 

@@ -127,6 +127,14 @@ def test_a_lone_unnamed_state_stays_only_if_it_is_known_for_a_position(values, r
     assert robot.run(1, lambda t: array(1)).run(0.2).setpoint == [rest]
 
 
+def test_a_reference_that_died_while_the_node_was_inactive_moves_nothing():
+    robot = Robot(base, noise=0, **BASE, reference_timeout=0.5)
+    robot.loop.on_reference("~/setpoint", array(1, 1), robot.now)
+    robot.now += 60
+    robot.loop.start(robot.now)
+    assert robot.run(0.1).x.tolist() == [0, 0]
+
+
 def test_a_setpoint_set_by_parameter_never_times_out():
     robot = Robot(base, **BASE, reference_timeout=0.1).run(0.1, lambda t: array(1, 1))
     robot.loop.update(setpoint=[0.5, 0.5])

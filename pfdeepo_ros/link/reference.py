@@ -59,8 +59,8 @@ class Reference:
         self._heard[topic] = now
 
     def restart(self, now: float) -> None:
-        """Count each silence from now, because the clock has jumped."""
-        self._heard = dict.fromkeys(self._heard, now)
+        """Let no message lie in the future, in case the clock has jumped back."""
+        self._heard = {topic: min(heard, now) for topic, heard in self._heard.items()}
 
     def forget(self) -> None:
         """Let nothing time out: the setpoint is no longer a topic's."""

@@ -84,6 +84,7 @@ class Supervisor:
         self._answered: tuple[Sample, Array] | None = None
         self._early.clear()
         self._pause()
+        self._rest_if_silent(now)
 
     def update(self, **changes: Any) -> None:
         """Change live settings, all or none."""
