@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from pfdeepo_ros import Controller
 from pfdeepo_ros.cli.main import main
 from pfdeepo_ros.scenario import Scenario
 
@@ -70,9 +71,15 @@ def test_a_continuous_joint_is_wrapped_and_fenced_by_its_speed(init):
 
 
 def test_position_commands_rest_at_the_setpoint_and_not_at_zero(init):
-    s = init("--joints elbow --command /forward_position_controller/commands --setpoint 1.2")
-    assert (s.setpoint.tolist(), s.feedforward.item(), s.safe_command) == ([1.2, 0], 1.2, "steady")
-    assert not s.initial_gain.any()
+    line = "--joints elbow --command /forward_position_controller/commands"
+    s = init(f"{line} --setpoint 1.2")
+    assert Controller(s).act([0.7, 0]) == 1.2
+    controller = Controller(init(line, file="current.yaml"))
+    assert [controller.act([0.7, 0]), controller.act([0.8, 1]), controller.safe_command] == [
+        0.7
+    ] * 3
+    controller.update(setpoint=[0.9, 0])
+    assert controller.act([0.7, 0]) == 0.9
     assert_allclose([s.u_min, s.u_max], [[0.1], [1.9]])
 
 
@@ -104,7 +111,6 @@ def test_an_option_tightens_a_limit_but_cannot_widen_it(init):
         (f"{ELBOW} --lower 3", "no position is left for 'elbow'"),
         (f"{ELBOW} --setpoint 0", "outside its fence, 0.1 to 1.9"),
         (f"{ELBOW} --rate 0", "rate must be at least"),
-        (f"{ELBOW} --interface position", "give --setpoint"),
     ],
 )
 def test_what_is_wrong_or_missing_is_named_and_nothing_is_written(init, line, words):

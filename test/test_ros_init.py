@@ -88,6 +88,6 @@ def test_the_running_robot_tells_all_but_the_pid(ros, tmp_path, capsys):
     assert as_rclpy_reads(ros, tmp_path / "arm.yaml").as_dict() == s.as_dict()
 
     init("servo.yaml", "--command /servo/commands")
-    assert as_rclpy_reads(ros, tmp_path / "servo.yaml").feedforward.tolist() == [0.5]
+    assert as_rclpy_reads(ros, tmp_path / "servo.yaml").feedforward_gain.tolist() == [[1, 0]]
     assert "commands wrist, elbow" in init("one.yaml", "--command /arm/commands --joints elbow", 2)
     assert not commands

@@ -108,6 +108,17 @@ def check_output(path: Path | None, *, new: bool = False) -> None:
         raise ValueError(f"{path} exists and was left alone; remove it or choose another name")
 
 
+def create(path: Path, text: str) -> None:
+    """Write a new file, whole or not at all."""
+    file = path.open("x", encoding="utf-8")
+    try:
+        with file:
+            file.write(text)
+    except BaseException:
+        path.unlink()
+        raise
+
+
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
     """Show the share done as a bar on stderr, if the work takes long enough to need one."""

@@ -4,7 +4,7 @@ import argparse
 import math
 import re
 import shlex
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import NamedTuple
 
@@ -88,13 +88,11 @@ def run(args: argparse.Namespace) -> int:
 
     axes = []
     for joint, wishes in zip(found.joints, _wishes(args, names, found.joints), strict=True):
-        if interface == "position" and wishes.setpoint is None:
-            wishes = replace(wishes, setpoint=found.positions.get(joint.name))
         has_velocity = joint.name in found.with_velocity and not args.positions
         axes.append(robot.Axis.of(joint, interface, wishes, has_velocity))
     rate = found.rate if args.rate is None else args.rate
     text = robot.starter_file(axes, interface, args.state, args.command, rate, checkpoint)
-    _create(path, text)
+    common.create(path, text)
 
     order = ", ".join(axis.name for axis in axes)
     print(f"wrote {args.file}: {interface} commands for {order}, at {rate:g} Hz")
@@ -188,14 +186,3 @@ def _topic(text: str) -> str:
     if not re.fullmatch(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", text, re.ASCII):
         raise argparse.ArgumentTypeError(f"'{text}' is not the name of a topic")
     return "/" + text.lstrip("/")
-
-
-def _create(path: Path, text: str) -> None:
-    """Write a new file, whole or not at all."""
-    file = path.open("x", encoding="utf-8")
-    try:
-        with file:
-            file.write(text)
-    except BaseException:
-        path.unlink()
-        raise

@@ -133,11 +133,9 @@ def _operating_point(axes: Sequence[Axis], interface: str) -> list[Section]:
         values = {"setpoint": held + [0.0 for axis in axes if axis.velocity]}
         comment = "The joints go here at activation."
     if interface == "position":
-        # The command is feedforward + K(x − setpoint), and a feedforward of 0 is a place too.
-        if None in held:
-            raise ValueError("position commands need the positions to hold; give --setpoint")
-        values["feedforward"] = held
-        comment += " Change both lines together."
+        n = len(axes) + sum(axis.velocity is not None for axis in axes)
+        values["feedforward_gain"] = [[float(i == k) for i in range(n)] for k in range(len(axes))]
+        comment += "\nEach command is its joint's setpoint, plus what the law adds."
     stop = "A stop" if interface == "velocity" else "The command that holds the joints"
     safe = {"safe_command": 0.0 if interface == "velocity" else STEADY}
     return [(comment, values), (f"{stop}: sent after a fault, and at shutdown.", safe)]
