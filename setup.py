@@ -29,7 +29,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=["pfdeepo_ros*"]),
-    package_data={"pfdeepo_ros": ["py.typed"]},
+    package_data={"pfdeepo_ros": ["py.typed"], "pfdeepo_ros.export": ["law.h.in"]},
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/pfdeepo"]),
         ("share/pfdeepo", ["package.xml"]),
@@ -42,6 +42,7 @@ setup(
         "plot": ["matplotlib>=3.5"],
         "bag": ["rosbags>=0.11"],
         "mujoco": ["mujoco>=3.1"],
+        "control": ["control>=0.9.2"],
         "test": ["pytest"],  # also what tells colcon to use pytest
     },
     entry_points={

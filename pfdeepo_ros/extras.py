@@ -2,7 +2,13 @@
 
 from importlib.util import find_spec
 
-_MODULES = {"ros": "rclpy", "plot": "matplotlib", "bag": "rosbags", "mujoco": "mujoco"}
+_MODULES = {
+    "ros": "rclpy",
+    "plot": "matplotlib",
+    "bag": "rosbags",
+    "mujoco": "mujoco",
+    "control": "control",
+}
 
 
 class MissingExtraError(ImportError):

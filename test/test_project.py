@@ -16,8 +16,9 @@ LAYERS = {  # what each part may import of the others, and of ROS
     "sim": {"core"},
     "data": {"core", "link", "extras"},
     "report": {"core"},
+    "export": {"core", "link", "data", "scenario"},
     "nodes": {"core", "link", "sim", "data", "scenario", "extras", "rclpy"},
-    "cli": {"core", "link", "sim", "data", "scenario", "extras", "report", "nodes"},
+    "cli": {"core", "link", "sim", "data", "scenario", "extras", "report", "export", "nodes"},
 }
 
 

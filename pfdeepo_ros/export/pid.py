@@ -1,0 +1,145 @@
+"""The best PID per joint on the learned model, as ros2_controllers' pid_controller computes one.
+
+P and D come from the same descent as any law of a given form. That controller has no trim, so I
+must carry any load. The cost alone would want no I at all, so I is the most that costs little.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.design import search, structured
+from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.design.margins import law_response
+from pfdeepo_ros.core.identification.estimator import Estimator
+from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.export.joints import Joint, joints_of, pairings
+from pfdeepo_ros.export.source import wired
+
+INTEGRAL_PRICE = 1.03
+"""The factor by which I may raise the cost."""
+
+_INTEGRAL_TIMES = 4 * 2 ** np.arange(0, 13, 0.5)  # periods
+_ANGLE = 0.05  # radians per period: where a law is read as a PD, to start from
+_WEAKER = 1.0, 0.3, 0.1
+
+
+class NoPidError(Exception):
+    """No PID per joint serves, for the reason given."""
+
+
+class Pid(NamedTuple):
+    """u = pe + i∫e + dė for each command, with e = setpoint − x of its joint."""
+
+    joints: Sequence[Joint]
+    """Without a `derivative`, ė is the backward difference of e."""
+    p: Array
+    i: Array
+    d: Array
+
+    def law(self, s: Settings, lagging: bool = True) -> Law:
+        """Return it as a law. Since Kilted the sum is `lagging`: it leaves out the newest error."""
+        P, I, D = np.zeros((3, s.n_inputs, s.n_states))
+        for k, joint in enumerate(self.joints):
+            P[k, joint.state], I[k, joint.state] = self.p[k], self.i[k]
+            if joint.derivative is None:
+                D[k, joint.state] = self.d[k]
+            else:
+                P[k, joint.derivative] = self.d[k]
+        return Law.pid(P - lagging * I / s.rate, I, D, s.rate, s.delay)
+
+
+def best_pid(controller: Controller) -> Pid:
+    """Return the cheapest PID that passes the checks of a learned law, or raise NoPidError."""
+    s, model, memory = wired(controller.settings), model_of(controller), controller.memory()
+    if not memory.vouched or model.singular or not model.knows_noise:
+        raise NoPidError("the data vouch for no model yet; let the controller learn first")
+    laws = controller.law, Law.static(controller.gain, s.delay), Law.first(s)
+    found, stable = [], False
+    with np.errstate(all="ignore"):
+        for joints, law in product(pairings(s, joints_of(s, memory.data)), laws):
+            for form in _forms(s, _as_pd(law, joints, s)):
+                for pd in _descents(model, s, form, memory.caution):
+                    stable = True
+                    if _passes(model, s, pd):
+                        found.append(pd)
+                        break
+        if found:
+            return _with_integral(model, s, min(found, key=lambda pd: cost(model, s, pd.law(s))))
+    if stable:
+        raise NoPidError("each that is stable on the model is too fragile or too uncertain")
+    raise NoPidError("none was found that is stable on the model, so the joints need each other")
+
+
+def model_of(controller: Controller) -> Model:
+    """Return the model of the order at which the law in force passed its checks."""
+    status, memory = controller.status, controller.memory()
+    if not 0 < status.history < memory.order:
+        return status.model
+    return Estimator(controller.settings, memory.data, memory.deep, status.history).model
+
+
+def cost(model: Model, s: Settings, law: Law) -> float:
+    """Return the cost of coming to rest from states like those of the data."""
+    return search.disturbed(model, Loop.close(model, law)).cost(s.q, s.r)
+
+
+def _forms(s: Settings, pid: Pid) -> Iterator[Pid]:
+    """One pid_controller reads the same one or two interfaces of all its joints."""
+    if len({joint.interface for joint in pid.joints}) > 1:
+        return
+    # A difference is noisier than the driver's velocity, but lags less.
+    yield pid._replace(joints=[joint._replace(derivative=None) for joint in pid.joints])
+    # With two, its feedforward acts on the second, so position commands get one.
+    if all(joint.derivative is not None for joint in pid.joints) and not s.feedforward_gain.any():
+        yield pid
+
+
+def _as_pd(law: Law, joints: Sequence[Joint], s: Settings) -> Pid:
+    z = np.exp([1j * _ANGLE])
+    C, speed = -law_response(replace(law, integral=None), z)[0], _ANGLE * s.rate
+    seen = np.array([C[k, joint.state] for k, joint in enumerate(joints)])
+    for k, joint in enumerate(joints):
+        seen[k] += 0 if joint.derivative is None else 1j * speed * C[k, joint.derivative]
+    return Pid(joints, seen.real, 0 * seen.real, seen.imag / speed)
+
+
+def _descents(model: Model, s: Settings, start: Pid, caution: float) -> Iterator[Pid]:
+    """Yield the best PD for ever dearer commands, if the start or a weaker one is stable."""
+    m, joints = s.n_inputs, start.joints
+    ones, zeros = np.ones(m), np.zeros(m)
+    loop = search.disturbed(model, Loop.close(model, Pid(joints, ones, zeros, ones).law(s)))
+    terms = Pid(joints, ones, zeros, zeros), Pid(joints, zeros, zeros, ones)
+    C = np.vstack([term.law(s).padded(loop.stages) for term in terms])
+    free, read = np.tile(np.eye(m), 2), np.hstack((np.diag(start.p), np.diag(start.d)))
+    starts = [factor * read for factor in _WEAKER]
+    while caution <= th.MOST_CAUTION:
+        for first in starts:
+            if (theta := structured.descend(loop, C, first, s.q, caution * s.r, free)) is not None:
+                break
+        else:
+            return
+        yield Pid(joints, theta.diagonal(), zeros, theta.diagonal(m))
+        starts, caution = [theta], caution * math.sqrt(th.BACK_OFF)
+
+
+def _passes(model: Model, s: Settings, pid: Pid) -> bool:
+    return not any(search.objection(model, pid.law(s, lagging), s) for lagging in (True, False))
+
+
+def _with_integral(model: Model, s: Settings, pd: Pid) -> Pid:
+    most = INTEGRAL_PRICE * cost(model, s, pd.law(s))
+    for periods in _INTEGRAL_TIMES:
+        pid = pd._replace(i=pd.p * s.rate / periods)
+        if cost(model, s, pid.law(s)) <= most and _passes(model, s, pid):
+            return pid
+    return pd

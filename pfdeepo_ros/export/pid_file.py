@@ -1,0 +1,57 @@
+"""A PID as the parameter file of ros2_controllers' pid_controller."""
+
+import math
+import re
+from typing import Any
+
+import yaml
+
+from pfdeepo_ros.data.robot import INTERFACES
+from pfdeepo_ros.export.pid import Pid
+from pfdeepo_ros.link.wiring import NodeSettings
+
+
+def names_of(pid: Pid) -> list[str]:
+    """Return the joints' names. Those that the field paths do not give are numbered."""
+    return [joint.name or f"joint{k + 1}" for k, joint in enumerate(pid.joints)]
+
+
+def command_interface(s: NodeSettings) -> str | None:
+    """Return what the commands are, if their paths tell."""
+    named = set(re.findall(r"[a-z]+", " ".join(s.command_fields))) & set(INTERFACES)
+    return named.pop() if len(named) == 1 else None
+
+
+def pid_file(pid: Pid, s: NodeSettings, interface: str) -> str:
+    """Return the file's text."""
+    names, measured = names_of(pid), pid.joints[0].derivative is not None
+    values: dict[str, Any] = {
+        "update_rate": max(1, round(s.rate)),
+        "dof_names": names,
+        "command_interface": interface,
+        "reference_and_state_interfaces": [pid.joints[0].interface, *["velocity"] * measured],
+        "gains": {name: _gains(pid, s, k) for k, name in enumerate(names)},
+    }
+    lines = ["Written by `pfdeepo export`, for pid_controller/PidController."]
+    lines.append(f"The gains were checked at {s.rate:g} Hz only.")
+    if measured:
+        lines.append("Give each reference its values_dot, or d may act on a difference instead.")
+    if s.feedforward_gain.any():
+        values["enable_feedforward"] = True  # Jazzy's switch
+        lines.append("These gains need the feedforward. On Humble, call ~/set_feedforward_control.")
+    document = {"pid_controller": {"ros__parameters": values}}
+    text: str = yaml.safe_dump(document, sort_keys=False, allow_unicode=True, width=math.inf)
+    return "".join(f"# {line}\n" for line in lines) + text
+
+
+def _gains(pid: Pid, s: NodeSettings, k: int) -> dict[str, Any]:
+    state, low, high = pid.joints[k].state, s.u_min[k], s.u_max[k]
+    numbers = {"p": pid.p[k], "i": pid.i[k], "d": pid.d[k]}
+    if feedforward := s.feedforward_gain[k, state]:
+        # It is added after the clamps, which therefore cannot be the command's limits.
+        numbers["feedforward_gain"], low, high = feedforward, low - high, high - low
+    numbers |= {"u_clamp_min": low, "u_clamp_max": high, "i_clamp_min": low, "i_clamp_max": high}
+    # A whole number must be written as a float too, or ROS refuses its type.
+    gains: dict[str, Any] = {name: float(f"{value:.6g}") for name, value in numbers.items()}
+    gains["antiwindup_strategy"] = "conditional_integration"
+    return gains | {"angle_wraparound": s.state_paths[state].wrapped}

@@ -1,0 +1,36 @@
+"""The controller that a checkpoint and its parameter file describe."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.settings import CURRENT, Settings, says
+from pfdeepo_ros.data import checkpoint
+from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.scenario import Scenario
+
+
+def load(path: Path | str, params: Path | str) -> Controller:
+    """Return the frozen controller, or raise ValueError if the two files do not belong together."""
+    saved, s = checkpoint.load(Path(path)), Scenario.load(str(params)).controller
+    paths = (tuple(f.on(f.topic) for f in fields) for fields in (s.state_paths, s.command_paths))
+    s = replace(s, learning=False)
+    wanted = checkpoint.Checkpoint(Controller(s).memory(), s.rate, None, *paths)
+    saved.require_same_loop(wanted, Path(path))
+    if saved.period and not math.isclose(saved.period * s.rate, 1, rel_tol=0.02):
+        s = replace(s, rate=1 / saved.period)  # the law is that of the period that the data have
+    controller = Controller(s)
+    if says(s.setpoint, CURRENT):  # until it meets a state, it stays where it was
+        controller.update(setpoint=np.clip(saved.memory.asked.x, s.x_min, s.x_max))
+    controller.restore(saved.memory)
+    if says(s.setpoint, CURRENT):
+        controller.update(setpoint=CURRENT)
+    return controller
+
+
+def wired(s: Settings) -> NodeSettings:
+    """Return the settings as a node's, whose defaults stand in for what a library's lack."""
+    return s if isinstance(s, NodeSettings) else NodeSettings(**vars(s))

@@ -1,0 +1,183 @@
+"""`pfdeepo export`, the PID that it writes, and the systems for python-control."""
+
+import math
+import shlex
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from helpers import loop, radius
+from numpy.testing import assert_allclose
+from scipy.signal import cont2discrete
+
+from pfdeepo_ros import Controller, Settings, analysis, extras
+from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.data import checkpoint, parameters
+from pfdeepo_ros.export import load
+from pfdeepo_ros.export.joints import joints_of
+from pfdeepo_ros.export.source import wired
+
+RATE = 100
+# [position, velocity, force]: a mass behind a motor that lags by 20 ms.
+A, B, *_ = cont2discrete(
+    (np.array([[0, 1, 0], [0, -1, 20], [0, 0, -50.0]]), np.eye(3)[:, 2:] * 50, np.eye(3), 0),
+    1 / RATE,
+)
+NAME = "el: #'bow"
+ROBOT = {
+    "rate": RATE,
+    "state_fields": [f"wrap(/js:position[{NAME}])", f"/js:velocity[{NAME}]"],
+    "command_fields": ["/velocity_controller/commands:data[0]"],
+    "q": [100.0, 1.0],
+    "r": 0.1,
+    "u_min": -8.0,
+    "u_max": 8.0,
+    "initial_gain": [-2.0, -0.5],
+    "gamma": 0.0,
+    "excitation_std": 1.0,
+    "seed": 0,
+}
+SIZES = {"n_states": 2, "n_inputs": 1, "state_fields": None, "command_fields": None}
+
+
+@cache
+def learned(delay=0):
+    told = {name: value for name, value in ROBOT.items() if not name.endswith("_fields")}
+    controller = Controller(Settings(2, 1, **told, delay=delay))
+    x, rng, queue = np.zeros(3), np.random.default_rng(0), [np.zeros(1)] * delay
+    for _ in range(700):
+        queue.append(controller.act(y := x[:2]))
+        x = A @ x + B @ (u := queue.pop(0)) + rng.normal(size=3) * [1e-5, 1e-3, 0]
+        controller.learn(y, u, x[:2])
+    assert controller.law.stages
+    return controller
+
+
+@pytest.fixture
+def export(tmp_path, monkeypatch, capsys):
+    """Run the command on a controller's checkpoint, and return all that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, code=0, controller=None, params="robot.yaml", **changes):
+        values = {name: v for name, v in (ROBOT | changes).items() if v is not None}
+        Path("robot.yaml").write_text(parameters.dump({"pfdeepo": values}))
+        controller = controller or learned()
+        saved = checkpoint.Checkpoint(controller.memory(), controller.settings.rate)
+        checkpoint.save(saved, Path("robot.npz"))
+        result = main(["export", "robot.npz", "--params", params, *shlex.split(line)])
+        printed = "".join(capsys.readouterr())
+        assert result == code, printed
+        return printed
+
+    return run
+
+
+def written():
+    return yaml.safe_load(Path("pid.yaml").read_text())["pid_controller"]["ros__parameters"]
+
+
+def run_pid(p, i, d, measured, load=0.0):
+    """Return the cost and the last error after a tap, by control_toolbox's sums."""
+    x, last, total, cost = np.array([0, 1.0, 0]), 0.0, 0.0, 0.0
+    for _ in range(3000):
+        u = -p * x[0] + total - d * (x[1] if measured else (x[0] - last) * RATE)
+        total, last = total - i * x[0] / RATE, x[0]
+        cost += 100 * x[0] ** 2 + x[1] ** 2 + 0.1 * u**2
+        x = A @ x + B[:, 0] * (u - load)
+    return cost, x[0]
+
+
+def test_the_pid_is_near_the_best_on_the_true_plant_and_carries_a_load(export):
+    assert "times as much as the full law" in export("--c law.h --pid pid.yaml")
+    values = written()
+    assert (values["dof_names"], values["command_interface"]) == ([NAME], "velocity")
+    assert values["update_rate"] == RATE
+    gains = values["gains"][NAME]
+    assert [gains[f"{term}_clamp_max"] for term in "ui"] == [8, 8]
+    assert gains["angle_wraparound"] is True
+    pid = *(gains[term] for term in "pid"), len(values["reference_and_state_interfaces"]) == 2
+    best = min(run_pid(p, 0, d, True)[0] for p in (5, 10, 15, 20) for d in (1, 1.5, 2, 3))
+    assert run_pid(*pid)[0] < 1.3 * best < run_pid(2, 0, 0.5, True)[0]
+    assert abs(run_pid(*pid, load=1)[1]) < 1e-4
+    assert "pfdeepo_step" in Path("law.h").read_text()
+
+
+def test_without_field_paths_the_data_tell_a_velocity_from_a_position(export):
+    assert "check dof_names" in export("--pid pid.yaml --interface effort", **SIZES)
+    assert (written()["dof_names"], written()["command_interface"]) == (["joint1"], "effort")
+    joints = joints_of(wired(learned().settings), learned().memory().data)
+    assert [(joint.state, joint.derivative) for joint in joints] == [(0, 1)]
+
+
+def test_a_position_commands_feedforward_acts_on_the_position(export):
+    export("--pid pid.yaml", feedforward_gain=[1.0, 0.0])
+    assert written()["reference_and_state_interfaces"] == ["position"]
+    assert written()["gains"][NAME]["feedforward_gain"] == 1
+    assert written()["enable_feedforward"] is True
+
+
+def test_no_pid_balances_a_cartpole_but_the_header_is_written(export):
+    controller, plant = loop("cartpole")
+    for _ in range(600):
+        u = controller.act(x := plant.measurement)
+        controller.learn(x, u, plant.step(u))
+    assert controller.memory().vouched
+    assert "no PID per joint" in export("--c law.h --pid pid.yaml", 1, controller, "cartpole")
+    assert (Path("law.h").exists(), Path("pid.yaml").exists()) == (True, False)
+
+
+def test_before_learning_there_is_the_first_law_and_no_pid(export):
+    printed = export("--c law.h --pid pid.yaml", 1, Controller(learned().settings))
+    assert "the first law" in printed
+    assert "learn first" in printed
+
+
+@pytest.mark.parametrize(
+    ("line", "changes", "words"),
+    [
+        ("", {}, "say what to write"),
+        ("--c a --pid ./a", {}, "its own file"),
+        ("--c law.h --pid robot.yaml", {}, "robot.yaml exists and was left alone"),
+        ("--c law.h", {"rate": 50}, "was made with rate 100.0, not 50"),
+        ("--c law.h", {"feedforward": 1e50}, "beyond single precision"),
+    ],
+)
+def test_bad_input_is_named_and_nothing_is_written(export, line, changes, words):
+    assert words in export(line, 2, **changes)
+    assert {path.name for path in Path().iterdir()} == {"robot.npz", "robot.yaml"}
+
+
+def test_a_law_keeps_the_period_of_its_data_and_the_place_where_it_stood(export):
+    export("--c law.h", setpoint="current")
+    memory = learned().memory()
+    there = memory.asked._replace(x=np.array([0.5, 0]))
+    saved = checkpoint.Checkpoint(replace(memory, asked=there, target=there), RATE, 0.0125)
+    checkpoint.save(saved, Path("robot.npz"))
+    controller = load("robot.npz", "robot.yaml")
+    assert (controller.settings.rate, controller.setpoint.tolist()) == (80, [0.5, 0])
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_python_control_gets_the_law_that_acts_and_the_plant_that_answers(delay):
+    control = pytest.importorskip("control")
+    frozen = Controller(replace(learned(delay).settings, learning=False, trim=False))
+    frozen.restore(learned(delay).memory())
+    law, model = analysis.law_system(frozen), analysis.model_system(frozen)
+    assert law.dt == model.dt == 1 / RATE
+    X = np.vstack(([0, 0], 0.01 * np.random.default_rng(0).normal(size=(30, 2))))
+    commands = control.forced_response(law, U=X.T).outputs.ravel()
+    assert_allclose(commands, [frozen.act(x)[0] for x in X], atol=1e-9)
+    z = np.exp(2j * math.pi * 2 / RATE)
+    assert_allclose(model(z), np.linalg.solve(z * np.eye(3) - A, B)[:2] / z**delay, rtol=0.03)
+    assert radius(control.feedback(model, law, sign=1).A) < 1
+
+
+def test_a_missing_model_or_library_is_named(monkeypatch):
+    with pytest.raises(ValueError, match="no model yet"):
+        analysis.model_system(Controller(learned().settings))
+    monkeypatch.setattr(extras, "find_spec", lambda _: None)
+    with pytest.raises(extras.MissingExtraError, match=r"\[control\]"):
+        analysis.law_system(learned())

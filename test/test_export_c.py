@@ -1,0 +1,186 @@
+"""The C header, beside the frozen Python controller."""
+
+import math
+import shutil
+import subprocess
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pfdeepo_ros import Controller
+from pfdeepo_ros.export import CompiledLaw, c_header
+from pfdeepo_ros.link.wiring import NodeSettings
+
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+
+STRICT = "-Wall -Wextra -Werror -pedantic -Wconversion -Wshadow -Wdouble-promotion -Wfloat-equal"
+C99 = ["-std=c99", *STRICT.split()]
+RATE = 100
+PID = {"initial_p": [[8, 0]], "initial_i": [[10, 0]], "initial_d": [[1, 0]]}
+KINDS = {  # the settings, the motor's lag and the load
+    "pid": (PID | {"learning": False}, 0.7, 1),
+    "gain": ({"initial_gain": [[-8, -1]], "history": 0}, 0, 0),
+    "history": (PID, 0.7, 1),
+    "delay": (PID | {"delay": 2, "feedforward": 0.3, "feedforward_gain": [[2, 0]]}, 0.7, 1),
+    "untrimmed": (PID | {"trim": False, "feedforward": 1}, 0.7, 1),
+}
+
+
+class Joint:
+    """A sprung joint under a load, whose motor lags."""
+
+    def __init__(self, lag, load, delay=0, place=0.0):
+        self._lag, self._load, self._place = lag, load, place
+        self._queue, self._force = [load] * delay, load
+        self._rng, self.x = np.random.default_rng(0), np.array([place, 0.0])
+
+    def step(self, u):
+        self._queue.append(u[0])
+        self._force += (1 - self._lag) * (self._queue.pop(0) - self._force)
+        (q, v), noise = self.x, self._rng.normal(size=2) * [1e-5, 1e-3]
+        v += (10 * (self._force - self._load) - 30 * (q - self._place) - v) / RATE
+        self.x = np.array([q + v / RATE, v]) + noise
+        return self.x
+
+
+def settings(**changes):
+    limits = {"u_min": -6, "u_max": 6, "q": [100, 1], "r": 0.1, "gamma": 0, "excitation_std": 1}
+    return NodeSettings(2, 1, rate=RATE, seed=0, **limits | changes)
+
+
+@cache
+def learned(kind, place=0.0):
+    changes, lag, load = KINDS[kind]
+    controller = Controller(s := settings(**changes, setpoint=[place, 0]))
+    joint = Joint(lag, load, s.delay, place)
+    for _ in range(900):
+        u = controller.act(x := joint.x)
+        controller.learn(x, u, joint.step(u))
+    assert controller.law.learned == s.learning
+    assert bool(controller.law.stages) == bool(lag)
+    return controller.memory()
+
+
+def frozen(kind, place=0.0, **more):
+    changes, lag, load = KINDS[kind]
+    s = settings(**changes | {"learning": False, "setpoint": [place, 0]} | more)
+    controller = Controller(s)
+    controller.restore(learned(kind, place))
+    return controller, Joint(lag, load, s.delay, place)
+
+
+@cache
+def compiled(kind):
+    return CompiledLaw(c_header(frozen(kind)[0]), *C99)
+
+
+def wave(k):
+    t = np.clip(k - 30, 0, 250) / RATE
+    return [0.2 * (1 - math.cos(3 * t)), 0.6 * math.sin(3 * t) * (t < 2.5)]
+
+
+SETPOINTS = {
+    "constant": lambda k: [0, 0],
+    "steps": lambda k: [[0, 0.9, 0.001, -0.3][k // 100], 0],
+    "moving": wave,
+    "moving, sent at a third of the rate": lambda k: wave(k - k % 3),
+    "moving and noisy": lambda k: wave(k) + np.random.default_rng(k).normal(size=2) * 1e-4,
+}
+
+
+def commands(step, joint, setpoint):
+    return np.array(
+        [(u := step(joint.x, np.float32(setpoint(k))), joint.step(u))[0] for k in range(400)]
+    )
+
+
+def python_step(controller):
+    def step(x, r):
+        controller.update(setpoint=r)
+        return controller.act(x)
+
+    return step
+
+
+@pytest.mark.parametrize("setpoint", SETPOINTS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_closes_the_loop_as_python_does(kind, setpoint):
+    (controller, joint), law = frozen(kind), compiled(kind)
+    law.init()
+    expected = commands(python_step(controller), joint, SETPOINTS[setpoint])
+    assert_allclose(commands(law.step, frozen(kind)[1], SETPOINTS[setpoint]), expected, atol=2e-3)
+    assert setpoint != "steps" or np.abs(expected).max() == 6
+
+
+def test_far_from_the_origin_it_adds_no_rounding_to_that_of_its_arguments():
+    controller, joint = frozen("history", 3000.0)
+    law, step = CompiledLaw(c_header(controller)), python_step(controller)
+    for k in range(400):
+        x, r = np.float32(joint.x), np.float32(np.add(wave(k), [3000, 0]))
+        joint.step(u := step(x, r))
+        assert_allclose(law.step(x, r), u, atol=2e-3)
+
+
+def test_whole_turns_of_an_angle_change_nothing():
+    controller, joint = frozen("history", state_fields=["wrap(/a:data[0])", "/a:data[1]"])
+    law, rng = CompiledLaw(c_header(controller), *C99), np.random.default_rng(0)
+
+    def turned(v):
+        return v + np.array([math.tau * rng.integers(-1, 2), 0])
+
+    found = commands(lambda x, r: law.step(turned(x), r + np.array([math.tau, 0])), joint, wave)
+    shifted = np.float32(math.tau)  # the sum is rounded, and Python must get that noise too
+    expected = commands(
+        lambda x, r: python_step(controller)(x, [(r[0] + shifted) - shifted, r[1]]),
+        frozen("history")[1],
+        wave,
+    )
+    assert_allclose(found[40:], expected[40:], atol=5e-3)
+
+
+@pytest.mark.parametrize("flags", [[], ["-ffinite-math-only"]])
+def test_a_lost_state_is_bridged_and_then_brings_the_safe_command(flags):
+    controller, joint = frozen("delay", safe_command=0.5, state_timeout=0.05)
+    law = CompiledLaw(c_header(controller), *flags)
+    assert law.step([math.nan, 0]) == 0.5
+    law.init()
+    for k in range(60):
+        if k % 10 > 6:
+            controller.coast(u := law.step([[math.nan, 0], [0, math.inf], [1e30, 0]][k % 3]))
+        else:
+            assert_allclose(u := law.step(joint.x), controller.act(joint.x), atol=1e-3)
+        joint.step(u + math.sin(k))
+    last = law.step(joint.x)
+    assert [law.step([math.nan, 0]) for _ in range(7)] == [last] * 5 + [0.5] * 2
+    controller.activate()
+    controller.coast(np.array([0.5]))
+    assert_allclose(law.step(joint.x), controller.act(joint.x), atol=1e-3)
+
+
+def test_without_a_usable_setpoint_it_holds_the_first_state_or_the_last_setpoint():
+    servo = {"feedforward_gain": [[1, 0]], "setpoint": "current", "safe_command": "steady"}
+    s = replace(settings(**servo, x_min=-1, x_max=1), learning=False)
+    law = CompiledLaw(c_header(Controller(s)), *C99)
+    assert [law.step([0.5, 0]), law.step([0.7, 0]), law.step([0, 0], [0.25, 0])] == [0.5, 0.5, 0.25]
+    assert [law.step([0, 0], r) for r in ([math.nan, 0], [2, 0], None)] == [0.25] * 3
+    assert [law.step([math.nan, 0]) for _ in range(40)] == [0.25] * 40
+
+
+@pytest.mark.parametrize("language", [["cc", "-std=c99"], ["c++", "-xc++", "-std=c++11"]])
+def test_any_names_compile_without_a_warning_and_need_no_library(tmp_path, language):
+    if not shutil.which(language[0]):
+        pytest.skip("there is no C++ compiler")
+    names = ["a */ #error x /* $rate é\\", "b??/\n#error y\r*\\\n/ \u202e"]
+    controller, _ = frozen("delay", state_fields=[f"/j:position[{name}]" for name in names])
+    (tmp_path / "law.h").write_text(c_header(controller), "ascii")
+    (tmp_path / "unused.c").write_text('#include "law.h"\n#include "law.h"\n')
+    (tmp_path / "used.c").write_text(
+        '#include "law.h"\n'
+        "void run(pfdeepo_state *s, float *v) { pfdeepo_init(s); pfdeepo_step(s, v, v, v); }\n"
+    )
+    build = [*language, *STRICT.split(), "-O2", "-ffreestanding", "-fno-stack-protector", "-c"]
+    subprocess.run([*build, "unused.c", "used.c"], cwd=tmp_path, check=True)
+    assert not subprocess.check_output(["nm", "-u", "used.o"], cwd=tmp_path)
