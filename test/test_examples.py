@@ -1,6 +1,8 @@
 """The examples, without the wall clock that their full runs need."""
 
+import importlib
 import runpy
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 from helpers import gap
 
 from pfdeepo_ros import Controller
+from pfdeepo_ros.data import checkpoint
+from pfdeepo_ros.export import CompiledLaw, load
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant, PlantSettings
 
@@ -61,3 +65,37 @@ def test_the_cartpole_follows_a_step_and_a_trajectory(cartpole):
     _, errors = cartpole
     assert abs(errors[45 * 50]) < 0.04
     assert np.sqrt(np.mean(errors[-250:] ** 2)) < 0.05
+
+
+def test_the_arm_goes_from_its_urdf_to_c(tmp_path, monkeypatch):
+    pytest.importorskip("mujoco")
+    if not shutil.which("cc"):
+        pytest.skip("there is no C compiler")
+    monkeypatch.syspath_prepend(EXAMPLES / "mujoco_arm")
+    walk = importlib.import_module("walk")
+    s = Scenario.load(str(file := walk.init(tmp_path))).changed({"seed": 0}).controller
+    controller, arm, last = Controller(s), walk.Arm(), []
+
+    def step(x, setpoint):
+        if last:
+            controller.learn(*last, x)
+        controller.update(setpoint=setpoint)
+        last[:] = x, controller.act(x)
+        return last[1]
+
+    def rest(seconds):
+        for _ in range(seconds * walk.RATE):
+            arm.step(step(arm.x, walk.trajectory(0)))
+
+    first = walk.follow(step, arm)
+    rest(1)
+    controller.resume()
+    rest(walk.LEARN)
+    assert walk.follow(step, arm) < first / 2
+    rest(1)
+    checkpoint.save(checkpoint.Checkpoint(controller.memory(), s.rate), Path(s.checkpoint))
+    exported = walk.follow(CompiledLaw(walk.export(file)).step, walk.Arm())
+    assert exported < first / 2
+    controller = load(s.checkpoint, file)
+    assert exported == pytest.approx(walk.follow(step, walk.Arm()), rel=0.02)
+    assert "elbow" in (tmp_path / "pid.yaml").read_text()
