@@ -8,7 +8,7 @@ from recordings import log_of, shaken, true_gap
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core.identification.survey import Thread
 from pfdeepo_ros.data import LogError
-from pfdeepo_ros.data.fit import fit, start
+from pfdeepo_ros.data.fit import causes, fit, start
 
 A, B = np.array([[1, 0.02], [-0.02, 0.99]]), np.array([[0.0], [0.02]])
 
@@ -74,12 +74,18 @@ def test_episodes_of_rejections_are_a_finding_and_lone_glitches_are_not():
     u = noise(3000)
     stuck = np.arange(3000) % 500 >= 420
     result, _ = judged(*driven(u, np.where(stuck, 8, u)), history=0)
-    assert "16% of the transitions were rejected, in whole episodes" in result.lacking
+    assert "16% of the transitions were rejected, and not as lone glitches" in result.lacking
     X, U = driven(u)
     X[20::30] += noise(X[20::30].shape, 2)
     result, _ = judged(X, U, history=0)
     assert result.vouched
     assert "7% of the transitions were rejected" in result.warnings[0]
+
+
+def test_rejections_count_even_if_the_final_model_would_keep_them():
+    result, _ = judged(*driven(noise(1000)))
+    model, _, samples, *_ = result.grounds
+    assert "12% of the transitions were rejected" in causes.rejections(0.12, samples, model)
 
 
 def test_rejected_samples_that_another_model_explains_count_against_the_law():

@@ -70,12 +70,14 @@ def rejections(share: float, samples: Samples, model: Model) -> str:
         return ""
     edges = np.flatnonzero(np.diff(np.r_[True, samples.kept, True]))
     lengths = edges[1::2] - edges[::2]
-    lasting = lengths[lengths >= _EPISODE + model.order].sum() > MANY * len(samples.kept)
+    # Only what the final model still takes for a lone glitch is excused.
+    lone = lengths[lengths < _EPISODE + model.order].sum() / len(samples.kept)
+    lasting = share - lone > MANY
     if not lasting and share <= _TOO_MANY:
         return ""
     return (
         f"one model for the whole log: {share:.0%} of the transitions were rejected, "
-        + ("in whole episodes" if lasting else "which is too many for glitches")
+        + ("and not as lone glitches" if lasting else "which is too many for glitches")
         + f"; friction, a limit or a change of plant does that, so {_SMALL_MOTION}"
     )
 
