@@ -87,6 +87,15 @@ def test_a_delay_that_was_not_stated_is_learned_to_its_optimum_and_named(stated,
     assert outcome.final_gap < 0.03
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_with_exact_sensors_a_tap_from_rest_is_not_taken_for_a_huge_force(seed):
+    exact = {"encoder_step": 0, "velocity_filter": 0, "friction": 0, "dead_time": 0}
+    controller, plant = rig("flawed_cartpole", seed, **exact)
+    drive(controller, plant, 30)
+    s = controller.settings
+    assert plant.law_gap(controller.law.state_space(), s.q, s.r) < 0.1
+
+
 def test_a_stated_history_is_used_and_0_keeps_the_gain_static():
     for history in (0, 3):
         controller, plant = rig(history=history)

@@ -72,6 +72,8 @@ ALARM_WITH_HISTORY = 45.0
 """Sixty outliers: a tap on a hidden mode rings for dozens of samples."""
 WAKE = 12
 """The samples after a kick that may teach a model with history that such a jump is real."""
+KICKS = 12
+"""The kicks that are remembered, so that laws can be compared on them."""
 STRENGTH_SAMPLES = 6
 """The fewest misfits that one factor on the commands must explain to count as a change."""
 STRENGTH_SHARE = 0.9

@@ -22,6 +22,8 @@ class Loop(NamedTuple):
     regressor: Array
     """Maps ξ to the d that the model predicts from: [K; I] without a delay."""
     stages: int
+    kicks: Array | None = None
+    """Recorded sequences of what enters the rows of x⁺ beside that noise."""
 
     @classmethod
     def close(cls, model: Model, law: Law, stages: int = 0, strength: Array = 1.0) -> "Loop":
@@ -41,7 +43,7 @@ class Loop(NamedTuple):
         if law.integral is not None:
             A[-m:, -m:] *= 1 - th.LEAK
         regressor = regressor[:, :size] + regressor[:, size:] @ K
-        return cls(A, B, K, np.eye(size, n) @ model.S_root, regressor, stages)
+        return cls(A, B, K, np.eye(size, n) @ model.S_root, regressor, stages, model.kicks)
 
     @property
     def F(self) -> Array:
@@ -55,9 +57,18 @@ class Loop(NamedTuple):
         return lyapunov(self.F, W)
 
     def cost(self, Q: Array, R: Array) -> float:
-        """Return the mean cost of a step under the model's own noise."""
-        P = self.value(Q, R)
-        return math.inf if P is None else float(np.vdot(self.E, P.dot(self.E)))
+        """Return the mean cost of a step under the model's own noise and kicks."""
+        if (P := self.value(Q, R)) is None:
+            return math.inf
+        cost = float(np.vdot(self.E, P.dot(self.E)))
+        if self.kicks is not None:
+            # Each innovation e adds to the cost to go what it changes of ξᵀPξ.
+            F, n, xi = self.F, len(Q), np.zeros((len(P), self.kicks.shape[2]))
+            for e in self.kicks:
+                xi = F.dot(xi)
+                cost += float(np.vdot(e, 2 * P[:n].dot(xi) + P[:n, :n].dot(e)))
+                xi[:n] += e
+        return cost
 
     def covariance(self, E: Array | None = None) -> Array | None:
         """Return that of ξ under the model's noise or through another E, or None if unstable."""

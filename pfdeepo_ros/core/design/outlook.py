@@ -53,7 +53,7 @@ def outlook(model: Model, law: Law, last: Law, s: Settings) -> Outlook | None:
 
     variances = Sigma.diagonal()[: model.n], (loop.K @ Sigma @ loop.K.T).diagonal()
     state_std, command_std = (np.sqrt(np.abs(variance)) for variance in variances)
-    rivals = rival(last), rival(first) if law.stages else None
+    rivals = rival(last), rival(first) if model.order else None
     return Outlook(stages, P, float(np.vdot(P, Sigma)), state_std, command_std, *rivals)
 
 

@@ -103,6 +103,10 @@ class Tuner:
         if law is not None:
             self.caution = caution
             return self._adopt(model, law)
+        if model.kicks is not None and not patient and reason is Reason.LEARNING:
+            plain = self._static(model)
+            if plain is not None and Loop.close(model, plain).cost(s.q, s.r) < beat:
+                return self._adopt(model, plain)
         # Nothing better passes. That is well if the law in force was learned, or is the best.
         best = reason is Reason.LEARNING and not search.objection(model, self.law, s)
         if share < math.inf and (best or (self.law.learned and not patient)):
@@ -175,26 +179,37 @@ class Tuner:
 
     def _adopt(self, model: Model, law: Law) -> bool:
         s, old, shadow = self._settings, self.law, law.gain
-        if model.order and not s.delay:
-            shadow = law.feedback
-        elif model.order:
+        if model.order:
             shadow = lqr.optimal_gain(model.A, model.B, *self._weighted(model)[:2])
-        if model.order and s.safeguard:
-            first = Law.first(s).gain
-            gain = search.static_gain(model, s, [old.gain, first], self.least_caution)
-            if s.history == 0 and gain is None:
+            shadow = self._shadow if shadow is None or not s.safeguard else shadow
+        if law.stages and s.safeguard:
+            if (chosen := self._with_gain(model, law)) is None:
                 return self._refuse(model, Reason.UNCERTAIN)
-            if gain is None:  # after a change of plant, the first may be the one that is unsafe
-                stable = Loop.close(model, Law.static(first, s.delay)).value(s.q, s.r) is not None
-                gain = first if stable else old.gain
-            law = replace(law, gain=gain)
-            law = Law.static(law.gain, s.delay, learned=True) if s.history == 0 else law
+            law = chosen
         small = old.learned and self._size(law.gain - old.gain) <= self._negligible
         self.notable = s.safeguard and bool(law.stages or old.stages or not small)
         self.follow(search.dithered(model, law, s))
         self._shadow, self.reason = shadow, Reason.LEARNING
         self._known = model.dof + len(model.Psi_root)
         return True
+
+    def _static(self, model: Model) -> Law | None:
+        s = self._settings
+        gain = search.static_gain(model, s, [self.law.gain, Law.first(s).gain], self.least_caution)
+        return None if gain is None else Law.static(gain, s.delay, learned=True)
+
+    def _with_gain(self, model: Model, law: Law) -> Law | None:
+        """Give a law with history its static gain, or return that alone if it is the better law."""
+        s, plain = self._settings, self._static(model)
+        if s.history == 0:
+            return plain
+        if plain is not None:
+            ours, theirs = (Loop.close(model, one).cost(s.q, s.r) for one in (law, plain))
+            return plain if theirs < ours else replace(law, gain=plain.gain)
+        # After a change of plant, the first gain may be the one that is unsafe.
+        first = Law.first(s).gain
+        stable = Loop.close(model, Law.static(first, s.delay)).value(s.q, s.r) is not None
+        return replace(law, gain=first if stable or not self.law.learned else self.law.gain)
 
     def _refuse(self, model: Model, reason: Reason) -> bool:
         self.reason, self._wait = reason, th.STEPS_AFTER_REFUSAL

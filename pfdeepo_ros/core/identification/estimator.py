@@ -8,6 +8,7 @@ import numpy as np
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.change import Suspicion
 from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.kicks import Kicks
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.identification.screening import explains, screen
 from pfdeepo_ros.core.identification.survey import Survey, Thread
@@ -39,7 +40,6 @@ class Estimator:
     """The samples without their memory. These need not chain."""
     survey: Survey | None
     """The samples that chain, with it, for as long as history is in question."""
-    _since_kick: int
 
     def __init__(self, s: Settings, data: Data, deep: Data | None = None, order: int = 0) -> None:
         self._settings, self._safeguard = s, s.safeguard
@@ -145,6 +145,8 @@ class Estimator:
             return not counts
         deep: Array = self._thread.follow(x, u, x_next, periods) if survey else None
         model = self.model
+        if model.order:
+            self._kicks.follow(deep)
         if periods != 1 or not counts or (model.order and deep is None):
             return True
 
@@ -175,12 +177,8 @@ class Estimator:
             assert survey is not None
             survey.disown()
         restart_load = bool(judging and restart_load and not outlier)
-        self._since_kick += 1
-        if outlier and model.order:
-            if self._since_kick > th.WAKE:
-                self._since_kick = 0
-            else:
-                outlier = not explains(Model(self.data), z[None])[0]
+        if outlier and model.order and self._kicks.is_wake(model, self._columns):
+            outlier = not explains(Model(self.data), z[None])[0]
         self.rejected += outlier
 
         if model.order and judging and not (outlier or restart_load or self._is_news()):
@@ -224,7 +222,7 @@ class Estimator:
         self._unjudged: list[Array] | None = None
         if self._safeguard and data.count < self._probation:
             self._unjudged = []
-        self.suspicion, self._since_kick = Suspicion(), th.WAKE
+        self.suspicion, self._kicks = Suspicion(), Kicks()
         self.model = Model(data)
         self._refit()
 
@@ -239,6 +237,8 @@ class Estimator:
                 self._fitted = survey.data.leading(survey.order)
                 self._columns = survey.data.columns(survey.order)
         self.model = Model(self.fitted)
+        if self.order:
+            self.model.kicks = self._kicks.innovations(self.model, self._columns)
 
     def _flush(self) -> None:
         if self._waiting:

@@ -25,6 +25,8 @@ class Model:
         self.n, self.m, self.order = data.n, data.m, data.order
         """The numbers of states, of inputs and of stages."""
         T = data.ridged().factor if self.order else data.factor
+        self.kicks: Array | None = None
+        """What it failed to predict after the last kicks, if those were recorded."""
         self._unridged = data.factor
         self._k = k = len(T) - self.n  # the regressors [1; u; ξ]
         self.dof = data.count - data.loads - (k - 1)
