@@ -2,13 +2,17 @@
 
 import argparse
 import time
+from dataclasses import replace
 
 import numpy as np
 import psutil
-from contenders import CONTENDERS, contender, random_scenario
+from contenders import CONTENDERS, LeastSquaresLqr, contender, random_scenario
+from hardware.named import RIGS
+from hardware.rig import FIVE
 from tables import print_header, print_row
 
-from pfdeepo_ros.sim import Plant
+from pfdeepo_ros import Controller, Settings
+from pfdeepo_ros.sim import Plant, PlantSettings
 from pfdeepo_ros.sim.experiment import Policy
 
 BASELINE = "least squares + dlqr"
@@ -47,6 +51,28 @@ def step_times() -> None:
             print_row([f"{size[0]}, {size[1]}", name, *cells, f"{ratio:.2f}"])
 
 
+def with_history() -> None:
+    """Time a law with history beside least squares and `dlqr` on the very same ξ."""
+    print_header("rig", "size of ξ", "mean µs", "p99 µs", "worst µs", "dlqr's mean", "times faster")
+    for rig in (rig.with_flaws(FIVE) for rig in RIGS.values()):
+        controller, plant = Controller(rig.settings()), Plant(replace(rig.plant, seed=0))
+        times: dict[str, list[float]] = {}
+        advance(controller, plant, rig.learning_taps * rig.plant.kick_every, times)
+        spent = np.concatenate([times.get(mode, []) for mode in ("adapt", "dither")])
+        # The rival learns the lifted model as a plant of its own, on which dlqr has a solution.
+        model, s = controller.status.model, controller.settings
+        size, noise = len(model.A), np.abs(model.state_root).max(axis=1) * 1e-3
+        lifted = Plant(PlantSettings(size, s.n_inputs, model.A, model.B, noise_std=noise, seed=0))
+        q = np.diag(np.pad(s.q.diagonal(), (0, size - s.n_states), constant_values=1e-6))
+        first = controller.law.padded(max(model.order, controller.law.stages))[:, :size]
+        told = {"q": q, "r": s.r, "initial_gain": first, "excitation_std": s.excitation_std}
+        rival, theirs = LeastSquaresLqr(Settings(size, s.n_inputs, seed=0, **told)), {}
+        advance(rival, lifted, rival.settings.excitation_steps + 300, theirs)
+        cells = spent.mean(), np.percentile(spent, 99), max(map(max, times.values()))
+        mean = np.mean(theirs["adapt"])
+        print_row([rig.name, size, *(f"{c:.0f}" for c in (*cells, mean)), f"{mean / cells[0]:.1f}"])
+
+
 def large_sizes() -> None:
     """Time our default alone where `dlqr` would take too long."""
     print_header("n, m", "mean ms", "p99 ms", "worst ms", "final gap")
@@ -63,10 +89,10 @@ def large_sizes() -> None:
 
 
 def memory() -> None:
-    """Learn on every one of a million steps."""
+    """Learn with history on every one of a million steps."""
     print_header("steps", "resident MB")
-    scenario = random_scenario(0, (4, 2)).changed({"seed": 0, "gamma": 0})
-    controller, plant = contender("pfdeepo", scenario), Plant(scenario.plant)
+    rig = replace(RIGS["joint"].with_flaws(FIVE), changes={"gamma": 0})
+    controller, plant = Controller(rig.settings()), Plant(replace(rig.plant, seed=0))
     for thousands in range(1, 1001):
         advance(controller, plant, 1000, {})
         if thousands in (10, 100, 500, 1000):
@@ -74,7 +100,7 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    tables = {"steps": step_times, "large": large_sizes, "memory": memory}
+    tables = {"steps": step_times, "history": with_history, "large": large_sizes, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     tables[parser.parse_args().table]()
