@@ -91,7 +91,9 @@ def update_time(rig: Rig) -> None:
         controller.learn(x, u, x_next)
         times.append(np.diff([*marks, time.perf_counter()]))
     update, act, _, learn = 1e6 * np.mean(times, axis=0)
-    print(f"\n`update(setpoint=…)`: {update:.0f} µs. `act` + `learn` meanwhile: {act + learn:.0f} µs.")
+    print(
+        f"\n`update(setpoint=…)`: {update:.0f} µs. `act` + `learn` meanwhile: {act + learn:.0f} µs."
+    )
 
 
 if __name__ == "__main__":

@@ -41,6 +41,22 @@ def test_a_version_1_file_opens_whole_and_resumes_with_no_excitation():
     assert "excite" not in simulate(controller, plant, 200).trace.modes.values
 
 
+def test_a_version_1_file_gives_the_commands_of_the_release_that_wrote_it(path):
+    checkpoint.save(checkpoint.load(path), path)
+    assert json.loads(np.load(path)["meta"].item())["version"] == 2
+    for file in (VERSION_1, path):
+        controller = loop()[0]
+        controller.restore(checkpoint.load(file).memory)
+        np.testing.assert_allclose(
+            [controller.act(x) for x in ([0.01, 0, 0, 0.02], [1, -1, 0.5, 0.2])],
+            [
+                [-0.5005458105530532, -0.5062355100153676],
+                [-0.2493996508321015, -0.7921352922275726],
+            ],
+            rtol=1e-12,
+        )
+
+
 @pytest.mark.parametrize("changes", [{}, {"delay": 2, "load": 0.2}, {"forgetting": 0.99}])
 def test_a_round_trip_loses_nothing(changes, tmp_path):
     controller, plant = loop(**changes)

@@ -96,6 +96,16 @@ def test_with_exact_sensors_a_tap_from_rest_is_not_taken_for_a_huge_force(seed):
     assert plant.law_gap(controller.law.state_space(), s.q, s.r) < 0.1
 
 
+def test_a_history_that_is_mere_sensor_noise_is_set_aside():
+    controller, plant = loop("springs", measurement_std=0.002, kick_probability=0)
+    orders = set()
+    for _ in range(30):
+        simulate(controller, plant, 20, sigma_min=False)
+        orders.add(controller.status.model.order)
+    assert (max(orders) > 0, controller.status.model.order) == (True, 0)
+    assert plant.gap(controller.feedback, controller.settings.q, controller.settings.r) < 0.01
+
+
 def test_a_stated_history_is_used_and_0_keeps_the_gain_static():
     for history in (0, 3):
         controller, plant = rig(history=history)

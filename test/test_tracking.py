@@ -85,7 +85,7 @@ def test_a_step_is_met_by_the_feedback_alone(learned):
 def test_neither_noise_nor_a_step_in_a_stream_gives_more_than_the_feedback_would(learned):
     def feedback_alone(references):
         controller, plant = learned()
-        controller.plan, commands = None, []
+        commands = []
         A, B, C, D = controller.law.state_space()
         w = np.zeros(len(A))
         for r in references:  # the whole memory is counted from the newest setpoint

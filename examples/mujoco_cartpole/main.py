@@ -54,7 +54,7 @@ def one_start(node: Node, seed: int) -> tuple[list[str], bool]:
         system = np.reshape(law.data, (law.layout.dim[0].size, -1))
         return plant.law_gap(split_law(system, 4), SETTINGS.q, SETTINGS.r)
 
-    node.create_timer(1 / SETTINGS.rate, lead)
+    node.create_timer(physics.model.opt.timestep, lead)  # as a trajectory controller tells its own
     gaps, errors, tilt, deadline = [], [], 0.0, time.monotonic() + END + 30
     for second in range(1, END + 1):
         while physics.data.time < second:

@@ -115,7 +115,7 @@ class Learner:
         """Whether a law has passed on these very data, and whether the last sample entered them."""
         self._unreached: int | None = None
         self._gathered, self._offset = vouched, False
-        self._looked = 0.0
+        self._looked = self._compared = 0.0
         self._stepped: Model | None = None
         self._steps = self._answered = self._unplanned = 0
 
@@ -158,9 +158,10 @@ class Learner:
             tuner.configure(s)
         if brief.law is not tuner.law:
             tuner.follow(brief.law)
+        failed = brief.caution > tuner.least_caution
+        if requests and Request.RETRY in requests and (failed or estimator.has_history_aside):
+            estimator.reopen()
         if brief.caution != tuner.least_caution:
-            if brief.caution > tuner.least_caution and Request.RETRY in requests:
-                estimator.reopen()
             tuner.caution = tuner.least_caution = brief.caution
         self._offset = not s.safeguard and any(part.any() for part in brief.trim.asked)
         starts, order = estimator.starts, estimator.order
@@ -253,6 +254,11 @@ class Learner:
         if exciting and model.order and not estimator.changes and self._is_refuted(brief.law):
             tuner.reason = Reason.UNSTABLE
             return False
+        if model.order and self._does_without_history():
+            self._stepped = None
+            if passed := tuner.solve(self._model()):
+                self._vouched = gathered
+            return passed
         if not tuner.step(model, estimator.fitted, steps, patient=exciting):
             self._look_for_the_unreached()
             return False
@@ -262,6 +268,20 @@ class Learner:
         self._vouched, self._unreached = gathered, None
         if gathered:
             estimator.settle()
+        return True
+
+    def _does_without_history(self) -> bool:
+        """Set the history aside if it is only the sensors' noise, which a plain gain bears as well."""
+        estimator, s = self._estimator, self._settings
+        count = estimator.fitted.count
+        if not s.safeguard or s.history not in (AUTO, 0) or self._tuner.least_caution > 1:
+            return False
+        if self._compared <= count < self._compared * th.REVIEW_GROWTH:
+            return False
+        self._compared = count
+        if not search.suffices(Model(estimator.data), estimator.model, s):
+            return False
+        estimator.set_aside()
         return True
 
     def _look_for_the_unreached(self) -> None:

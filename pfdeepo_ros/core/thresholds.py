@@ -113,6 +113,8 @@ BACK_OFF = 10**0.5
 """Each gentler design makes the command this much dearer."""
 MOST_CAUTION = 1e9
 """The dearest that a command is made: enough to undo any r that is merely tiny."""
+NOISIER = 2.0
+"""A gain that does as well as a history may still cost this many times as much at rest."""
 DISOWNED = 0.5
 """The share of the first gain below which a gain is a retreat that needs a second opinion."""
 RIVAL = 6

@@ -116,6 +116,21 @@ def _sturdiest(model: Model, s: Settings, fragile: list[Design]) -> Design | Non
     return None
 
 
+def suffices(plain: Model, model: Model, s: Settings) -> bool:
+    """Tell whether the gain of a model without history does as well on the model that has one."""
+    laws = []
+    for one in (plain, model):
+        K = None if one.singular else lqr.optimal_gain(one.A, one.B, state_weight(one, s.q), s.r)
+        if K is None:
+            return False
+        laws.append(law_of(one, K, s.delay))
+    loops = [Loop.close(model, law)._replace(kicks=None) for law in laws]
+    ours, best = (disturbed(model, loop).cost(s.q, s.r) for loop in loops)
+    noisy, quiet = (loop.cost(s.q, s.r) for loop in loops)
+    close = ours < (1 + th.WORTHWHILE) * best and noisy < th.NOISIER * quiet
+    return close and not objection(model, laws[0], s)
+
+
 def disowns(model: Model, law: Law, s: Settings) -> bool:
     """Tell whether the optimal gain of a model without history drops most of the law's feedback."""
     if not law.gain.any() or (K := lqr.optimal_gain(model.A, model.B, s.q, s.r)) is None:

@@ -88,11 +88,23 @@ class Estimator:
         self._start(empty, None, self.order)
         self.starts += 1
 
+    @property
+    def has_history_aside(self) -> bool:
+        """Whether the model does without a history that is real."""
+        return self._aside is not None
+
     def reopen(self) -> None:
-        """Look for a history again, because a law without has failed."""
+        """Take up the history again, because what was known of the law without it is void."""
         if self.survey is None:
             self._flush()
-            self._start(self.data, None, 0)
+            aside = self._aside
+            self._start(self.data, aside and aside.data, aside.order if aside else 0)
+
+    def set_aside(self) -> None:
+        """Go on without a history that is real but makes no difference to the law."""
+        self.survey, self._aside = None, self.survey
+        self.suspicion = Suspicion()
+        self._refit()
 
     def settle(self) -> None:
         """Note that a law has passed: its data stand, and with enough of them so does order 0."""
@@ -209,6 +221,7 @@ class Estimator:
     def _start(self, data: Data, deep: Data | None, order: int) -> None:
         n, m, s = data.n, data.m, self._settings
         self.data, self.survey = data, None
+        self._aside: Survey | None = None
         self._waiting: list[Array] = []
         if self._stages:
             order = self._stages if self._fixed else order

@@ -11,6 +11,7 @@ import math
 from collections import deque
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.outlook import Outlook, Rival
@@ -24,7 +25,9 @@ class Replay:
     def __init__(self, rival: Rival, outlook: Outlook, s: Settings) -> None:
         loop, self._P = rival
         self._AB, self._K = np.hstack((loop.A, loop.B)), loop.K
-        self._own_P, self._Q, self._R = outlook.P, s.q, s.r
+        self._own_P, self._n = outlook.P, s.n_states
+        # Takes [x; v] to a vector whose squared length is the cost of a step.
+        self._root = block_diag(np.linalg.cholesky(s.q), np.linalg.cholesky(s.r))
         self._integral = loop.A[len(outlook.P) :, : len(outlook.P)]
         self._difference = np.zeros(len(loop.A))
         self._stretch = th.TRIAL.at(s.rate) // 2
@@ -37,19 +40,21 @@ class Replay:
 
     def step(self, xi: Array, v: Array, noise: Array, limits: tuple[Array, Array] | None) -> None:
         """Take ξ, the command, its dither or probe, and the limits, all counted from the target."""
-        d, n, Q, R = self._difference, len(self._Q), self._Q, self._R
+        d, n = self._difference, self._n
         self._twin = twin = d + (np.concatenate((xi, 0 * v)) if len(self._integral) else xi)
         theirs = self._K.dot(twin) + noise
         if limits is not None:
             theirs = np.minimum(np.maximum(theirs, limits[0]), limits[1])
-        x, y = xi[:n], twin[:n]
-        cost = x.dot(Q.dot(x)) + v.dot(R.dot(v))
+        both = np.concatenate((xi[:n], v, twin[:n], theirs)).reshape(2, -1)
+        cost, their_cost = (
+            min(math.hypot(*row), HUGE) ** 2 for row in both.dot(self._root).tolist()
+        )
         self._count += 1
         if not self._count % self._stretch:
             self._stretches.append(0.0)
         self._stretches[-1] += cost
         self._ours = self._fading * self._ours + cost
-        self._theirs = self._fading * self._theirs + y.dot(Q.dot(y)) + theirs.dot(R.dot(theirs))
+        self._theirs = self._fading * self._theirs + their_cost
         self._difference = d = self._AB.dot(np.concatenate((d, theirs - v)))
         if len(self._integral):
             d[len(xi) :] += self._integral.dot(xi)

@@ -39,6 +39,7 @@ class Watch:
         self._floor = norm(self._unit * noise)
         self._quiet = th.ABOVE_NOISE * outlook.to_go
         self._glance, self._patience = th.GLANCE.at(s.rate), th.SATURATED.at(s.rate)
+        self._lasting = th.WORSE_FOR.at(s.rate)
         self._limited = bool(np.isfinite([s.u_min, s.u_max]).any())
         self._count = self._rises = self._worse = self._saturated = 0
         self._to_go = self._base = self._saturated_at = math.inf
@@ -95,6 +96,6 @@ class Watch:
             return Symptom.SATURATION
         if self._replay:
             self._worse = self._worse + self._glance if self._replay.is_worse(xi) else 0
-            if self._worse >= th.WORSE_FOR.at(s.rate):
+            if self._worse >= self._lasting:
                 return Symptom.COST
         return None
