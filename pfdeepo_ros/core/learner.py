@@ -271,7 +271,7 @@ class Learner:
         return True
 
     def _does_without_history(self) -> bool:
-        """Set the history aside if it is only the sensors' noise, which a plain gain bears as well."""
+        """Set the history aside if a plain gain does as well, as under mild sensor noise."""
         estimator, s = self._estimator, self._settings
         count = estimator.fitted.count
         if not s.safeguard or s.history not in (AUTO, 0) or self._tuner.least_caution > 1:

@@ -40,6 +40,7 @@ class Estimator:
     """The samples without their memory. These need not chain."""
     survey: Survey | None
     """The samples that chain, with it, for as long as history is in question."""
+    _aside: Survey | None
 
     def __init__(self, s: Settings, data: Data, deep: Data | None = None, order: int = 0) -> None:
         self._settings, self._safeguard = s, s.safeguard
@@ -221,7 +222,7 @@ class Estimator:
     def _start(self, data: Data, deep: Data | None, order: int) -> None:
         n, m, s = data.n, data.m, self._settings
         self.data, self.survey = data, None
-        self._aside: Survey | None = None
+        self._aside = None
         self._waiting: list[Array] = []
         if self._stages:
             order = self._stages if self._fixed else order

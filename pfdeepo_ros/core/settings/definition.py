@@ -177,7 +177,8 @@ class Settings(Schema):
     )
     excitation_limit: int = setting(
         None,
-        "The steps after which excite gives up: 100(n + m), or 10 excitation_steps if more.",
+        "The steps after which excite gives up: 100(n + m), or 10 excitation_steps if more. "
+        "At that default, history and auto stretch it to 600 steps or 12 s.",
         _excitation_limit,
     )
     probe_std: Array = setting(
@@ -188,7 +189,7 @@ class Settings(Schema):
     )
     safeguard: bool = setting(
         True,
-        "Check each gain against the data, reject outliers and notice a change of plant.",
+        "Check and try each law, pick a history, reject outliers and notice a change of plant.",
         lambda v, s: p.flag(v),
     )
     forgetting: float = setting(
@@ -217,7 +218,7 @@ class Settings(Schema):
     )
     x_min: Array = setting(
         None,
-        "A state below this stops excite and learning, and brings back initial_gain.",
+        "A state below this stops excite and learning, and brings back the first law.",
         lambda v, s: p.bound(v, s.n_states, -math.inf),
         live=True,
     )
