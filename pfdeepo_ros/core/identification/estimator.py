@@ -99,7 +99,7 @@ class Estimator:
         if self.survey is None:
             self._flush()
             aside = self._aside
-            self._start(self.data, aside and aside.data, aside.order if aside else 0)
+            self._start(self.data, *((aside.data, aside.order) if aside else (None, 0)))
 
     def set_aside(self) -> None:
         """Go on without a history that is real but makes no difference to the law."""
