@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import final_gap, loop, radius, samples
-from rigs import AUTOS, drive, gravity, quiet, rig, score
+from rigs import AUTOS, drive, gravity, quiet, rig, score, with_pid
 
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core.status import Reason
@@ -276,3 +276,66 @@ def test_a_live_weight_takes_effect_at_rest_through_the_trial(name):
     fresh = Controller(replace(s, r=100 * s.r))
     drive(fresh, plant, 6)
     assert gap(controller, plant) < gap(fresh, plant) + 0.05
+
+
+def later(periods):
+    """Return a push that makes the commands act some periods late."""
+    queue = [np.zeros(1)] * periods
+    return lambda u, plant: (queue.append(u), queue.pop(0))[1]
+
+
+@pytest.mark.parametrize("meddling", ["setpoint", "feedforward"])
+def test_an_unstable_law_is_caught_whatever_is_updated_meanwhile(meddling):
+    controller, plant = rig()
+    drive(controller, plant, 7)
+    push, loud = later(4), 0
+    for k in range(800):
+        values = {"setpoint": [0.1 * np.sin(k / 30), 0.0], "feedforward": 1e-6 * k}
+        if meddling == "setpoint" or not k % 4:
+            controller.update(**{meddling: values[meddling]})
+        loud += abs(drive(controller, plant, 0.01, push)[1][0, 0]) > 3
+    assert controller.status.fallbacks
+    assert loud < 150
+
+
+def test_a_stop_outlasts_a_new_period_and_a_wound_up_integral_is_not_steady():
+    controller, plant = rig(learning=False, safe_command="steady")
+    controller = with_pid(controller, initial_p=-2, initial_i=-3)
+    _, u, modes = drive(controller, plant, 4)
+    assert (modes[-1], abs(u[-1, 0]) < 0.02) == ("safe", True)
+    controller.start_over()
+    assert drive(controller, plant, 0.01)[2] == ["safe"]
+
+
+def test_a_frozen_law_waits_with_its_new_weights_and_a_breach_does_not_lose_it():
+    controller, plant = rig(kick=0)
+    drive(controller, plant, 7)
+    controller.update(learning=False)
+    frozen = controller.feedback
+    controller.update(r=3)
+    drive(controller, plant, 0.1)
+    assert controller.feedback is frozen
+    controller.act([2, 0])
+    assert not controller.law.learned
+    controller.activate()
+    controller.resume()
+    drive(controller, plant, 0.1)
+    assert (controller.law.learned, controller.phase) == (True, "trial")
+
+
+def test_reset_empties_a_pids_integral():
+    controller = Controller(Settings(1, 1, initial_p=1, initial_i=5))
+    assert [controller.act([0.5])[0] for _ in range(50)][-1] < -2
+    controller.reset()
+    assert controller.act([0.0]) == 0
+
+
+@pytest.mark.parametrize("history", ["auto", 6])
+def test_a_checkpoint_of_a_shorter_history_ends_in_a_watched_law_too(history):
+    controller, plant = rig(history=4, **AUTOS)
+    drive(controller, plant, 8)
+    (other := rig(history=history, **AUTOS)[0]).restore(controller.memory())
+    assert ("excite" in drive(other, plant, 8)[2]) == (history == 6)
+    assert other.status.margin > 1
+    drive(other, plant, 4, later(4))
+    assert other.status.fallbacks

@@ -29,12 +29,12 @@ def sine(hertz, seconds=6):
     return 0.3 * np.column_stack((np.sin(w * t), w * np.cos(w * t)))
 
 
-def follow(controller, plant, references, every=1, load=0.0):
+def follow(controller, plant, references, every=1, load=0.0, given=None):
     """Return the RMS error of the true angle over the second half, and all commands."""
     errors, commands = [], []
     for k, r in enumerate(references):
         if not k % every:
-            controller.update(setpoint=r)
+            controller.update(setpoint=r if given is None else given[k])
         x, u, _ = drive(controller, plant, 0.01, lambda u, plant: u + load)
         errors.append(x[0, 0] - r[0])
         commands.append(u[0, 0])
@@ -55,6 +55,14 @@ def test_it_tracks_frozen_and_with_a_reference_that_comes_less_often(learned):
     controller.update(learning=False)
     assert follow(controller, plant, sine(0.5))[0] < 0.006
     assert follow(controller, plant, sine(0.5), every=4)[0] < 0.02
+
+
+def test_jitter_in_the_timing_of_a_reference_with_rates_does_little_harm(learned):
+    exact, k = sine(0.5, 8), np.arange(800)
+    late = exact[np.maximum(k - (np.random.default_rng(0).random(800) < 0.3), 0)]
+    error, commands = follow(*learned(), exact, given=late)
+    assert error < 0.012
+    assert np.abs(commands[400:]).max() < 1.2
 
 
 def test_a_load_is_cancelled_and_learning_goes_on_while_it_tracks(learned):

@@ -201,6 +201,7 @@ class Controller:
         if not s.learning or machine.breached:
             return
         mode, self._closed = self._gate(state - self._runner.trim.target.x), True
+        machine.catch_up()
         if mode is not EXCITE:
             machine.step_size = 0.0
             self._restless = 0 if mode is HOLD else self._restless + 1
@@ -283,19 +284,22 @@ class Controller:
     def reset(self) -> None:
         """Forget everything and return to the first law."""
         self._runner.trim = Trim.none(*self._runner.trim.asked)
+        self._runner.unwind(wholly=True)
         self._begin(Law.first(self._settings))
 
     def start_over(self) -> None:
         """Drop the data and the law, because the loop is no longer the one they describe."""
-        breached = self._machine.breached
+        breached, stopped = self._machine.breached, self.phase is _STOPPED
         self._begin(Law.first(self._settings))
         if breached:
             self._machine.breach()
+        if stopped:
+            self._machine.stop()
 
     def memory(self) -> Memory:
         """Return what was learned, for `restore`."""
         facts, machine, law = self._desk.facts, self._machine, self.law
-        if not law.learned or law.integral is not None:
+        if not law.learned:
             law = replace(Law.static(law.gain, law.delay), dither=law.dither)
         # Data paired by the wrong delay would come back without their warning.
         sound = machine.cause is not Reason.DELAY
@@ -328,7 +332,8 @@ class Controller:
             runner.trim = Trim(memory.asked, memory.target).moved_to(runner.trim.asked)
         estimator = Estimator(s, replace(memory.data), memory.deep, memory.order)
         law = replace(law, dither=min(law.dither, widest_dither(s)))
-        self._begin(law, estimator, memory.vouched and estimator.order == memory.order)
+        whole = estimator.order == memory.order and not (memory.order and estimator.model.singular)
+        self._begin(law, estimator, memory.vouched and whole)
         self._machine.caution = memory.caution
         if memory.out_of_bounds:
             self._machine.breach()
@@ -350,7 +355,7 @@ class Controller:
 
     def _now(self, request: Request) -> None:
         self._hear(self._desk.collect())
-        self._hear(self._desk.now(self._machine.brief(), request))
+        self._machine.hear(self._desk.now(self._machine.brief(), request), request is Request.SOLVE)
 
     def _hear(self, news: News | None) -> None:
         if news is not None:

@@ -258,6 +258,10 @@ ROUGHNESS_FADING = 0.97
 """The factor per step by which a rough patch in the reference is forgotten."""
 SIGNAL_FADING = 0.99
 """The same for the size of the motion, which must outlast its turning points."""
+RETIMING = 0.03
+"""The share of a mistimed setpoint's error that is believed in each period."""
+RATE_FIT = 0.05
+"""An entry is another's rate if it leaves less than this share of that one's motion, squared."""
 PLAN_SAMPLES = 50
 """While the setpoint moves, the feedforward follows the model after this many new samples."""
 MISMATCH = 1.5

@@ -82,6 +82,10 @@ def _law(controller: Controller) -> list[_Entry]:
         _Entry("PATIENCE", patience, "periods without a state before it is sent"),
         _Entry("LONGEST_GAP", th.LONGEST_GAP, "periods, after which the memory starts again"),
         _Entry("POLES", len(th.POLES), "the stages of a setpoint that moves"),
+        _Entry("HALF_PERIOD", 0.5 / s.rate, "seconds"),
+        _Entry("OFFSET_FADING", 1 - th.RETIMING, "of a mistimed setpoint, per period"),
+        _Entry("MISFIT_FADING", th.SIGNAL_FADING, "of the evidence that an entry is a rate"),
+        _Entry("RATE_FIT", th.RATE_FIT, "the misfit that a rate may leave"),
         _Entry("STREAM_CHANGES", th.STREAM_CHANGES, "fewer changes of the setpoint are steps"),
         _Entry("STREAM", th.STREAM.at(s.rate), "periods without one that end a motion"),
         _Entry("TRIMS", s.trim, "whether a load is cancelled"),
@@ -122,7 +126,7 @@ def _review(controller: Controller) -> list[_Entry]:
 
     origin = controller.setpoint
     leverage, residual = model.whiten(_affine(sample, np.concatenate(asked(origin))).T)
-    plausible = 3.0 * model.n + 6
+    plausible = model.plausible
     keep = plausible * (model.load_samples < th.AMPLE_LOAD_SAMPLES)
     return [
         *entries,

@@ -18,7 +18,7 @@ def review(model: Model, law: Law, trim: Trim, s: Settings) -> Trim:
     asked, current = trim
     if not (s.trim and s.safeguard) or model.load_samples < th.LOAD_SAMPLES:
         return trim
-    plausible = 3.0 * model.n + 6
+    plausible = model.plausible
     if current is asked:
         if _misfit(model, asked) < model.outlier_bar:
             return trim

@@ -57,7 +57,7 @@ class Estimator:
         self.frugal = False
         """While True, a model with history takes only samples that tell it something new."""
         if deep is not None and deep.order < self._stages:
-            deep = None
+            self._stages, deep = (self._stages, None) if self._fixed else (deep.order, deep)
         self._start(data, deep and deep.leading(self._stages), min(order, self._stages))
 
     @property

@@ -35,6 +35,8 @@ class Model:
         """Whether there are enough residuals to estimate S."""
         self.singular = False
         """Whether Φ is, in which case A and B mean nothing."""
+        self.plausible = 3.0 * self.n + 6
+        """A value of χ² with n degrees of freedom that chance exceeds only rarely."""
         self.outlier_bar = 10.0 * self.n + 20
         """Far beyond any value of χ² with n degrees of freedom."""
 

@@ -17,6 +17,7 @@ import numpy as np
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.law.law import Law
 from pfdeepo_ros.core.law.past import Past
+from pfdeepo_ros.core.law.retimer import Retimer
 from pfdeepo_ros.core.law.stages import Stages
 from pfdeepo_ros.core.linalg import Array, norm
 
@@ -48,15 +49,19 @@ class Plan(NamedTuple):
 class Reference(Stages):
     """The setpoint's past, and how rough it is."""
 
-    def __init__(self, r: Array) -> None:
+    def __init__(self, r: Array, rate: float) -> None:
         super().__init__(len(r), 0, len(th.POLES))
         self.rest(_NO_INPUT, r)
         self.noise = self.signal = 0.0
         self._given, self._differences, self._trend = r, [0 * r, 0 * r], [0 * r, 0 * r]
         self._age = self._interval = 0.0
+        self._retimer = Retimer(r, rate)
 
-    def bridge(self, r: Array, periods: float) -> Array:
-        """Return where the reference is by now, though it may come less often than the states."""
+    def now(self, r: Array, periods: float) -> Array:
+        """Return where the reference is by now, though it may come seldom and unevenly."""
+        return self._retimer.smooth(self._bridge(r, periods), periods)
+
+    def _bridge(self, r: Array, periods: float) -> Array:
         self._age += periods
         if r is not self._given:
             slope = (r - self._given) / self._age

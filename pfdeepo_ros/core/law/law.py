@@ -100,5 +100,4 @@ class Law:
             gain=self.gain / rows,
             feedback=self.feedback * np.concatenate(columns) / rows,
             integral=None if self.integral is None else self.integral / rows,
-            learned=True,
         )

@@ -30,7 +30,7 @@ class Runner:
         self._past = Past(s.n_states, s.n_inputs, max(1, s.longest_history), s.delay)
         self._sent: list[Array] = []
         self._stale = True
-        self._integral = np.zeros(s.n_inputs)
+        self._integral = self._resting_integral = np.zeros(s.n_inputs)
         self._bump: Array | None = None
         self.configure(s)
 
@@ -56,11 +56,21 @@ class Runner:
         smoothly &= not self._stale
         before = self.centre + self.feedback() if smoothly else None
         if law.integral is None or self.law.integral is None:
-            self._integral = np.zeros_like(self._integral)
+            self.unwind(wholly=True)
         self.law, self.trim, self._bump = law, trim or self.trim, None
         if smoothly:
             self.error = self._past.x - self.trim.target.x
             self._bump = before - self.centre - self.feedback()
+
+    def note_rest(self) -> None:
+        """Note that the integral now holds the robot at rest."""
+        self._resting_integral = self._integral
+
+    def unwind(self, wholly: bool = False) -> None:
+        """Take back what the integral has gathered since the last rest, or all of it."""
+        if wholly:
+            self._resting_integral = np.zeros_like(self._integral)
+        self._integral = self._resting_integral
 
     def follow(self, plan: Plan | None) -> None:
         """Take another feedforward, or do without."""
@@ -145,7 +155,7 @@ class Runner:
         self._sent = [*self._sent[-th.LONGEST_GAP :], np.clip(u, -HUGE, HUGE)]
 
     def _track(self, reference: Reference, periods: float) -> None:
-        r, guide = reference.bridge(self.trim.asked.x, periods), self.guide
+        r, guide = reference.now(self.trim.asked.x, periods), self.guide
         for fraction, point in (
             [(1.0, r)] if periods == 1 else steps(reference.x.copy(), r, periods)
         ):

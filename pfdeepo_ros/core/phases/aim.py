@@ -39,7 +39,7 @@ class Aim:
         self._changes += not self._fresh
         self._fresh, self._standing = True, 0
         if runner.reference is None and self._changes >= th.STREAM_CHANGES:
-            runner.reference = Reference(old.x)
+            runner.reference = Reference(old.x, s.rate)
             runner.trim = self._before  # the first changes were taken for resting points
         runner.trim = runner.trim.moved_to(Target(u, setpoint))
         return runner.reference is None

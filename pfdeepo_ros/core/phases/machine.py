@@ -51,7 +51,7 @@ class Machine:
         self.caution = 1.0
         self.step_size = math.inf
         """‖ΔK‖ of the last step."""
-        self._planless = 0
+        self._planless, self._owes_a_design = 0, False
         self._last_good = self._first = Law.first(s)
         self._designed_for = 1.0
         self._left = self._strikes = self._unanswered = 0
@@ -81,6 +81,8 @@ class Machine:
         self._fenced = bool(np.isfinite([s.x_min, s.x_max]).any())
         for part in (self.runner, self.gate, self.shaker, self.aim):
             part.configure(s)
+        if self._watch is not None:
+            self._watch.settings = s
         if self.phase in (REST, EXCITE, RUN) and self.cause is None:
             self._proceed()
 
@@ -98,22 +100,25 @@ class Machine:
         """Look at the state, before it is answered."""
         s, phase, runner = self.settings, self.phase, self.runner
         if self.aim.tick() and self.vouched:
+            self._planless = 0
             self.desk.ask(Request.TRIM)
         runner.see(x, periods)
         if runner.reference is not None and runner.guide is None:
             self._ask_for_a_plan()
+        if runner.law.integral is not None and self.gate.distance(runner.error) <= self.gate.gamma:
+            runner.note_rest()
         if self._runaway is not None:
-            if phase is not STOP and self._runaway.look(reach(x, self.runner.trim.asked.x, s)):
-                self._enter(STOP, cause=Reason.RUNAWAY)
+            if phase is not STOP and self._runaway.look(reach(x, runner.trim.asked.x, s)):
+                self.stop()
         elif self._fenced and np.any((x < s.x_min) | (x > s.x_max)):
             self.breach()
+        elif self.gate.measuring:
+            self.gate.measure(runner.error)
         elif phase is EXCITE:
             if self.shaker.spent:
                 self._end_excitation()
-        elif self.gate.measuring:
-            self.gate.measure(self.runner.error)
-            if not self.gate.measuring and phase is REST and not self._left:
-                self._proceed()
+        elif phase is REST and not self._left:
+            self._proceed()
 
     def after(self, v: Array, noisy: Array, u: Array) -> None:
         """Look at a period of learning in which the law asked for v, and u was made of `noisy`."""
@@ -134,31 +139,38 @@ class Machine:
             if not self._left:
                 self._time_is_up()
 
-    def hear(self, news: News) -> None:
-        """Act on the learner's news."""
+    def hear(self, news: News, solved: bool = False) -> None:
+        """Act on the learner's news. Only a law that was `solved` for on demand ends a freeze."""
         runner, phase, vouched = self.runner, self.phase, self.vouched
         runner.remembers, self.shaker.has_history = news.order is not None, bool(news.order)
-        self.vouched = news.vouched
+        self.vouched, new = news.vouched, news.law.feedback is not runner.law.feedback
         if news.answer is not None:
             self.shaker.hear(news.answer)
         if self._runaway is not None:
+            if solved and new:
+                runner.use(news.law)
             return
         if news.stuck:
             self._give_up(news.stuck)
         elif news.restarted:
             self._start_again(news.strength)
-        elif news.discredited and news.basis.law is runner.law:
+        elif news.basis.law is not runner.law:
+            pass  # it has been taken back meanwhile
+        elif news.discredited:
             self._last_good = self._first
             self._take_back(Symptom.MISFIT)
-        elif news.basis.law is runner.law:  # else it has been taken back meanwhile
+        elif new and not (self.settings.learning or solved):
+            self._owes_a_design = True
+        else:
             trim = runner.trim
-            if news.trim is not news.basis.trim:
+            if news.trim is not news.basis.trim and self.settings.trim:
                 trim = news.trim.moved_to(trim.asked)
-            if news.law.feedback is not runner.law.feedback:
+            if new:
                 self._adopt(news, trim)
             else:
                 runner.law, runner.trim = news.law, trim
-                if news.outlook is not None and news.law.learned and phase is not FALLBACK:
+                unwatched = self._watch is None and news.law.learned and phase is not FALLBACK
+                if unwatched and news.outlook is not None:
                     self._start_watching(news)
         if news.plan is not None and news.law.feedback is runner.law.feedback:
             runner.follow(news.plan)
@@ -172,13 +184,19 @@ class Machine:
     def breach(self) -> None:
         """Go back to the first law, because the state has left the fence."""
         self._runaway = Runaway(self.settings.rate)
-        self._fall_to(Law.first(self.settings))
+        self._fall_to(self._first)
         self._enter(FALLBACK, cause=Reason.OUT_OF_BOUNDS)
+
+    def stop(self) -> None:
+        """Send the safe command, because the first law does not bring the state back."""
+        self.runner.unwind()
+        self._enter(STOP, cause=Reason.RUNAWAY)
 
     def resume(self) -> None:
         """Clear whatever waits for the user."""
         if self.cause in (Reason.OUT_OF_BOUNDS, Reason.RUNAWAY, Reason.GAVE_UP):
             self._runaway, self._strikes, self.shaker.total = None, 0, 0
+            self._owes_a_design = True
             self._proceed()
 
     def shake_again(self) -> None:
@@ -192,13 +210,18 @@ class Machine:
     def redesign(self) -> None:
         """Ask for the law of new weights, for which no attempt has failed yet."""
         self.caution, self._strikes, self._excused = 1.0, 0, 0.0
-        if self._watch is not None:
-            self._watch.compare_with(None)
+        self._watch, self._owes_a_design = None, True
         if self.cause in (Reason.GAVE_UP, Reason.TAKEN_BACK):
-            self._accused = self._watch = None
+            self._accused = None
             self._proceed()
-        if self.vouched and self.phase in (TRIAL, RUN):
-            self.desk.ask(Request.RETRY)
+
+    def catch_up(self) -> None:
+        """Ask for a design that is owed. Call it while learning is on."""
+        if self._owes_a_design and self.cause is None:
+            self._owes_a_design = False
+            if self.vouched:
+                self.desk.ask(Request.RETRY)
+                self.desk.ask(Request.FORESEE)  # in case the law in force stays
 
     def _ask_for_a_plan(self) -> None:
         self._planless -= 1
@@ -309,8 +332,7 @@ class Machine:
             self._enter(FALLBACK, cause=Reason.GAVE_UP)
             return False
         if self.vouched:
-            self.caution = th.GENTLER * accused.caution
-            self.desk.ask(Request.RETRY)
+            self.caution, self._owes_a_design = th.GENTLER * accused.caution, True
         return True
 
     def _start_again(self, strength: Array | None) -> None:
@@ -340,7 +362,7 @@ class Machine:
 
     def _give_up(self, cause: Reason) -> None:
         if self.runner.law.learned:
-            self._fall_to(Law.first(self.settings))
+            self._fall_to(self._first)
         self._enter(FALLBACK, cause=cause)
 
     def _fall_to(self, law: Law) -> None:

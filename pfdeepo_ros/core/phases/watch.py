@@ -32,7 +32,7 @@ class Watch:
         self.outlook = outlook
         self.level = 0.0
         """The recent cost of a step."""
-        self._settings, self._swings = s, Swings()
+        self.settings, self._swings = s, Swings()
         self._unit = np.sqrt(s.r.diagonal())
         noise = np.minimum(th.SWING_SIGMAS * outlook.command_std, (s.u_max - s.u_min) / 2)
         self._alike = bool(np.all(self._unit == 1))
@@ -47,7 +47,7 @@ class Watch:
 
     def compare_with(self, rival: Rival | None) -> None:
         """Begin to replay the disturbances through another law, or stop."""
-        self._replay, self._worse = rival and Replay(rival, self.outlook, self._settings), 0
+        self._replay, self._worse = rival and Replay(rival, self.outlook, self.settings), 0
 
     def look(
         self, runner: Runner, v: Array, noisy: Array, u: Array, shaking: Array | None
@@ -58,8 +58,9 @@ class Watch:
             floor += th.SWING_SIGMAS * norm(self._unit * shaking)
         if runner.guide is not None:
             floor += th.MISMATCH * runner.guide.effort
-        elif runner.reference is not None:
-            return None  # with no ideal loop to count from, motion would pass for a fault
+        elif runner.reference is not None:  # with no ideal loop, the feedback does the following
+            motion = np.abs(runner.law.gain).dot(np.ptp(runner.reference.rows, axis=0))
+            floor += th.MISMATCH * norm(self._unit * motion)
         if self._swings.add((v if self._alike else self._unit * v).tolist(), floor):
             return Symptom.OSCILLATION
         self._saturated = self._saturated + 1 if runner.clipped else 0
@@ -75,7 +76,7 @@ class Watch:
         return self._take_a_glance(runner, xi, u - rest) if glancing else None
 
     def _take_a_glance(self, runner: Runner, xi: Array, v: Array) -> Symptom | None:
-        s, error = self._settings, runner.error
+        s, error = self.settings, runner.error
         cost = float(error.dot(s.q.dot(error)) + v.dot(s.r.dot(v)))
         self.level += (cost - self.level) / th.LEVEL_GLANCES
         to_go = float(xi.dot(self.outlook.P.dot(xi)))
