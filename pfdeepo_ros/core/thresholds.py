@@ -155,7 +155,8 @@ BUDGET = 4
 FIRST_LEVEL = 0.01
 """Of half an input's range: where `excitation_std: auto` starts."""
 BLIND_LEVEL = 0.06
-"""It grows no further while nothing responds, so that a drive that comes on is not struck."""
+"""It grows no further while no model tells where that leads, nor while nothing responds, so
+that a drive that comes on is not struck."""
 TOP_LEVEL = 0.2
 """Beyond this the limits would clip the noise, and the first law with it."""
 DOUBLING = Span(25, 0.25)

@@ -103,8 +103,8 @@ class Shaker:
         foreseen = answer is not None and answer.spread is not None and answer.responding.any()
         if answer is not None:
             ample = np.sqrt(th.AMPLE_EFFECT / (answer.effect + 1e-300))
-            top = np.minimum(th.TOP_LEVEL * self._half_range, ample)
-            ceiling = np.where(answer.responding, top, ceiling)
+            top = th.TOP_LEVEL * self._half_range if foreseen else np.maximum(ceiling, self.level)
+            ceiling = np.where(answer.responding, np.minimum(top, ample), ceiling)
         if answer is not None and foreseen:
             # The present reach of a robot that drifts says little about where it is heading.
             heading = th.PEAK * np.linalg.norm(answer.spread * self.level, axis=1) / room
