@@ -106,6 +106,17 @@ def test_a_history_that_is_mere_sensor_noise_is_set_aside():
     assert plant.gap(controller.feedback, controller.settings.q, controller.settings.r) < 0.01
 
 
+def test_first_samples_that_were_too_quiet_do_not_judge_all_the_rest():
+    controller = Controller(Settings(1, 1, excitation_std=1, excitation_steps=200, seed=0))
+    rng, x = np.random.default_rng(1), np.zeros(1)
+    for k in range(400):
+        u = controller.act(x)
+        before, x = x, 0.9 * x + u + rng.normal() * (1e-4 if k < 30 else 0.3)
+        controller.learn(before, u, x)
+    assert (controller.law.learned, controller.status.changes) == (True, 0)
+    assert controller.status.rejected < 40
+
+
 def test_a_stated_history_is_used_and_0_keeps_the_gain_static():
     for history in (0, 3):
         controller, plant = rig(history=history)

@@ -22,6 +22,8 @@ POLES = (0.0, 0.0, 0.0, 0.0, 0.5, 0.5, 0.75, 0.75, 0.88, 0.88, 0.94, 0.94)
 """Plain delays alone span too little at a high rate: a slow mode would look like a wall."""
 DELAYS = POLES.count(0.0)
 """The stages that are plain delays, which a gap of unknown length spoils outright."""
+BLUR = 8
+"""The samples after a gap whose misfit is put down to the gap, and not to a kick or a change."""
 LONGEST_GAP = 50
 """Periods. After a longer gap the memory holds nothing of use, and starts again."""
 LEAK = 1e-6
@@ -49,6 +51,8 @@ SEARCH_GROWTH = 1.1
 """Until a law has passed, the search for one is repeated this often."""
 POOL = 4000
 """The first samples are kept, so that each review can screen them anew. This bounds them."""
+TOO_MANY = 0.1
+"""The share of rejected samples from which the order is chosen on all of them."""
 SETTLED = 300
 """Hidden states belong to the robot and not to the moment: after this many samples without need
 of one, a live loop stops looking."""

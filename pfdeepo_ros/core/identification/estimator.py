@@ -165,6 +165,13 @@ class Estimator:
 
         ready = model.order or self._unjudged is None
         judging = self._safeguard and ready and model.knows_noise
+        if (
+            judging
+            and model.order
+            and self._thread.blurred
+            and not explains(model, deep[None, self._columns])[0]
+        ):
+            return True
         outlier = judging and self.suspicion.is_outlier(
             model, deep[self._columns] if model.order else z
         )
@@ -176,6 +183,8 @@ class Estimator:
                 self.suspicion.calm()
                 survey.review(s.forgetting, rescreen=True)
                 self._refit()
+                if not self.order:  # then the first samples were too quiet to judge the rest by
+                    self.start_over()
                 return False
             if not (self.forgiving or self.suspicion.share_a_load(model)):
                 self.rejected += 1

@@ -23,6 +23,8 @@ class Thread:
         self._stages, self._m = Stages(n, m, stages), m
         self._end: list[float] | None = None
         self._unsure = 0
+        self.blurred = 0
+        """The samples for which the memory is still partly interpolated."""
 
     def follow(self, x: Array, u: Array, x_next: Array, periods: float = 1.0) -> Array | None:
         """Return z = [1; u; x; w₁; …; x⁺], or None if this is no sample with a sound memory."""
@@ -37,6 +39,7 @@ class Thread:
         repeats = self._end == start and u.tolist() == stages.rows[0, : self._m].tolist()
         stages.rows[0, : self._m] = u
         self._unsure -= 1
+        self.blurred -= self.blurred > 0
         sound = self._unsure < 0 and not repeats
         z = np.concatenate((_ONE, stages.rows.ravel(), x_next)) if sound else None
         stages.push(u, x_next)
@@ -73,6 +76,7 @@ class Thread:
         self._unsure = th.DELAYS
 
     def _cross(self, u: Array, x_next: Array, periods: float) -> None:
+        self.blurred = th.BLUR
         if periods > th.LONGEST_GAP:
             self._end = None
             return
@@ -191,6 +195,9 @@ class Survey:
         self._due = (th.REVIEW_GROWTH if self.order else 2) * self.seen
         self._reviewed, rows = self.seen, np.array(self._pool)
         screened = None if rescreen or self.order else 0
+        if self._before_pool is not None and self.rejected > th.TOO_MANY * len(rows):
+            # So many are no kicks: they are what this order lacks, and must have their say.
+            self.data, screened = self._before_pool.plus(rows), None
         for _ in range(3):  # each order has its own outliers, and these bear on the order
             self._choose()
             if self._before_pool is None or not len(rows) or screened == self.order:
