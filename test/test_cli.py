@@ -169,6 +169,18 @@ def test_sim_compares_on_the_same_noise(pfdeepo):
     assert theirs[0]["cost_per_step"] > ours[0]["cost_per_step"]
 
 
+def test_a_file_of_several_robots_is_read_for_the_one_named(pfdeepo, tmp_path):
+    robots = (
+        f"/{name}/pfdeepo:\n  ros__parameters: {{learning: {name == 'a'}}}\n" for name in "ab"
+    )
+    (tmp_path / "two.yaml").write_text("".join(robots))
+    line = "sim --steps 100 --params two.yaml"
+    assert "--namespace" in pfdeepo(line, 2)
+    for name, learns in (("a", True), ("b", False)):
+        (run,) = pfdeepo(f"{line} --namespace {name} --json")["variants"][0]["runs"]
+        assert np.any(run["gain"]) == learns
+
+
 def test_sim_fails_when_the_plant_is_destabilised(pfdeepo):
     assert "1 of 1" in pfdeepo(
         "sim laplacian --set initial_gain=3 --set learning=false --report r.png", 1

@@ -31,7 +31,13 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--delta", help="the gate on the gain's change")
     parser.add_argument("--seed", type=int, help="the (first) seed")
     parser.add_argument("--params", default="", metavar="FILE", help="lay this file over it")
+    add_namespace(parser)
     add_set(parser, "any parameter; plant.NAME or pfdeepo.NAME sets one node's alone")
+
+
+def add_namespace(parser: argparse.ArgumentParser) -> None:
+    """Add --namespace."""
+    parser.add_argument("--namespace", help="the robot to read, if a parameter file has several")
 
 
 def add_set(parser: argparse.ArgumentParser, what: str) -> None:
@@ -44,7 +50,7 @@ def add_set(parser: argparse.ArgumentParser, what: str) -> None:
 def scenario_of(args: argparse.Namespace) -> Scenario:
     """Return the scenario that `add_scenario`'s options describe."""
     named = given(args, "algorithm", "gamma", "delta", "seed")
-    return Scenario.load(args.scenario, args.params).changed(named)
+    return Scenario.load(args.scenario, args.params, args.namespace).changed(named)
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:

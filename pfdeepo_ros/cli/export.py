@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("checkpoint", type=Path, help="what the controller saved")
     add("--params", required=True, metavar="FILE", help="the parameter file that it ran on")
+    common.add_namespace(parser)
     add("--c", type=Path, metavar="FILE", help="the law in force, as a C99 header")
     add("--pid", type=Path, metavar="FILE", help="the best PID per joint, for pid_controller")
     add("--interface", choices=INTERFACES, help="what the PID commands, if the paths do not tell")
@@ -38,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"--c and --pid both name {args.c}; give each its own file")
     for path in (args.c, args.pid):
         common.check_output(path, new=True)
-    controller = load(args.checkpoint, args.params)
+    controller = load(args.checkpoint, args.params, args.namespace)
     if controller.memory().out_of_bounds:
         common.note("the state had left the fence, so the first law is back in force")
     if args.c:

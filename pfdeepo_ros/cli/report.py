@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--node", default="pfdeepo", help="the controller's name, if the bag has several")
     add("--msg", type=Path, action="append", default=[], metavar="PATH", help="as for fit")
     add("--scenario", help="the plant, if it is known: adds the gap")
+    common.add_namespace(parser)
     common.add_report(parser, "pfdeepo-report.html")
 
 
@@ -38,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"{args.bag} is not a bag; for a CSV use `pfdeepo fit --report`")
     from pfdeepo_ros.report import Report, run_panels
 
-    scenario = Scenario.load(args.scenario) if args.scenario else None
+    scenario = Scenario.load(args.scenario, "", args.namespace) if args.scenario else None
     bag = Bag(args.bag, definitions=args.msg)
     with common.progress(f"reading {args.bag.name}") as advance:
         trace = read_trace(bag, args.states, args.inputs, args.node, advance)

@@ -115,7 +115,7 @@ class Learner:
         """Whether a law has passed on these very data, and whether the last sample entered them."""
         self._unreached: int | None = None
         self._gathered, self._offset = vouched, False
-        self._looked = self._compared = 0.0
+        self._looked = self._compared = self._planned_load = 0.0
         self._stepped: Model | None = None
         self._steps = self._answered = self._unplanned = 0
 
@@ -320,10 +320,13 @@ class Learner:
         model, law = self._model(), self._tuner.law
         if not (self._vouched and law.learned):
             return None
-        due = self._unplanned >= th.PLAN_SAMPLES and model.load_samples >= th.AMPLE_LOAD_SAMPLES
+        new_load = model.load_samples < self._planned_load
+        due = self._unplanned >= th.PLAN_SAMPLES * (1 if new_load else th.PLAN_ROUTINE)
+        due = due and model.load_samples >= th.AMPLE_LOAD_SAMPLES
         if not (due or self._tuner.notable or Request.PLAN in requests):
+            self._planned_load = math.inf if new_load else self._planned_load
             return None
-        self._unplanned = 0
+        self._unplanned, self._planned_load = 0, model.load_samples
         return feedforward.plan(model, law, brief.settings)
 
     def _answer(self, brief: Brief) -> Answer | None:

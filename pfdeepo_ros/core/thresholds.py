@@ -268,7 +268,9 @@ RETIMING = 0.03
 RATE_FIT = 0.05
 """An entry is another's rate if it leaves less than this share of that one's motion, squared."""
 PLAN_SAMPLES = 50
-"""While the setpoint moves, the feedforward follows the model after this many new samples."""
+"""While the setpoint moves, the feedforward follows a new load after this many samples."""
+PLAN_ROUTINE = 10
+"""With the same load, the model changes so slowly that this many times as long will do."""
 MISMATCH = 1.5
 """Of the command that a motion takes: swings up to this may be the model's error alone."""
 

@@ -13,9 +13,9 @@ from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.scenario import Scenario
 
 
-def load(path: Path | str, params: Path | str) -> Controller:
+def load(path: Path | str, params: Path | str, namespace: str | None = None) -> Controller:
     """Return the frozen controller, or raise ValueError if the two files do not belong together."""
-    saved, s = checkpoint.load(Path(path)), Scenario.load(str(params)).controller
+    saved, s = checkpoint.load(Path(path)), Scenario.load(str(params), "", namespace).controller
     paths = (tuple(f.on(f.topic) for f in fields) for fields in (s.state_paths, s.command_paths))
     s = replace(s, learning=False)
     wanted = checkpoint.Checkpoint(Controller(s).memory(), s.rate, None, *paths)

@@ -81,5 +81,5 @@ def home(found: Sequence[Section], node: str) -> str:
         return "/"
     raise ValueError(
         f"describes {node} in several namespaces, {' and '.join(namespaces[:4])}; "
-        "give a file with one of them"
+        "choose one with --namespace"
     )
