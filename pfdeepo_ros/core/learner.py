@@ -292,16 +292,21 @@ class Learner:
     def _holds_with_history(self, law: Law) -> bool:
         """Take a last look at the history, before a gain is trusted without.
 
-        Noise that drowns a state makes any plant look as if it settled by itself. So a model that
+        A history that is not yet worth its price may already show the gain to be unstable. And
+        noise that drowns a state makes any plant look as if it settled by itself, so a model that
         would take most of the first law away must be borne out by one that has a history.
         """
         estimator, s = self._estimator, self._settings
         estimator.review()
         if estimator.order:
             return False
+        hinted = estimator.survey is not None and estimator.survey.hint
+        rival = estimator.rival(th.HINTED) if hinted else None
+        if rival is not None and Loop.close(rival, law).value(s.q, s.r) is None:
+            return False
         if not search.disowns(estimator.model, Law.first(s), s):
             return True
-        rival = estimator.rival()
+        rival = estimator.rival(th.RIVAL)
         return rival is None or vouches(rival, Loop.close(rival, law))
 
     def _vet(self, brief: Brief, requests: Sequence[Request]) -> bool:

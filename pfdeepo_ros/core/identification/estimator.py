@@ -74,13 +74,13 @@ class Estimator:
         """Return a copy of `data` that has every sample."""
         return self.data.plus(np.array(self._waiting))
 
-    def rival(self) -> Model | None:
-        """Return the model with as much history as the samples allow, up to the fast stages."""
+    def rival(self, most: int) -> Model | None:
+        """Return the model with as much history as the samples allow, up to `most` stages."""
         if self.survey is None:
             return None
         deep = self.survey.data
         order = int(deep.count / (th.SAMPLES_PER_REGRESSOR * (deep.n + deep.m))) - 1
-        return Model(deep.leading(min(order, deep.order, th.RIVAL))) if order > 0 else None
+        return Model(deep.leading(min(order, deep.order, most))) if order > 0 else None
 
     def start_over(self) -> None:
         """Drop the data. The sensors are still the same, and so is the need for history."""

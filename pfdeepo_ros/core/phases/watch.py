@@ -7,7 +7,7 @@ import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.outlook import Outlook, Rival
-from pfdeepo_ros.core.law import Runner
+from pfdeepo_ros.core.law import Law, Runner
 from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.phases.fence import reach
 from pfdeepo_ros.core.phases.replay import Replay
@@ -33,6 +33,7 @@ class Watch:
         self.level = 0.0
         """The recent cost of a step."""
         self.settings, self._swings = s, Swings()
+        self._first = Law.first(s).gain
         self._unit = np.sqrt(s.r.diagonal())
         noise = np.minimum(th.SWING_SIGMAS * outlook.command_std, (s.u_max - s.u_min) / 2)
         self._alike = bool(np.all(self._unit == 1))
@@ -84,13 +85,10 @@ class Watch:
         self._to_go = to_go
         if self._rises == th.RISES:
             self._base = to_go
-        if self._rises >= th.RISES:
-            centre = runner.trim.target.x
-            if (
-                reach(centre + error, centre, s) > th.NEAR_FENCE
-                or to_go > th.EXPLOSION * self._base
-            ):
-                return Symptom.FLIGHT
+        if self._rises >= th.RISES and (
+            to_go > th.EXPLOSION * self._base or self._flees(runner, v)
+        ):
+            return Symptom.FLIGHT
         if self._saturated <= self._glance or to_go < th.RELIEF * self._saturated_at:
             self._saturated, self._saturated_at = min(self._saturated, self._glance), to_go
         elif self._saturated >= self._patience:
@@ -100,3 +98,13 @@ class Watch:
             if self._worse >= self._lasting:
                 return Symptom.COST
         return None
+
+    def _flees(self, runner: Runner, v: Array) -> bool:
+        """Tell whether the state is near the fence, and the first law would push back harder.
+
+        If it would not, a load is to blame, and taking the law back would only let go of the robot.
+        """
+        s, centre = self.settings, runner.trim.target.x
+        theirs = self._first.dot(runner.error)
+        weaker = (v - theirs).dot(s.r.dot(theirs)) <= 0
+        return bool(weaker) and reach(centre + runner.error, centre, s) > th.NEAR_FENCE
