@@ -292,7 +292,7 @@ class Learner:
     def _holds_with_history(self, law: Law) -> bool:
         """Take a last look at the history, before a gain is trusted without.
 
-        A history that is not yet worth its price may already show the gain to be unstable. And
+        A history that is not yet worth its price may already show the gain to be fragile. And
         noise that drowns a state makes any plant look as if it settled by itself, so a model that
         would take most of the first law away must be borne out by one that has a history.
         """
@@ -302,7 +302,7 @@ class Learner:
             return False
         hinted = estimator.survey is not None and estimator.survey.hint
         rival = estimator.rival(th.HINTED) if hinted else None
-        if rival is not None and Loop.close(rival, law).value(s.q, s.r) is None:
+        if rival is not None and not search.bears(rival, estimator.model, law, s):
             return False
         if not search.disowns(estimator.model, Law.first(s), s):
             return True

@@ -118,7 +118,7 @@ BACK_OFF = 10**0.5
 MOST_CAUTION = 1e9
 """The dearest that a command is made: enough to undo any r that is merely tiny."""
 HINTED = 3
-"""The stages on which a gain must be stable while there is a mere hint of history."""
+"""The stages on which a gain must keep a margin while there is a mere hint of history."""
 NOISIER = 2.0
 """A gain that does as well as a history may still cost this many times as much at rest."""
 DISOWNED = 0.5

@@ -131,6 +131,13 @@ def suffices(plain: Model, model: Model, s: Settings) -> bool:
     return close and not objection(model, laws[0], s)
 
 
+def bears(rival: Model, model: Model, law: Law, s: Settings) -> bool:
+    """Tell whether a law keeps the usual floor on a rival model, or half the margin that it has."""
+    if Loop.close(rival, law).value(s.q, s.r) is None:
+        return False
+    return disk_margin(rival, law, s.r) >= min(th.DISK_MARGIN, disk_margin(model, law, s.r) / 2)
+
+
 def disowns(model: Model, law: Law, s: Settings) -> bool:
     """Tell whether the optimal gain of a model without history drops most of the law's feedback."""
     if not law.gain.any() or (K := lqr.optimal_gain(model.A, model.B, s.q, s.r)) is None:
