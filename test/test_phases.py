@@ -8,6 +8,7 @@ from helpers import final_gap, loop, radius, samples
 from rigs import AUTOS, drive, gravity, quiet, rig, score, with_pid
 
 from pfdeepo_ros import Controller, Settings
+from pfdeepo_ros.core.phases.swings import Rails
 from pfdeepo_ros.core.status import Reason
 from pfdeepo_ros.sim import Plant, PlantSettings, simulate
 
@@ -339,3 +340,10 @@ def test_a_checkpoint_of_a_shorter_history_ends_in_a_watched_law_too(history):
     assert other.status.margin > 1
     drive(other, plant, 4, later(4))
     assert other.status.fallbacks
+
+
+@pytest.mark.parametrize(("stays", "caught"), [([9, 20, 7, 30], True), ([30, 20, 9], False)])
+def test_flips_from_limit_to_limit_need_not_be_regular(stays, caught):
+    sides = [side for k, stay in enumerate(stays) for side in [(-1) ** k] * stay + [0] * 8]
+    rails = Rails(6)
+    assert any(rails.add(side) for side in [*sides, *[0] * 100, *sides[:30]]) == caught

@@ -206,6 +206,8 @@ SWING_JITTER = 0.3
 """The share by which its length may differ from that one's."""
 SWING_SIGMAS = 10.0
 """Smaller swings, in standard deviations of the command at rest, are noise."""
+FLIPS = 3
+"""From limit to limit: a tap takes a bold law there and back, but not on and on."""
 GLANCE = Span(3, 0.02)
 """How often the cost to go is looked at."""
 LEVEL_GLANCES = 8

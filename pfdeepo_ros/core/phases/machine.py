@@ -284,7 +284,7 @@ class Machine:
         if news.outlook is None:
             return
         if self.phase in (REST, RUN):
-            self._last_good = old
+            self._last_good = old if news.outlook.last is not None else self._first
         if self.phase is not EXCITE or news.vouched:
             self._accused = None
             self._enter(TRIAL, th.TRIAL.at(self.settings.rate))

@@ -52,3 +52,27 @@ class Swings:
     def _repeats(self, size: float, length: int) -> bool:
         regular = abs(self._length - length) <= 1 + th.SWING_JITTER * length
         return regular and self._size >= th.SWING_DECAY * size
+
+
+class Rails:
+    """Counts the times that a command has gone straight from one limit to the other.
+
+    Under a limit on its rate a drive oscillates too wildly for the swings to be regular.
+    """
+
+    def __init__(self, least: int) -> None:
+        """A stay at a limit counts from `least` samples on."""
+        self._least, self._side = least, 0.0
+        self._stay = self._away = self._flips = 0
+
+    def add(self, side: float) -> bool:
+        """Take the sign of the excess, or 0 for none, and tell whether the flips are too many."""
+        if not side:
+            self._away += 1
+            return False
+        if side != self._side or self._away > self._stay:
+            straight = side != self._side and self._least <= self._stay >= self._away / 2
+            self._flips = self._flips + 1 if straight else 0
+            self._side, self._stay = side, 0
+        self._stay, self._away = self._stay + 1, 0
+        return self._flips >= th.FLIPS

@@ -11,7 +11,7 @@ from pfdeepo_ros.core.law import Law, Runner
 from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.phases.fence import reach
 from pfdeepo_ros.core.phases.replay import Replay
-from pfdeepo_ros.core.phases.swings import Swings
+from pfdeepo_ros.core.phases.swings import Rails, Swings
 from pfdeepo_ros.core.settings import Settings
 
 
@@ -40,6 +40,7 @@ class Watch:
         self._floor = norm(self._unit * noise)
         self._quiet = th.ABOVE_NOISE * outlook.to_go
         self._glance, self._patience = th.GLANCE.at(s.rate), th.SATURATED.at(s.rate)
+        self._rails = Rails(2 * self._glance)
         self._lasting = th.WORSE_FOR.at(s.rate)
         self._limited = bool(np.isfinite([s.u_min, s.u_max]).any())
         self._count = self._rises = self._worse = self._saturated = 0
@@ -64,6 +65,10 @@ class Watch:
             floor += th.MISMATCH * norm(self._unit * motion)
         if self._swings.add((v if self._alike else self._unit * v).tolist(), floor):
             return Symptom.OSCILLATION
+        if self._limited and runner.reference is None:
+            excess = (noisy + runner.centre - u) * self._unit if runner.clipped else None
+            if self._rails.add(0.0 if excess is None else np.sign(excess[np.abs(excess).argmax()])):
+                return Symptom.OSCILLATION
         self._saturated = self._saturated + 1 if runner.clipped else 0
         self._count += 1
         glancing = not self._count % self._glance
