@@ -146,6 +146,12 @@ def test_hard_taps_do_not_condemn_a_good_law():
     assert (controller.status.fallbacks, controller.status.changes) == (0, 0)
 
 
+def test_three_kicks_in_quick_succession_are_no_oscillation():
+    controller, plant = loop("springs", 39)
+    assert simulate(controller, plant, 1500, sigma_min=False).final_gap < 0.01
+    assert controller.status.fallbacks == 0
+
+
 def test_a_law_is_acquitted_if_the_shaking_comes_from_outside():
     controller, plant = rig(kick=0)
     drive(controller, plant, 7)

@@ -51,7 +51,9 @@ class Swings:
 
     def _repeats(self, size: float, length: int) -> bool:
         regular = abs(self._length - length) <= 1 + th.SWING_JITTER * length
-        return regular and self._size >= th.SWING_DECAY * size
+        shorter, longer = sorted((self._length, self._past[-1][1]))
+        even = longer <= 2 * shorter + 1  # a kick and its decay are not
+        return regular and even and self._size >= th.SWING_DECAY * size
 
 
 class Rails:
