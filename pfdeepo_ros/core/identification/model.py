@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dgesv, dtrtri
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.data import Data
-from pfdeepo_ros.core.law.stages import mixing, responses
+from pfdeepo_ros.core.law.stages import dynamics, responses
 from pfdeepo_ros.core.linalg import Array, identity
 
 
@@ -64,7 +64,7 @@ class Model:
 
     @cached_property
     def _lifted(self) -> Array:
-        known = np.kron(mixing(self.order), identity(self.m + self.n))
+        known = dynamics(self.order, self.m + self.n)
         return np.vstack((self.theta[:, 1:], known))
 
     @property

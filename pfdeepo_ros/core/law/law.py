@@ -75,7 +75,7 @@ class Law:
         picks = np.eye(size + m)  # from [ξ; u]
         commands = np.vstack((picks[remembered : remembered + m * self.delay], picks[size:]))
         regressor = np.vstack((commands[:m], picks[:remembered]))
-        rows = [np.zeros((n, size + m)), np.kron(chain.mixing(stages), identity(m + n)) @ regressor]
+        rows = [np.zeros((n, size + m)), chain.dynamics(stages, m + n) @ regressor]
         rows.append(commands[m:])
         if self.integral is not None:
             rows.append(picks[size - m : size] + self.integral @ picks[:n])
