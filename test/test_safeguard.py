@@ -58,6 +58,7 @@ def test_sensor_noise_ten_times_the_process_noise_does_not_drop_the_pole(seed):
     controller, plant = loop("cartpole", seed, measurement_std=0.01)
     run(controller, plant, 2000)
     assert controller.status.model.echo > 0.15
+    assert controller.status.unreached is None
 
 
 def test_without_the_safeguard_the_cartpole_is_destabilised():

@@ -130,7 +130,9 @@ def _summary(results: dict[str, list[dict[str, Any]]]) -> str:
             ]
         )
         if any(column["history"]):
-            notes.append(f"{name}, stages of history by seed: {column['history']}")
+            least, most = min(column["history"]), max(column["history"])
+            stages = f"{least} to {most}" if least < most else most
+            notes.append(f"{name}, stages of history: {stages}")
         if gaps[2] > 0.01:
             notes.append(
                 f"{name}, worst seed: {column['learning'][np.argmax(column['final_gap'])]}"

@@ -106,4 +106,7 @@ def unreached(data: Data) -> int | None:
     _, explained, directions = np.linalg.svd(Q[:-n])
     if not explained[-1] ** 2 < th.UNEXPLAINED < 1 - th.UNEXPLAINED < explained[0] ** 2:
         return None
-    return int(np.abs(np.linalg.lstsq(R, directions[-1], rcond=None)[0]).argmax())
+    weights = np.abs(np.linalg.lstsq(R, directions[-1], rcond=None)[0])
+    # Sensor noise hides the motion of a state that is reached, and shows in its residuals.
+    noisy = data.echo[weights > th.UNEXPLAINED * weights.max()].min() < -th.UNEXPLAINED
+    return None if noisy else int(weights.argmax())
