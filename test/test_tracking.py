@@ -50,6 +50,10 @@ def test_a_sine_is_followed_far_better_than_by_the_first_gain(learned, hertz, sh
     assert (status.tracking, status.changes, status.fallbacks) == (True, 0, 0)
 
 
+def test_a_motion_that_begins_at_full_speed_is_caught_up_with_at_once(learned):
+    assert follow(*learned(), sine(0.5)[:60])[0] < 0.015
+
+
 def test_it_tracks_frozen_and_with_a_reference_that_comes_less_often(learned):
     controller, plant = learned()
     controller.update(learning=False)

@@ -243,6 +243,8 @@ STREAM = Span(12, 0.25)
 """Changes of the setpoint that are no further apart than this belong to one motion."""
 STREAM_CHANGES = 3
 """Fewer are steps."""
+EVEN = 0.1
+"""If those differ by less than this share, the motion has begun at full speed."""
 REACHABLE = 1e-3
 """Directions that the inputs move less than this, beside the easiest, are not followed."""
 TRACKING_EFFORT = 1e-3

@@ -86,6 +86,7 @@ def _law(controller: Controller) -> list[_Entry]:
         _Entry("OFFSET_FADING", 1 - th.RETIMING, "of a mistimed setpoint, per period"),
         _Entry("MISFIT_FADING", th.SIGNAL_FADING, "of the evidence that an entry is a rate"),
         _Entry("RATE_FIT", th.RATE_FIT, "the misfit that a rate may leave"),
+        _Entry("EVEN", th.EVEN, "by less than this, the first steps of a ramp differ"),
         _Entry("STREAM_CHANGES", th.STREAM_CHANGES, "fewer changes of the setpoint are steps"),
         _Entry("STREAM", th.STREAM.at(s.rate), "periods without one that end a motion"),
         _Entry("TRIMS", s.trim, "whether a load is cancelled"),

@@ -49,9 +49,11 @@ class Plan(NamedTuple):
 class Reference(Stages):
     """The setpoint's past, and how rough it is."""
 
-    def __init__(self, r: Array, rate: float) -> None:
+    def __init__(self, r: Array, slope: Array, rate: float) -> None:
+        """Start as if it had come to r along this slope, so that a start is no rough patch."""
         super().__init__(len(r), 0, len(th.POLES))
         self.rest(_NO_INPUT, r)
+        self.rows[1:] -= np.cumsum(1 / (1 - np.array(th.POLES)))[:, None] * slope
         self.noise = self.signal = 0.0
         self._given, self._differences, self._trend = r, [0 * r, 0 * r], [0 * r, 0 * r]
         self._age = self._interval = 0.0

@@ -18,6 +18,7 @@ class Aim:
         self._runner, self._before = runner, runner.trim
         self._changes = self._standing = 0
         self._fresh = False
+        self._steps: list[Array] = []
         self.configure(s)
 
     def configure(self, s: Settings) -> None:
@@ -36,10 +37,13 @@ class Aim:
             return False
         if not self._changes:
             self._before = runner.trim
+        if runner.reference is None and not self._fresh:
+            self._steps = [*self._steps[1 - th.STREAM_CHANGES :], setpoint - old.x]
         self._changes += not self._fresh
+        interval = max(self._standing, 1)
         self._fresh, self._standing = True, 0
         if runner.reference is None and self._changes >= th.STREAM_CHANGES:
-            runner.reference = Reference(old.x, s.rate)
+            runner.reference = Reference(old.x, self._even_step() / interval, s.rate)
             runner.trim = self._before  # the first changes were taken for resting points
         runner.trim = runner.trim.moved_to(Target(u, setpoint))
         return runner.reference is None
@@ -59,3 +63,11 @@ class Aim:
             runner.trim = Trim(asked, Target(np.clip(runner.steady, *runner.limits), target.x))
         runner.reference = runner.guide = None
         return moved
+
+    def _even_step(self) -> Array:
+        """Return the last step of each entry whose first steps all agree, as noise would not."""
+        first, *others = self._steps
+        last = others[-1]
+        even = np.all(np.abs(np.array(others) - last) < th.EVEN * np.abs(last), axis=0)
+        # The motion may have begun anywhere within the first.
+        return last * (even & (np.abs(first - last / 2) < (0.5 + th.EVEN) * np.abs(last)))
