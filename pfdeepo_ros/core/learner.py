@@ -287,7 +287,8 @@ class Learner:
     def _look_for_the_unreached(self) -> None:
         data = self._estimator.data
         if not self._vouched and not self._looked <= data.count < self._looked * th.REVIEW_GROWTH:
-            self._looked, self._unreached = data.count, unreached(data)
+            self._looked = data.count
+            self._unreached = unreached(data, self._estimator.grain.coarse)
 
     def _holds_with_history(self, law: Law) -> bool:
         """Take a last look at the history, before a gain is trusted without.

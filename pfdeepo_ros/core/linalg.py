@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dgesv, dpotrf
+from scipy.linalg.lapack import dgesv, dpotrf, dtpqrt
 
 # np.typing.NDArray would do, but NumPy's stubs type most of its arithmetic as Any.
 Array = Any
@@ -42,6 +42,12 @@ def is_positive_definite(M: Array) -> bool:
     """Tell by a Cholesky factorisation, which the scaling of rows and columns cannot fool."""
     factor, failed = dpotrf(M)
     return not failed and math.isfinite(factor[-1, -1])
+
+
+def stack(factor: Array, rows: Array) -> Array:
+    """Return the triangular factor of `factor` with `rows` written under it."""
+    block = min(len(factor), 4 if len(factor) < 40 else 16)  # LAPACK's; affects speed alone
+    return dtpqrt(0, block, factor, rows)[0]
 
 
 def lyapunov(F: Array, W: Array) -> Array | None:

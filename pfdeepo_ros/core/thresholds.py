@@ -49,6 +49,10 @@ REVIEW_GROWTH = 1.25
 """The order and the law are thought over each time the data grow by this factor."""
 SEARCH_GROWTH = 1.1
 """Until a law has passed, the search for one is repeated this often."""
+SELDOM = 0.4
+"""A sensor whose step jumps in a smaller share of the samples may misfit more when it does."""
+FEW_JUMPS = 8
+"""With fewer jumps than this, its noise is not known: a model may fit them exactly."""
 POOL = 4000
 """The first samples are kept, so that each review can screen them anew. This bounds them."""
 TOO_MANY = 0.1

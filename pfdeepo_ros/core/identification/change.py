@@ -16,26 +16,30 @@ class Suspicion:
     def __init__(self) -> None:
         self.leverage = 0.0
         """That of the last sample."""
-        self._level, self.in_a_row = 0.0, 0
+        self.stirring = False
+        """Whether the last few all moved more than the data did, if only by a sensor's step."""
+        self._level, self._in_a_row = 0.0, 0
         self._heat = 0.0
         self._recent: deque[Array] = deque(maxlen=th.BLOCK)
         self._suspects: deque[tuple[Array, float]] = deque(maxlen=12)
 
-    def is_outlier(self, model: Model, z: Array) -> bool:
-        """Judge the next sample."""
+    def is_outlier(self, model: Model, z: Array, allowance: float) -> bool:
+        """Judge the next sample, which may have `allowance` times the usual misfit."""
         self.leverage, misfit = model.judge(z)
         bar = model.outlier_bar * (1 + self.leverage)
+        strange, misfit = misfit / bar, misfit / allowance
         surprise = misfit / bar
         self._recent.append(z)
         self._heat += (min(misfit, model.outlier_bar) - self._heat) / th.STRENGTH_SAMPLES
         if not surprise <= th.USUAL:
             if model.nearly_explains(z):
-                surprise = 0.0
+                strange = surprise = 0.0
             else:
                 self._suspects.append((z, bar))
                 surprise = surprise if surprise < 1 else 1.0
         self._level = max(0.0, self._level + surprise - th.USUAL)
-        self.in_a_row = self.in_a_row + 1 if surprise > th.USUAL else 0
+        self._in_a_row = 0 if strange <= th.USUAL else self._in_a_row + 1
+        self.stirring = self._in_a_row >= th.AWAKENING and not strange < 1
         return surprise == 1
 
     def alarmed(self, model: Model) -> bool:
@@ -76,14 +80,16 @@ class Suspicion:
 
 
 def _strength(model: Model, rows: Array) -> Array | None:
-    rows = rows - rows.mean(axis=0)  # a load is no change of strength
+    # Take out a straight line: a load is no new strength, nor is the smooth wake of a tap.
+    time = np.arange(len(rows)) - (len(rows) - 1) / 2
+    rows = rows - rows.mean(axis=0) - np.outer(time, time @ rows / (time @ time))
     misfit, effects = model.whiten(rows)[1].ravel(), []
     for entries in 1 + model.commands.T:
         alone = np.zeros_like(rows)
         alone[:, entries] = rows[:, entries]
         effects.append(-model.whiten(alone)[1].ravel())
     H = np.column_stack(effects)
-    if len(misfit) - model.n < model.m + 4 or not np.isfinite(H.T @ H + misfit @ misfit).all():
+    if len(misfit) - 2 * model.n < model.m + 4 or not np.isfinite(H.T @ H + misfit @ misfit).all():
         return None
     # An input that has hardly acted is taken to be as before.
     gram = H.T @ H + model.outlier_bar / 4 * np.eye(model.m)
@@ -92,7 +98,7 @@ def _strength(model: Model, rows: Array) -> Array | None:
     return 1 + excess if rest @ rest < (1 - th.STRENGTH_SHARE) * (misfit @ misfit) else None
 
 
-def unreached(data: Data) -> int | None:
+def unreached(data: Data, coarse: Array) -> int | None:
     """Return a state whose motion nothing explains, while that of another is explained well.
 
     It neither settles by itself nor follows an input, or a state that does.
@@ -103,10 +109,11 @@ def unreached(data: Data) -> int | None:
     if model.singular or not model.knows_noise or n < 2:
         return None
     Q, R = np.linalg.qr(steps / (sizes + 1e-300))
-    _, explained, directions = np.linalg.svd(Q[:-n])
+    _, explained, (*_, direction) = np.linalg.svd(Q[:-n])
     if not explained[-1] ** 2 < th.UNEXPLAINED < 1 - th.UNEXPLAINED < explained[0] ** 2:
         return None
-    weights = np.abs(np.linalg.lstsq(R, directions[-1], rcond=None)[0])
     # Sensor noise hides the motion of a state that is reached, and shows in its residuals.
-    noisy = data.echo[weights > th.UNEXPLAINED * weights.max()].min() < -th.UNEXPLAINED
-    return None if noisy else int(weights.argmax())
+    hidden = coarse | (data.echo < -th.UNEXPLAINED)
+    weights, shares = np.abs(np.linalg.lstsq(R, direction, rcond=None)[0]), (direction @ R) ** 2
+    involved = np.maximum(weights / weights.max(), shares) > th.UNEXPLAINED
+    return None if hidden[involved].any() else int(weights.argmax())

@@ -4,16 +4,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg.lapack import dtpqrt
 
 from pfdeepo_ros.core import thresholds as th
-from pfdeepo_ros.core.linalg import HUGE, Array
-
-
-def _stack(factor: Array, rows: Array) -> Array:
-    """Return the triangular factor of `factor` with `rows` written under it."""
-    block = min(len(factor), 4 if len(factor) < 40 else 16)  # LAPACK's; affects speed alone
-    return dtpqrt(0, block, factor, rows)[0]
+from pfdeepo_ros.core.linalg import HUGE, Array, stack
 
 
 @dataclass
@@ -71,12 +64,12 @@ class Data:
     def ridged(self) -> "Data":
         """Return the data with a trace of noise on each column, so that none follows the others."""
         ridge = th.RIDGE * np.linalg.norm(self.factor[1:], axis=0)
-        return replace(self, factor=_stack(self.factor, np.diag(ridge)[1:]))
+        return replace(self, factor=stack(self.factor, np.diag(ridge)[1:]))
 
     def add(self, rows: Array) -> None:
         """Take in one sample z per row."""
         if len(rows):
-            self.factor = _stack(self.factor, rows)
+            self.factor = stack(self.factor, rows)
             self.count += len(rows)
 
     def plus(self, rows: Array) -> "Data":
@@ -94,7 +87,7 @@ class Data:
 
     def restart_load(self, z: Array) -> None:
         """Forget the load but not the dynamics, and let the sample z begin the next load."""
-        self.retired = _stack(self.retired, self.factor[:1, 1 : -self.n])
+        self.retired = stack(self.retired, self.factor[:1, 1 : -self.n])
         self.factor = self.factor.copy(order="F")
         self.factor[0] = z
         self.count += 1
@@ -105,7 +98,7 @@ class Data:
         factor, first = self.factor.copy(order="F"), self.factor[:1].copy()
         factor[0] = first[0, 0] = 0.0
         factor[0, 0] = HUGE
-        return replace(self, factor=_stack(factor, first), loads=0.0)
+        return replace(self, factor=stack(factor, first), loads=0.0)
 
     @property
     def Phi(self) -> Array:

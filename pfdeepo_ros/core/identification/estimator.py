@@ -8,6 +8,7 @@ import numpy as np
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.change import Suspicion
 from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.grain import Grain
 from pfdeepo_ros.core.identification.kicks import Kicks
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.identification.screening import explains, screen
@@ -55,7 +56,7 @@ class Estimator:
         self.leisurely = False
         """While True, nobody needs a model without history renewed on every sample."""
         self.frugal = False
-        """While True, a model with history takes only samples that tell it something new."""
+        """While True, the model is proven. With history it takes only samples that tell it more."""
         if deep is not None and deep.order < self._stages:
             self._stages, deep = (self._stages, None) if self._fixed else (deep.order, deep)
         self._start(data, deep and deep.leading(self._stages), min(order, self._stages))
@@ -111,6 +112,7 @@ class Estimator:
         """Note that a law has passed: its data stand, and with enough of them so does order 0."""
         if (survey := self.survey) is None:
             return
+        survey.proven = survey.order
         enough = survey.seen >= (th.SETTLED if survey.hint else th.SETTLED_CLEARLY)
         if survey.pooling if survey.order else enough:
             self.review()
@@ -163,6 +165,7 @@ class Estimator:
         if periods != 1 or not counts or (model.order and deep is None):
             return True
 
+        allowance = 1.0 if self.frugal else self.grain.allowance((x_next - x).tolist())
         ready = model.order or self._unjudged is None
         judging = self._safeguard and ready and model.knows_noise
         if (
@@ -173,9 +176,9 @@ class Estimator:
         ):
             return True
         outlier = judging and self.suspicion.is_outlier(
-            model, deep[self._columns] if model.order else z
+            model, deep[self._columns] if model.order else z, allowance
         )
-        if outlier and self.suspicion.in_a_row >= th.AWAKENING and not model.responds:
+        if judging and self.suspicion.stirring and not (self.frugal or model.responds):
             self.start_over()  # the drive has come on, and what went before would halve B
             return False
         if judging and self.suspicion.alarmed(model):
@@ -245,7 +248,7 @@ class Estimator:
         self._unjudged: list[Array] | None = None
         if self._safeguard and data.count < self._probation:
             self._unjudged = []
-        self.suspicion, self._kicks = Suspicion(), Kicks()
+        self.suspicion, self._kicks, self.grain = Suspicion(), Kicks(), Grain(n)
         self.model = Model(data)
         self._refit()
 

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dgesv, dtrtri
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.law.stages import dynamics, responses
-from pfdeepo_ros.core.linalg import Array, identity
+from pfdeepo_ros.core.linalg import Array, identity, stack
 
 
 class Model:
@@ -46,8 +46,11 @@ class Model:
             floor = th.RESOLUTION * np.linalg.norm(T, axis=0) + 1e-100
             unresolved = np.abs(T.diagonal()) < floor
             self.singular = bool(unresolved[:k].any())
-            T = T.copy(order="F")
-            T[unresolved, unresolved] = floor[unresolved]
+            if unresolved.any():
+                # Such a row holds part of the later columns' noise, which stacking hands back.
+                # The rest is rounding, which would swamp the next exact relation in the inverse.
+                T = stack(T, floors := np.diag(floor)[unresolved])
+                T[unresolved] = floors
         self._factor, self._echo, self._pairs = T, data.echo, data.pairs
         # Multiplying z by T⁻¹ whitens its regressors and its residual at once.
         self._whitener = dtrtri(T)[0]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.identification import grain
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
@@ -20,16 +21,19 @@ def screen(trusted: Data, rows: Array) -> Array:
     """
     n, m = trusted.n, trusted.m
     keep = np.ones(len(rows), dtype=bool)
-    # A sensor that repeats itself at rest would pass for one without noise.
-    moving = (rows[:, -n:] != rows[:, 1 + m : 1 + m + n]).any(axis=1)
-    if not moving.any():
+    jumped = grain.jumps(rows[:, -n:] - rows[:, 1 + m : 1 + m + n])
+    if not jumped.any():
         return keep
+    by_state = jumped.T[jumped.any(axis=0)]
+    coarseness = grain.allowances(jumped, jumped.sum(axis=0), len(rows))
 
     for _ in range(_CORE_ROUNDS):
         model = Model(trusted.plus(rows[keep]))
         leverage, misfit = _judge(model, rows)
         distance = np.nan_to_num(leverage + misfit / max(model.dof, 1.0), nan=np.inf)
-        keep = distance <= np.sort(distance[moving])[int(_CORE_SHARE * moving.sum())]
+        # That share of each state's jumps stays, or a coarse sensor would seem to have no noise.
+        bars = np.array([np.sort(distance[one])[int(_CORE_SHARE * one.sum())] for one in by_state])
+        keep = distance <= np.where(by_state, bars[:, None], bars.min()).max(axis=0)
 
     for _ in range(_ROUNDS):
         model = Model(trusted.plus(rows[keep]))
@@ -38,7 +42,7 @@ def screen(trusted: Data, rows: Array) -> Array:
         leverage, misfit = _judge(model, rows)
         # A row inside the fit has pulled the model towards itself and has inflated S.
         allowance = np.where(keep, 1 - leverage - misfit / model.dof, 1 + leverage)
-        agrees = misfit <= model.outlier_bar * np.maximum(allowance, 1e-9)
+        agrees = misfit <= model.outlier_bar * coarseness * np.maximum(allowance, 1e-9)
         agrees[~agrees] = model.nearly_explains(rows[~agrees])
         if np.array_equal(agrees, keep):
             break

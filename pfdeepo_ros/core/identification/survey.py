@@ -103,6 +103,8 @@ class Survey:
 
     def __init__(self, data: Data, order: int, fixed: bool, delay: int) -> None:
         self.data, self.order = data, order
+        self.proven = 0
+        """The order on which a law has passed. Taps favour a shorter one, which sees less."""
         self.shift = 0
         """How many periods older the command is that acts than the stated delay makes it."""
         self.hint = True
@@ -219,5 +221,5 @@ class Survey:
         if not self._fixed:
             scores, self.hint = orders.scores(self.data)
             # Hidden states outlast a change of plant, and a few samples cannot show their absence.
-            doubtful = self.order and self.data.count < th.SETTLED
-            self.order = max(int(scores.argmax()), bool(doubtful))
+            doubtful = self.order > 0 and self.data.count < th.SETTLED
+            self.order = max(int(scores.argmax()), int(doubtful), self.proven)

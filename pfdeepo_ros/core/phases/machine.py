@@ -354,8 +354,9 @@ class Machine:
             self.phase, self._accused, self.fallbacks = RUN, None, self.fallbacks + 1
             self.event = f"the commands began to act {strength.max():.2g} times as hard"
         if not self.vouched and self.phase is EXCITE and not self.desk.facts.changes:
-            self.shaker.refund(self.shaker.count)
-        self.shaker.begin()
+            self.shaker.carry_on()
+        else:
+            self.shaker.begin()
         if self.phase is not FALLBACK:
             self._last_good = runner.law
             self._proceed()

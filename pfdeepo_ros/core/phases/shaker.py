@@ -43,6 +43,13 @@ class Shaker:
         self._slow = np.zeros(self._settings.n_inputs)
         self._start_level()
 
+    def carry_on(self) -> None:
+        """Start again for free, and no more gently than needed: it may have been a mere tap."""
+        self.refund(self.count)
+        level = np.minimum(self.level, th.BLIND_LEVEL * self._half_range)
+        self.begin()
+        self.level = level if self.auto else self.level
+
     @property
     def limit(self) -> int:
         """The commands after which one excitation gives up. Only the default limit stretches."""
