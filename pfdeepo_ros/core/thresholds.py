@@ -82,7 +82,7 @@ WAKE = 12
 """The samples after a kick that may teach a model with history that such a jump is real."""
 KICKS = 12
 """The kicks that are remembered, so that laws can be compared on them."""
-STRENGTH_SAMPLES = 6
+STRENGTH_SAMPLES = 8
 """The fewest misfits that one factor on the commands must explain to count as a change."""
 STRENGTH_SHARE = 0.9
 """How much of them it must explain. The ringing after a tap gives far less."""

@@ -80,8 +80,9 @@ class Suspicion:
 
 
 def _strength(model: Model, rows: Array) -> Array | None:
-    # Take out a straight line: a load is no new strength, nor is the smooth wake of a tap.
-    time = np.arange(len(rows)) - (len(rows) - 1) / 2
+    # Take out the worst sample and a straight line: a tap, its wake and a load are no strength.
+    kept = np.argsort(np.sum(model.whiten(rows)[1] ** 2, axis=1))[:-1]
+    rows, time = rows[kept], kept - kept.mean()
     rows = rows - rows.mean(axis=0) - np.outer(time, time @ rows / (time @ time))
     misfit, effects = model.whiten(rows)[1].ravel(), []
     for entries in 1 + model.commands.T:
