@@ -24,7 +24,7 @@ from pfdeepo_ros.data.logs.bag.storage import (
     Record,
     Storage,
     StorageError,
-    decompress,
+    unpacked,
     unzstd,
 )
 from pfdeepo_ros.data.parameters.document import leaves
@@ -99,7 +99,7 @@ class Bag:
             times, channels, raws = (list(map(itemgetter(i), block)) for i in range(3))
             start = times[0] if start is None else start
             if raws[0].startswith(ZSTD_MAGIC) or raws[-1].startswith(ZSTD_MAGIC):
-                raws = [decompress(r, b"zstd") if r.startswith(ZSTD_MAGIC) else r for r in raws]
+                raws = list(map(unpacked, raws))
             yield np.array([time - start for time in times], float) / 1e9, channels, raws
 
     def messages(

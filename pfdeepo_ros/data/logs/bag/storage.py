@@ -4,7 +4,9 @@ import bz2
 import io
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
+from types import ModuleType
 from typing import IO, NamedTuple, Protocol
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -40,12 +42,28 @@ class Storage(Protocol):
         """Yield the topics' messages in order of time, in pieces, each with the share read."""
 
 
-def unzstd(source: IO[bytes]) -> Iterator[bytes]:
-    """Yield what is whole of a zstd stream, by whichever library came with `rosbags`."""
-    for name in ("compression.zstd", "backports.zstd", "zstandard"):
+@cache
+def _zstd() -> ModuleType:
+    """Return whichever library came with `rosbags`."""
+    for name in ("compression.zstd", "backports.zstd"):
         with suppress(ImportError):
-            zstd = import_module(name)
-            break
+            return import_module(name)
+    return import_module("zstandard")
+
+
+def unpacked(message: bytes) -> bytes:
+    """Return a message that may have been compressed on its own."""
+    if not message.startswith(ZSTD_MAGIC):
+        return message
+    try:
+        return bytes(_zstd().decompress(message))
+    except _zstd().ZstdError:  # it is damaged, or does not tell its size
+        return decompress(message, b"zstd")
+
+
+def unzstd(source: IO[bytes]) -> Iterator[bytes]:
+    """Yield what is whole of a zstd stream."""
+    zstd = _zstd()
     with suppress(EOFError, zstd.ZstdError), zstd.open(source, "rb") as stream:
         yield from iter(lambda: stream.read1(1 << 16), b"")
 
