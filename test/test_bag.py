@@ -255,3 +255,20 @@ def test_angles_are_computed_and_wrapped_and_a_damaged_message_is_counted(tmp_pa
     (batch,) = log = read(tmp_path / "a", ["wrap(/s:yaw)"], setpoint=np.pi)
     assert_allclose(batch.states[:, 0], X[:-2, 0] % (2 * np.pi))
     assert +log.left_out == {"missing": 1}
+
+
+def test_angles_are_read_without_decoding_each_message(tmp_path, monkeypatch):
+    from scipy.spatial.transform import Rotation
+
+    from pfdeepo_ros.data.logs.bag.definitions import Decoder
+
+    angles = np.hstack((X, U)) / 3
+    Q = Rotation.from_euler("xyz", angles).as_quat()
+    Q[-1] = 0  # as an IMU sends while it has no estimate
+    bag = record(writer(tmp_path / "a"), lambda k: new("geometry_msgs/Quaternion", *Q[k]))
+    decoded, decode = [], Decoder.__call__
+    monkeypatch.setattr(Decoder, "__call__", lambda *given: decoded.append(1) or decode(*given))
+    (batch,) = log = read(bag, ["/s:roll", "/s:pitch", "/s:yaw"])
+    assert_allclose(batch.states, angles[:-2], atol=1e-12)
+    assert +log.left_out == {"missing": 1}
+    assert len(decoded) < 20

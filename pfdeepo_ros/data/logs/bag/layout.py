@@ -4,6 +4,8 @@ Messages whose lists and strings are alike in length and text have their numbers
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +14,7 @@ from numpy.typing import NDArray
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.logs.bag.definitions import Decoder
 from pfdeepo_ros.data.logs.evidence import Mask
-from pfdeepo_ros.link.fields import Field
+from pfdeepo_ros.link.fields import Field, FieldError
 
 Bytes = NDArray[np.uint8]
 
@@ -24,17 +26,16 @@ class Layout:
     """The layout of one message."""
 
     def __init__(self, decoder: Decoder, raw: bytes, fields: Sequence[Field]) -> None:
-        """Raise LookupError if a field is computed, as an angle is, and FieldError if absent."""
+        """Raise FieldError if a field is absent."""
         self._store, self._raw = decoder.store, raw
         self._order: Literal["<", ">"] = "<" if raw[1] else ">"
         self._offset = _ORIGIN
         self._frame = [0, 1]
         """The bytes that shape the message."""
-        self._types: dict[float, np.dtype[Any]] = {}
+        self._types: dict[int, np.dtype[Any]] = {}
         # A message that holds, in place of each number, that number's offset.
         offsets = self._message(decoder.kind)
-        places = [field.read(offsets) for field in fields]
-        self._places = [(int(place), self._types[place]) for place in places]
+        self._sources = [(field, _sources(field, offsets)) for field in fields]
 
     def fits(self, messages: Bytes) -> Mask:
         """Tell which messages of this length, one per row, have this layout."""
@@ -44,8 +45,13 @@ class Layout:
 
     def read(self, messages: Bytes) -> Array:
         """Return the fields of messages that fit."""
-        columns = [messages[:, at : at + t.itemsize].copy().view(t) for at, t in self._places]
-        return np.hstack([column.astype(float) for column in columns])
+
+        def column(at: int) -> Array:
+            kind = self._types[at]
+            return messages[:, at : at + kind.itemsize].copy().view(kind)[:, 0].astype(float)
+
+        found = ((field, list(map(column, places))) for field, places in self._sources)
+        return np.column_stack([_angles(f, parts) if parts[1:] else parts[0] for f, parts in found])
 
     def _message(self, kind: str) -> Any:
         parts = [self._part(*description) for _, description in self._store.fielddefs[kind][1]]
@@ -82,3 +88,34 @@ class Layout:
         start, self._offset = self._offset, self._offset + length
         self._frame += range(start, self._offset)
         return self._raw[start : self._offset - 1].decode()
+
+
+@dataclass(slots=True)
+class _Quaternion:
+    x: float
+    y: float
+    z: float
+    w: float
+
+
+def _sources(field: Field, offsets: Any) -> list[int]:
+    """Return where a field's number lies or, for an angle, the four of its quaternion."""
+    place = field.read(offsets)
+    if field.steps[-1][0] in ("roll", "pitch", "yaw"):
+        with suppress(FieldError):  # then it is a number of that name
+            parts = (replace(field, steps=(*field.steps[:-1], (part, None))) for part in "xyzw")
+            return [int(part.read(offsets)) for part in parts]
+    return [int(place)]
+
+
+def _angles(field: Field, parts: list[Array]) -> list[float]:
+    """Return the angle of each quaternion, by the node's own arithmetic."""
+    angle = replace(field, steps=field.steps[-1:])
+
+    def read(*quaternion: float) -> float:
+        try:
+            return angle.read(_Quaternion(*quaternion))
+        except FieldError:
+            return np.nan
+
+    return list(map(read, *(part.tolist() for part in parts)))
