@@ -272,3 +272,28 @@ def test_angles_are_read_without_decoding_each_message(tmp_path, monkeypatch):
     assert_allclose(batch.states, angles[:-2], atol=1e-12)
     assert +log.left_out == {"missing": 1}
     assert len(decoded) < 20
+
+
+def test_metadata_that_list_only_the_first_parts_lose_nothing(tmp_path):
+    (bag := tmp_path / "bag").mkdir()
+    for name, ticks in (("run_0", range(250)), ("run_1", range(250, COUNT)), ("copy", range(99))):
+        file_of(record(writer(tmp_path / name), ticks=ticks)).rename(bag / f"{name}.mcap")
+    cut = "rosbag2_bagfile_information:\n  relative_file_paths:\n    - run_0.mcap\n"
+    (bag / "metadata.yaml").write_text(cut)
+    assert count(read(bag)) == COUNT - 1
+
+
+def test_a_hole_in_a_file_that_was_closed_gets_a_note(tmp_path):
+    file = file_of(record(writer(tmp_path / "a")))
+    data = file.read_bytes()
+    file.write_bytes(data[:40_960] + bytes(4096) + data[45_056:])
+    log = read(file)
+    assert sum(len(batch.times) for batch in log) < COUNT - 1
+    assert "damaged" in log.notes[0]
+
+
+def test_a_compressed_file_that_is_cut_is_not_called_empty(tmp_path):
+    file = file_of(record(writer(tmp_path / "a", compression="FILE")))
+    file.write_bytes(file.read_bytes()[:2000])
+    with pytest.raises(LogError, match="cut short or damaged, and none of it unpacks"):
+        read(file)

@@ -53,7 +53,9 @@ class Mcap:
         waiting: list[Record] = []
         with self._path.open("rb") as file:
             for count, span in enumerate(spans, start=1):
-                waiting += _messages(self._load(file, span), wanted)
+                found, whole = _messages(self._load(file, span), wanted)
+                waiting += found
+                self.damaged |= not whole
                 waiting.sort(key=itemgetter(0))
                 due = len(waiting)
                 if count < len(spans):
@@ -136,8 +138,11 @@ def _strings(data: bytes, offset: int, count: int) -> Iterator[str]:
         yield data[start:offset].decode(errors="replace")
 
 
-def _messages(data: bytes, wanted: dict[int, Channel]) -> list[Record]:
-    """Return the whole messages among some records. This loop sets the speed of reading."""
+def _messages(data: bytes, wanted: dict[int, Channel]) -> tuple[list[Record], bool]:
+    """Return the whole messages among some records, and whether the last record ends in time.
+
+    This loop sets the speed of reading.
+    """
     found, offset, size = [], 0, len(data)
     unpack, head, prefix = _MESSAGE_HEAD.unpack_from, _MESSAGE_HEAD.size, _RECORD.size
     while offset + head <= size:
@@ -145,4 +150,4 @@ def _messages(data: bytes, wanted: dict[int, Channel]) -> list[Record]:
         start, offset = offset + head, offset + prefix + length
         if kind == _MESSAGE and key in wanted and offset <= size:
             found.append((time, wanted[key], data[start:offset]))
-    return found
+    return found, offset <= size

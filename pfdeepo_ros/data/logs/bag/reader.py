@@ -36,6 +36,7 @@ _STORAGES: dict[bytes, Callable[[Path], Storage]] = {
     ros1.MAGIC: ros1.Ros1,
 }
 _NAME = re.compile(r".*\.(mcap|db3|bag)(\.zstd|\.active)?", re.I)
+_PART = re.compile(r"(?<=_)\d+(?=\.)")
 _BLOCK = 16_384  # messages
 
 
@@ -164,6 +165,10 @@ class Bag:
         if _magic(path).startswith(ZSTD_MAGIC):
             with path.open("rb") as packed, (path := self._scratch() / path.stem).open("wb") as out:
                 out.writelines(unzstd(packed))
+            if not path.stat().st_size:
+                raise StorageError(
+                    "it is cut short or damaged, and none of it unpacks; copy it anew"
+                )
         elif (journal := sqlite.write_ahead_log(path)).exists():
             path = Path(shutil.copyfile(path, self._scratch() / path.name))
             shutil.copyfile(journal, sqlite.write_ahead_log(path))
@@ -197,12 +202,16 @@ def _magic(path: Path) -> bytes:
 
 def _files_in(folder: Path) -> list[Path]:
     """Return the files that the metadata list or, if they are of no use, all that are there."""
+    files = [file for file in folder.iterdir() if _NAME.fullmatch(file.name) and file.is_file()]
     with suppress(OSError, ValueError, TypeError, KeyError):
         metadata = dict(leaves(folder / "metadata.yaml"))
         names = metadata["rosbag2_bagfile_information", "relative_file_paths"]
-        if (files := [folder / Path(name).name for name in names]) and all(map(Path.exists, files)):
-            return files
-    files = [file for file in folder.iterdir() if _NAME.fullmatch(file.name) and file.is_file()]
+        if (listed := [folder / Path(name).name for name in names]) and all(
+            map(Path.exists, listed)
+        ):
+            # A list that was cut short lacks the later parts, whose names differ only in a number.
+            series = {_PART.sub("", file.name) for file in listed}
+            files = list({*listed, *(f for f in files if _PART.sub("", f.name) in series)})
     files = [file for file in files if file.with_suffix("") not in files]  # one that was unpacked
     if not files:
         raise LogError(
