@@ -110,6 +110,25 @@ def test_of_several_devices_in_one_table_the_first_is_read(tmp_path, other):
     assert +log.left_out == {"repeated": COUNT}
 
 
+@pytest.mark.parametrize("offsets", [[0, 30, 70], [0, 0, 0], [0, 200, 400, 600]])
+@pytest.mark.parametrize("apart", [1e-4, 1])
+def test_more_devices_that_are_logged_one_after_another(tmp_path, offsets, apart):
+    each = len(offsets)
+    states = X[:, None] + apart * noise((COUNT, each, 2)) * np.sign(range(each))[:, None]
+    rows = [(5e6 + 1e6 * TICKS[:, None] + offsets).ravel(), states.reshape(-1, 2), U.repeat(each)]
+    check(read_log(table(tmp_path / "a.csv", rows, "TimeUS,p,v,u"), ["p", "v"], ["u"]), COUNT - 1)
+
+
+@pytest.mark.parametrize("order", [(1, 2, 3), (3, 1, 2)])
+def test_an_export_whose_empty_cells_were_filled_from_above(tmp_path, order):
+    rows, row = [], np.zeros(4)
+    for sample in np.column_stack((TICKS, X, U)):
+        for place, column in enumerate(order):
+            row[[0, column]] = sample[0] + 4e-4 * place, sample[column]
+            rows.append(row.copy())
+    check(read_log(table(tmp_path / "a.csv", [rows]), ["p", "v"], ["u"]), COUNT - 1)
+
+
 @pytest.mark.parametrize("merged", [0.1, 0.5, 0.97])
 def test_an_export_in_which_only_some_rows_are_merged(tmp_path, merged):
     rows, apart = [], np.random.default_rng(3).random(COUNT) > merged

@@ -11,6 +11,8 @@ Mask = NDArray[np.bool_]
 
 _DECISIVE = 10.0
 """The gain in log-likelihood for which the plainer reading of a log is given up."""
+_LARGEST_GROUP = 8
+"""More close rows than this are a short capture, not the devices or topics of one moment."""
 
 
 def usual_step(times: Array) -> float | None:
@@ -78,6 +80,23 @@ def burst_step(times: Array, values: Array, usual: float) -> float | None:
     if between.mean() < 0.01 or not clock_is_coarse(~between, values):
         return None
     return float(np.median(steps[between]))
+
+
+def group_step(times: Array) -> float | None:
+    """Return the time between groups of a few close rows, if nearly all groups are of one size."""
+    steps = np.diff(times)
+    ordered = np.sort(steps[steps > 0])
+    long = float(ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)])
+    sizes = np.diff(np.flatnonzero(steps >= 0.25 * long))
+    if len(sizes) < 10 or not 2 < (size := np.median(sizes)) <= _LARGEST_GROUP:
+        return None
+    return long if (sizes == size).mean() > 0.9 else None
+
+
+def is_filled_forward(tied: Mask, values: Array) -> bool:
+    """Tell whether a column changes only among rows of one time, so that the first row is old."""
+    changes = np.abs(np.diff(values, axis=0)) > 0
+    return bool((changes[~tied].sum(axis=0) < 0.05 * changes[tied].sum(axis=0)).any())
 
 
 def is_quantised(values: Array) -> bool:

@@ -10,7 +10,14 @@ import numpy as np
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.logs.commands import mean_between
-from pfdeepo_ros.data.logs.evidence import Mask, burst_step, clock_is_coarse, usual_step
+from pfdeepo_ros.data.logs.evidence import (
+    Mask,
+    burst_step,
+    clock_is_coarse,
+    group_step,
+    is_filled_forward,
+    usual_step,
+)
 from pfdeepo_ros.data.logs.pace import REACH, Delayed, Pace, Rounded, Uneven, bunched, find_pace
 from pfdeepo_ros.data.logs.transitions import Batch, Log
 from pfdeepo_ros.data.logs.windows import opening, overlapping
@@ -32,12 +39,14 @@ def link(log: Log, blocks: Iterable[Array], trust_order: bool = False) -> Iterat
                 f"{log.path}: the time column never advances; "
                 "sort the rows, name another with --time, or give --time none"
             )
-        usual = burst_step(head[:, 0], head[:, 2:], usual) or usual
+        usual = burst_step(head[:, 0], head[:, 2:], usual) or group_step(head[:, 0]) or usual
         tied = bunched(np.diff(head[:, 0]), usual)
         if tied.mean() > 0.3 and not clock_is_coarse(tied, head[:, 2:]):
-            log.notes.append("several rows share each time, and only the first of them was used")
-            head = head[np.r_[True, ~tied]]
-            blocks = _without_repeats(log, blocks, 0.25 * usual)
+            last = is_filled_forward(tied, head[:, 2:])
+            which = "last" if last else "first"
+            log.notes.append(f"several rows share each time, and only the {which} of them was used")
+            head = head[np.r_[~tied, True] if last else np.r_[True, ~tied]]
+            blocks = _without_repeats(log, blocks, 0.25 * usual, last)
             usual = usual_step(head[:, 0]) or usual
         pace = find_pace(head[:, 0], head[:, 2 : 2 + n], head[:, 2 + n :], usual)
         log.period = pace.period
@@ -73,9 +82,11 @@ def _sound_steps(log: Log, rows: Array, own: slice, pace: Pace | None) -> Mask:
     return good
 
 
-def _without_repeats(log: Log, blocks: Iterable[Array], within: float) -> Iterator[Array]:
+def _without_repeats(
+    log: Log, blocks: Iterable[Array], within: float, last: bool
+) -> Iterator[Array]:
     for rows, own in overlapping(blocks, 1):
-        steps = np.diff(rows[:, 0], prepend=np.nan)[own]
+        steps = np.diff(rows[:, 0], prepend=np.nan, append=np.nan)[int(last) :][own]
         repeated = (steps >= 0) & (steps < within)
         log.left_out["repeated"] += int(repeated.sum())
         yield rows[own][~repeated]
