@@ -172,8 +172,17 @@ def test_commands_on_a_clock_of_their_own_lose_nothing(step):
 
 def test_slower_commands_set_the_period_unless_a_rate_is_given():
     log = (TICKS, respond(TICKS, TICKS[::5], U[::5]), TICKS[::5] + 1e-3, U[::5])
-    check(messages(*log), COUNT // 5 - 1, period=5 * T)
+    check(slow := messages(*log), COUNT // 5 - 1, period=5 * T)
+    assert "--rate" in slow.notes[0]
     check(messages(*log, rate=50), COUNT - 1)
+
+
+@pytest.mark.parametrize("hold", [25, 100])
+def test_a_few_steps_of_equal_length_do_not_set_the_period(hold):
+    sent, levels = TICKS[::hold], U[::hold]
+    log = (TICKS, respond(TICKS, sent, levels), sent + 1e-3, levels)
+    check(messages(*log), COUNT - 1)
+    check(messages(*log, rate=50 / hold), len(sent) - 1, period=hold * T)
 
 
 @pytest.mark.parametrize("stamps", [np.nan, 9 + TICKS])

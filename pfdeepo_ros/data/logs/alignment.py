@@ -17,6 +17,8 @@ from pfdeepo_ros.data.logs.windows import opening, overlapping
 from pfdeepo_ros.link.timing import JITTER
 
 _MARGIN = 32  # the periods to either side that bear on a row
+# Fewer commands than this, each held for more states than that, are the steps of a test.
+_FEW, _LONG_HELD = 100, 5.5
 
 
 def align(
@@ -70,6 +72,7 @@ class _Loop:
             self._pacer = self._find_pacer(states, commands, rate)
 
         ticks, _ = self._ticks(states, commands)
+        self._thinned = (usual_step(ticks.measured) or 0) > 1.5 * (usual_step(states.measured) or 0)
         timings = [_Timing(not a, b, c) for a, b, c in product((False, True), repeat=3)]
         holds = [self._learn(ticks, commands, timing) for timing in timings]
         readings = [self._held(ticks, commands, *pair) for pair in zip(timings, holds, strict=True)]
@@ -84,7 +87,9 @@ class _Loop:
         """What was assumed."""
         if self._receiver.tick:
             yield "many messages share a receive time, so their order was trusted"
-        if self._pacer is None and all(self._periodic):
+        if self._thinned:
+            yield "the commands are slower and set the period; --rate can choose that of the states"
+        elif self._pacer is None and all(self._periodic):
             yield "the commands do not keep step with the states, so each period has their mean"
         elif self._pacer is None:
             yield "the commands come at uneven times, so each was taken to stand until the next"
@@ -119,12 +124,19 @@ class _Loop:
 
     def _find_pacer(self, states: Series, commands: list[Series], rate: float | None) -> int | None:
         step = usual_step(states.measured) or 1.0
-        longest = 1.5 * step if rate and math.isclose(rate * step, 1, rel_tol=0.05) else np.inf
+
+        def may_pace(series: Series, period: float) -> bool:
+            if period < 1.5 * step:
+                return True
+            if rate:
+                return not math.isclose(rate * step, 1, rel_tol=0.05)
+            return len(series.rows) >= _FEW or period < _LONG_HELD * step
+
         periods = {
             i: period
             for i in np.flatnonzero(self._periodic).tolist()
             if (period := answering_period(states, commands[i], step, self._lead))
-            and period < longest
+            and may_pace(commands[i], period)
         }
         return max(periods, key=periods.__getitem__, default=None)
 
