@@ -88,6 +88,16 @@ def test_a_file_with_no_header_keeps_its_first_row(read, text):
         read(text, ["4"])
 
 
+def test_a_fault_in_a_file_with_no_header_names_the_column_by_its_number(read):
+    with pytest.raises(LogError, match="line 2: in column 3, 'x' is not a number"):
+        read("0,1,2\n1,2,x\n", ["2", "3"])
+
+
+@pytest.mark.parametrize(("name", "step"), [("ATT.TimeUS", 5e-4), ("millis", 0.5), ("h", 500)])
+def test_the_unit_of_a_time_column_that_is_named(read, name, step):
+    assert read(f"{name},x,u\n100,1,2\n600,1,2\n", time=name)[0].times[1] == step
+
+
 def test_a_number_that_is_a_name_goes_first(read):
     assert read("0,1,2\n5,6,7\n", ["1", "2"])[0].values.tolist() == [[6, 7]]
 
@@ -128,6 +138,8 @@ def test_a_declared_decimal_mark_settles_thousands(read, decimal, values):
         ("time_ms", "100|350", [0, 0.25], True),
         ("t [µs]", "0|500", [0, 5e-4], True),
         ("TimeUS", "100|600", [0, 5e-4], True),
+        ("TimeS", "100|600", [0, 500], True),
+        ("time_unix_usec", "100|600", [0, 5e-4], True),
         ("time_boot_ms", "100|350", [0, 0.25], True),
         ("%time", "1000|3000", [0, 2e-6], True),
         ("stamp", "1700000000000000001||1700000000000000004", [0, NAN, 3e-9], True),

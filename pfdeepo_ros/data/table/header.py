@@ -42,6 +42,10 @@ class Header:
         """Whether a column is so named."""
         return fold(name) in map(fold, self.names)
 
+    def label(self, place: int) -> str:
+        """A column as a message names it."""
+        return str(place + 1) if self.names[place] == _UNNAMED else repr(self.names[place])
+
     def find(self, name: str) -> int:
         """The place of a column. An exact match goes before one that differs in case or spaces."""
         found = [i for i, other in enumerate(self.names) if other == name.strip()]

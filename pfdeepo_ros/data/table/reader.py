@@ -146,7 +146,7 @@ def _blocks(
                 arrays.append(read(column))
             except CellError as error:
                 line = lines[column.index(error.cell)]
-                raise LineError(line, f"in column {header.names[place]!r}, {error}") from None
+                raise LineError(line, f"in column {header.label(place)}, {error}") from None
         if clock is None:
             yield Block(None, np.column_stack(arrays), timed=False)
         else:

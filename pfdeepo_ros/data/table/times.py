@@ -23,7 +23,7 @@ _CLOCKS: tuple[str, ...] = (
     "elapsedtime",
     "simtime",
 )
-_CLOCKS += ("timeboot", "timestampsample")  # MAVLink, PX4
+_CLOCKS += ("timeboot", "timeunix", "timestampsample")  # MAVLink, PX4
 _COUNTERS = ("step", "k", "sample", "index", "iteration")
 _PER_SECOND = {
     r"s|secs?|seconds?": 1.0,
@@ -34,6 +34,10 @@ _PER_SECOND = {
     r"h|hours?": 1 / 3600,
 }
 _KNOWN = {"__time": 1.0, "%time": 1e9}  # PlotJuggler, rostopic
+_NAME_AND_UNIT = (
+    r"(.*)[\s_./(\[]([^\W_]+)\s*[)\]]?",
+    r"((?:.*\W)?time(?:stamp)?)(\w\w+|(?-i:S))",  # ArduPilot's TimeUS, TimeS or ATT.TimeUS
+)
 _STAMP = re.compile(r"(.*?\d:\d\d):([0-5]\d(?:[.,]\d+)?|60)(?![\d.,:])(.*)")
 _MINUTE = re.compile(
     r"(?:(?:(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)|(?P<date>\S+))(?:T| +))?"
@@ -54,11 +58,10 @@ def _split(name: str) -> tuple[str, float | None]:
     """The stem of a name such as `Time (ms)`, and how many of its unit make a second."""
     if name.lower() in _KNOWN:
         return "time", _KNOWN[name.lower()]
-    parts = re.fullmatch(r"(.*)[\s_./(\[]([^\W_]+)\s*[)\]]?", name)
-    parts = parts or re.fullmatch(r"(time(?:stamp)?)(\w\w+)", name, re.I)  # ArduPilot's TimeUS
-    if parts and (unit := _unit(parts[2])):
-        return fold(parts[1]).rstrip("([/,"), unit
-    return fold(name), None
+    for form in _NAME_AND_UNIT:
+        if (parts := re.fullmatch(form, name, re.I)) and (unit := _unit(parts[2])):
+            return fold(parts[1]).rstrip("([/,"), unit
+    return fold(name), _unit(name) if len(name) > 1 else None  # as `millis`; h is rather a height
 
 
 def time_rank(name: str) -> int | None:
