@@ -74,6 +74,8 @@ class _Loop:
         ticks, _ = self._ticks(states, commands)
         self._thinned = (usual_step(ticks.measured) or 0) > 1.5 * (usual_step(states.measured) or 0)
         timings = [_Timing(not a, b, c) for a, b, c in product((False, True), repeat=3)]
+        if self._pacer is not None and len(commands) == 1:
+            del timings[1:]  # each state has its answer, whenever that came
         holds = [self._learn(ticks, commands, timing) for timing in timings]
         readings = [self._held(ticks, commands, *pair) for pair in zip(timings, holds, strict=True)]
         best = best_inputs(ticks.values, readings)
