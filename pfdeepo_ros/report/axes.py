@@ -1,26 +1,41 @@
-"""What the panels of a model and of its loops share."""
+"""What all panels share."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.report.panels import literal
+
+Panel = Callable[[Axes], None]
 
 MOST_DRAWN = 4
 """The states or responses that are drawn."""
 
 
-def finish(ax: Axes, title: str, x: str, y: str) -> None:
-    """Add the words, and a legend with room for it above the data."""
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading a user's text as mathematics, or as a label to hide."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def describe(ax: Axes, title: str, x: str, y: str) -> None:
+    """Add the words and a grid."""
     ax.set_title(literal(title), loc="left", fontsize=10, fontweight="bold")
     ax.set(xlabel=x, ylabel=literal(y))
     ax.grid(alpha=0.25)
+
+
+def legend(ax: Axes) -> None:
+    """Name the lines that have a label."""
     if labels := ax.get_legend_handles_labels()[1]:
-        columns = max(1, 90 // (8 + max(map(len, labels))))
-        ax.legend(loc="upper right", ncol=columns, fontsize=8, columnspacing=1)
-        low, high = ax.get_ylim()
-        ax.set_ylim(low, high + (high - low) * (0.06 + 0.13 * math.ceil(len(labels) / columns)))
+        columns = max(1, min(len(labels), 4, 70 // (6 + max(map(len, labels)))))
+        ax.legend(loc="upper right", ncol=columns, fontsize=8, columnspacing=1, handlelength=1.6)
+        # Make room for it above the data.
+        scale = ax.yaxis.get_transform()
+        low, high = scale.transform(np.array(ax.get_ylim()))
+        high += (high - low) * (0.06 + 0.13 * -(-len(labels) // columns))
+        ax.set_ylim(*scale.inverted().transform(np.array([low, high])))
 
 
 def frequencies(angles: Array, rate: float | None) -> tuple[Array, str]:

@@ -14,8 +14,7 @@ from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.trace import Trace
-from pfdeepo_ros.report.axes import finish, frequencies
-from pfdeepo_ros.report.panels import Panel
+from pfdeepo_ros.report.axes import Panel, describe, frequencies, legend
 
 _TIME_CONSTANTS = 5
 _SHORTEST, _LONGEST = 30, 20_000
@@ -50,7 +49,8 @@ def loop_panels(
             if command
             else f"A step of 1 in {name}, with its feedforward"
         )
-        finish(ax, title, "time (s)" if rate else "sample", "u" if command else name)
+        describe(ax, title, "time (s)" if rate else "sample", "u" if command else name)
+        legend(ax)
 
     def robustness(ax: Axes) -> None:
         f, unit = frequencies(w := angles(model), rate)
@@ -58,7 +58,8 @@ def loop_panels(
             peak = np.linalg.norm(sensitivity(model, law, w), 2, axis=(1, 2))
             words = _in_words(model, law, s, rate) if radii[name] < 1 else "unstable on the model"
             ax.semilogx(f, 20 * np.log10(peak), color=colours[name], label=f"{name}: {words}")
-        finish(ax, "Sensitivity and margins at the input", unit, "dB")
+        describe(ax, "Sensitivity and margins at the input", unit, "dB")
+        legend(ax)
 
     return [partial(step, command=False), partial(step, command=True), robustness]
 

@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.trace import Series, Trace
-from pfdeepo_ros.report.axes import MOST_DRAWN, finish, frequencies
-from pfdeepo_ros.report.panels import Panel, literal
+from pfdeepo_ros.report.axes import MOST_DRAWN, Panel, describe, frequencies, legend, literal
 
 _HORIZONS = 15
 """The simulations in view."""
@@ -33,7 +32,8 @@ def prediction_panels(
         ax.plot(times[view], x[view], "k", lw=1, label="measured")
         ax.plot(times[view], guess[view], "C1", lw=1, label=f"simulated, {steps} steps at a time")
         title = f"Unseen data at their worst (error in all: {error[i]:.0%} of the motion)"
-        finish(ax, title, trace.time_label, trace.state_names[i])
+        describe(ax, title, trace.time_label, trace.state_names[i])
+        legend(ax)
 
     return [partial(draw, i=i) for i in sorted(np.argsort(-error)[:MOST_DRAWN])]
 
@@ -78,7 +78,8 @@ def model_panels(
             else "Frequency response, with a 95% band and rival models dotted"
         )
         ax.set_xlim(f[0], f[-1])
-        finish(ax, title, unit, "degrees" if phase else "dB")
+        describe(ax, title, unit, "degrees" if phase else "dB")
+        legend(ax)
 
     return [partial(draw, phase=False), partial(draw, phase=True)]
 

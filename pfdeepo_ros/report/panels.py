@@ -12,8 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.trace import Series, Trace
-
-Panel = Callable[[Axes], None]
+from pfdeepo_ros.report.axes import Panel, describe, legend, literal
 
 _MODES = {
     "hold": ("#ffffff", "hold: the law alone"),
@@ -98,7 +97,7 @@ def distances(ax: Axes, traces: Mapping[str, Trace]) -> None:
         label = "" if number else "γ: at rest below this"
         ax.plot(trace.states.times, gamma, "k--", lw=1, label=label)
     _log_scale(ax)
-    _legend(ax)
+    legend(ax)
     _label(ax, trace, "Distance from the setpoint", "‖(x − setpoint) / scale‖")
 
 
@@ -136,7 +135,7 @@ def sigma_min(ax: Axes, traces: Mapping[str, Trace]) -> None:
         shown = np.where(values > 1e-9 * values.max(), values, np.nan)
         ax.plot(times, shown, lw=1.3, label=literal(name))
     _log_scale(ax)
-    _legend(ax)
+    legend(ax)
     _label(ax, trace, "Richness of the data (0 means not enough to learn)", "σ_min(Φ)")
 
 
@@ -152,14 +151,9 @@ def gaps(ax: Axes, runs: Mapping[str, Sequence[Trace]]) -> None:
             times, percent.min(0), percent.max(0), color=line.get_color(), alpha=0.15, lw=0
         )
     _log_scale(ax, "%")
-    _legend(ax)
+    legend(ax)
     spread = f" (median and range of {len(traces)} seeds)" if len(traces) > 1 else ""
     _label(ax, trace, f"Cost of the law in force, above the optimum{spread}", "gap")
-
-
-def literal(text: str) -> str:
-    """Keep Matplotlib from reading a user's text as mathematics, or as a label to hide."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def _is_eventful(trace: Trace) -> bool:
@@ -177,18 +171,7 @@ def _lines(ax: Axes, series: Series, names: Sequence[str], held: bool = False) -
     if len(names) == len(lines) <= _LEGEND_ENTRIES:
         for line, name in zip(lines, names, strict=True):
             line.set_label(literal(name))
-        _legend(ax)
-
-
-def _legend(ax: Axes) -> None:
-    if labels := ax.get_legend_handles_labels()[1]:
-        columns = max(1, min(len(labels), 4, 70 // (6 + max(map(len, labels)))))
-        ax.legend(loc="upper right", ncol=columns, fontsize=8, columnspacing=1, handlelength=1.6)
-        # Make room for it above the data.
-        scale = ax.yaxis.get_transform()
-        low, high = scale.transform(np.array(ax.get_ylim()))
-        high += (high - low) * (0.06 + 0.13 * -(-len(labels) // columns))
-        ax.set_ylim(*scale.inverted().transform(np.array([low, high])))
+        legend(ax)
 
 
 def _log_scale(ax: Axes, unit: str = "") -> None:
@@ -217,11 +200,9 @@ def _shade(ax: Axes, trace: Trace) -> None:
 
 
 def _label(ax: Axes, trace: Trace, title: str, quantity: str) -> None:
-    ax.set_title(title, loc="left", fontsize=10, fontweight="bold")
-    ax.set(xlabel=trace.time_label, ylabel=quantity)
+    describe(ax, title, trace.time_label, quantity)
     if (first := trace.states.times.min()) < (last := trace.states.times.max()):
         ax.set_xlim(first, last)
-    ax.grid(alpha=0.25)
 
 
 def _to_the_end(series: Series, trace: Trace) -> Series:
