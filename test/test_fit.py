@@ -8,7 +8,8 @@ from recordings import log_of, shaken, true_gap
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core.identification.survey import Thread
 from pfdeepo_ros.data import LogError
-from pfdeepo_ros.data.fit import causes, fit, start
+from pfdeepo_ros.data.fit import History, causes, fit
+from pfdeepo_ros.data.fit.old_law import logged_law
 
 A, B = np.array([[1, 0.02], [-0.02, 0.99]]), np.array([[0.0], [0.02]])
 
@@ -135,7 +136,7 @@ def test_the_old_law_is_read_from_the_log_only_where_there_was_one():
     X, U, (_, s) = shaken("flawed_cartpole")
     for log, gain in (((X, U), s.initial_gain), (driven(np.repeat(noise(60), 25)), None)):
         result, controller = judged(*log)
-        law = start.logged_law(result.grounds.samples, result.grounds.model, controller.settings)
+        law = logged_law(result.grounds.samples, result.grounds.model, controller.settings)
         assert law is None if gain is None else law.gain == pytest.approx(gain, rel=0.2)
 
 
@@ -156,3 +157,34 @@ def test_a_batch_gets_the_memory_that_single_rows_get(stages):
     parts = zip(*(np.split(part, [1, 1, 95, 200]) for part in rows), strict=True)
     found = [z[sound] for z, sound in (many.follow_all(*part) for part in parts)]
     np.testing.assert_allclose(np.vstack(found), expected, atol=1e-12)
+
+
+def drawn(X, U, rate):
+    """Return a fit, and the axes of its report by their titles."""
+    figure = pytest.importorskip("matplotlib.figure")
+    from pfdeepo_ros.cli.fit_report import report
+
+    s, log = Settings(X.shape[1], U.shape[1]), log_of(X, U)
+    result = fit(Controller(s), log, history := History(Controller(s)))
+    panels = report(log, result, history, "", s, rate).panels
+    axes = figure.Figure().subplots(len(panels))
+    for panel, ax in zip(panels, axes, strict=True):
+        panel(ax)
+    return result, {ax.get_title("left").split(",")[0]: ax for ax in axes}
+
+
+def test_the_report_draws_the_true_plant_in_seconds_and_the_printed_gain():
+    X, U = driven(noise(1500))
+    result, axes = drawn(X[:, :1] + 1e-4 * noise((1500, 1), 2), U, rate=50)
+    assert axes["States"].lines[0].get_xdata()[-1] == pytest.approx(1498 / 50)
+
+    f, degrees = axes["Phase"].lines[0].get_data()
+    true = [np.linalg.solve(z * np.eye(2) - A, B)[0, 0] for z in np.exp(2j * np.pi * f / 50)]
+    assert len(f) > 100
+    assert degrees == pytest.approx(np.degrees(np.unwrap(np.angle(true))), abs=45)
+
+    lines = {line.get_label(): line.get_ydata() for line in axes["A step of 1 in x1"].lines}
+    F, error = A + B @ np.c_[result.gain, 0], [np.array([-1.0, 0])]
+    for _ in range(300):
+        error.append(F @ error[-1])
+    assert lines["static gain"][:301] == pytest.approx(1 + np.array(error)[:, 0], abs=0.1)

@@ -12,7 +12,6 @@ from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.settings import CURRENT, Settings, parsing, says
 from pfdeepo_ros.core.settings.schema import refuse_unknown
-from pfdeepo_ros.core.trace import Series, Trace
 from pfdeepo_ros.data import Log, checkpoint, parameters, read_log
 from pfdeepo_ros.data.fit import Fit, History, fit, start
 from pfdeepo_ros.link.wiring import NodeSettings
@@ -109,15 +108,9 @@ def run(args: argparse.Namespace) -> int:
     summary = _summary(result, log, rate)
     print(common.to_json(_facts(result, log, rate)) if args.json else summary)
     if history is not None:
-        _report(
-            args.report,
-            f"pfdeepo fit {args.log[0].name}",
-            summary,
-            result,
-            history.trace(log),
-            settings,
-            rate,
-        )
+        from pfdeepo_ros.cli.fit_report import report
+
+        report(log, result, history, summary, settings, rate).save(args.report)
     if result.vouched:
         _write(args, _node_values(values, result, log, rate, settings), result, controller, rate)
     return int(not result.vouched)
@@ -132,34 +125,6 @@ def _facts(result: Fit, log: Log, rate: float | None) -> dict[str, Any]:
     del found["first"], found["grounds"]
     told = {"states": log.states, "inputs": log.inputs, "rate": rate, "left_out": log.left_out}
     return found | told | {"notes": log.notes}
-
-
-def _report(
-    path: Path, title: str, summary: str, result: Fit, trace: Trace, s: Settings, rate: float | None
-) -> None:
-    from pfdeepo_ros.report import Report, loop_panels, model_panels, prediction_panels, run_panels
-
-    trace.settings = {name: s.as_dict()[name] for name in ("q", "r", "delay")}
-    if result.setpoint is not None:
-        trace.settings["setpoint"] = result.setpoint.tolist()
-    if result.vouched and result.gamma is not None and result.state_scale is not None:
-        trace.settings |= {"gamma": result.gamma, "state_scale": result.state_scale.tolist()}
-    panels = []
-    if result.grounds is not None:
-        model, law, samples, prediction, rivals = result.grounds
-        if prediction is not None:
-            measured = Series(samples.times, samples.z[:, -model.n :])
-            panels += prediction_panels(
-                trace, measured, prediction.simulated, prediction.steps, prediction.error
-            )
-        others = [(rival.model, rival.delay) for rival in rivals]
-        panels += model_panels(trace, model, s.delay, others, rate)
-        laws: dict[str, Law | None] = {"old, as given": Law.first(s)}
-        if not Law.first(s).feedback.any():
-            laws = {"old, from the log": start.logged_law(samples, model, s)}
-        laws["new" if result.vouched else "new, NOT vouched for"] = law
-        panels += loop_panels(trace, model, {k: v for k, v in laws.items() if v}, s, rate)
-    Report(title, summary, panels + run_panels(trace), (), trace.settings).save(path)
 
 
 def _stated_rate(values: dict[str, Any]) -> float | None:

@@ -10,6 +10,7 @@ from pfdeepo_ros.core.linalg import Array
 
 Panel = Callable[[Axes], None]
 
+STYLES = ("-", "--", ":", "-.")  # for lines that may lie on one another
 MOST_DRAWN = 4
 """The states or responses that are drawn."""
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,7 @@ from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.trace import Trace
-from pfdeepo_ros.report.axes import Panel, describe, frequencies, legend
+from pfdeepo_ros.report.axes import STYLES, Panel, describe, frequencies, legend, literal
 
 _TIME_CONSTANTS = 5
 _SHORTEST, _LONGEST = 30, 20_000
@@ -23,14 +24,15 @@ _SHORTEST, _LONGEST = 30, 20_000
 def loop_panels(
     trace: Trace, model: Model, laws: Mapping[str, Law], s: Settings, rate: float | None
 ) -> list[Panel]:
-    """Return panels that set laws side by side. The last is the new one."""
+    """Return panels that set laws side by side. One whose name begins with "old" is grey."""
     if not laws:
         return []
     loops = {name: Loop.close(model, law) for name, law in laws.items()}
     radii = {name: np.abs(np.linalg.eigvals(loop.F)).max() for name, loop in loops.items()}
     slowest = max((radius for radius in radii.values() if radius < 1), default=0.5)
     count = int(np.clip(-_TIME_CONSTANTS / math.log(slowest + 1e-100), _SHORTEST, _LONGEST))
-    colours = dict(zip(reversed(list(laws)), ("C0", "0.45"), strict=False))
+    bright = (f"C{k}" for k in range(len(laws)))
+    colours = {name: "0.45" if name.startswith("old") else next(bright) for name in laws}
     state, rest = _step(model)
 
     def step(ax: Axes, command: bool) -> None:
@@ -41,8 +43,14 @@ def loop_panels(
                     errors.append(loop.F @ errors[-1])
                 xi = np.array(errors)
                 y = xi @ loop.K.T + rest[: model.m] if command else 1 + xi[:, state]
-                lines = ax.plot(np.arange(count + 1) / (rate or 1), y, color=colours[name], lw=1.3)
+                width = 2.6 if name == "new" else 1.2  # a law that is as good must not hide it
+                lines = ax.plot(np.arange(count + 1) / (rate or 1), y, c=colours[name], lw=width)
                 lines[0].set_label(name)
+                for line, style in zip(lines, cycle(STYLES), strict=False):
+                    line.set_linestyle(style)
+        if command and 1 < model.m <= len(STYLES):
+            for name, style in zip(trace.input_names, STYLES, strict=False):
+                ax.plot([], [], "k", ls=style, lw=1, label=literal(name))
         name = trace.state_names[state]
         title = (
             "The commands in that step"

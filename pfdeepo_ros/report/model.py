@@ -57,21 +57,20 @@ def model_panels(
     others = [ratios(*rival) for rival in rivals]
 
     def draw(ax: Axes, phase: bool) -> None:
-        def shown(response: Array) -> Array:
-            if phase:
-                return np.degrees(np.unwrap(np.angle(response)))
-            return 20 * np.log10(np.abs(response) + 1e-100)
-
+        shown = _degrees if phase else _decibels
         for k, (i, j) in enumerate(pairs):
-            ours, name = shown(G[:, i, j]), f"{trace.input_names[j]} → {trace.state_names[i]}"
-            if phase:  # it means nothing where the response may be 0
-                ours[np.quantile(np.abs(draws[:, k] - 1), 0.95, axis=0) > 1] = np.nan
-            ax.semilogx(f, ours, f"C{k}", lw=1.5, label=literal(name))
-            band = np.degrees(np.angle(draws[:, k])) if phase else shown(draws[:, k])
+            # A phase means nothing where the response may be 0.
+            known = np.quantile(np.abs(draws[:, k] - 1), 0.95, axis=0) < 1
+            at = _longest_run(known) if phase else slice(None)
+            ours, name = shown(G[at, i, j]), f"{trace.input_names[j]} → {trace.state_names[i]}"
+            if phase and len(ours) and ours[0] > 90:  # a plant lags
+                ours -= 360
+            ax.semilogx(f[at], ours, f"C{k}", lw=1.5, label=literal(name))
+            band = np.degrees(np.angle(draws[:, k, at])) if phase else shown(draws[:, k])
             low, high = ours + np.quantile(band, [0.025, 0.975], axis=0)
-            ax.fill_between(f, low, high, color=f"C{k}", alpha=0.2, lw=0)
+            ax.fill_between(f[at], low, high, color=f"C{k}", alpha=0.2, lw=0)
             for other in others:
-                ax.plot(f, ours + shown(other[k]), f"C{k}", lw=0.5, ls=":")
+                ax.plot(f[at], ours + shown(other[k, at]), f"C{k}", lw=0.5, ls=":")
         title = (
             "Phase, where it is known"
             if phase
@@ -82,6 +81,20 @@ def model_panels(
         legend(ax)
 
     return [partial(draw, phase=False), partial(draw, phase=True)]
+
+
+def _degrees(response: Array) -> Array:
+    return np.degrees(np.unwrap(np.angle(response)))
+
+
+def _decibels(response: Array) -> Array:
+    return 20 * np.log10(np.abs(response) + 1e-100)
+
+
+def _longest_run(mask: Array) -> slice:
+    """Return the longest stretch that is true. Across a break, whole turns cannot be counted."""
+    edges = np.flatnonzero(np.diff(np.r_[False, mask, False])).reshape(-1, 2).tolist()
+    return slice(*max(edges, key=lambda run: run[1] - run[0], default=(0, 0)))
 
 
 def _plausible(model: Model) -> list[Model]:

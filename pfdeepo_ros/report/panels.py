@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.trace import Series, Trace
-from pfdeepo_ros.report.axes import Panel, describe, legend, literal
+from pfdeepo_ros.report.axes import STYLES, Panel, describe, legend, literal
 
 _MODES = {
     "hold": ("#ffffff", "hold: the law alone"),
@@ -23,7 +23,6 @@ _MODES = {
     "safe": ("#f7b9b9", "safe: the safe command"),
 }
 _PHASES = ("rest", "excite", "trial", "run", "fallback", "stop")
-_STYLES = ("-", "--", ":", "-.")  # for lines that may lie on one another
 _LEGEND_ENTRIES = 8
 _FLOOR = 1e-3  # of γ
 _SMALLEST_GAP = 1e-6  # per cent
@@ -141,7 +140,7 @@ def sigma_min(ax: Axes, traces: Mapping[str, Trace]) -> None:
 
 def gaps(ax: Axes, runs: Mapping[str, Sequence[Trace]]) -> None:
     """Draw the gap: the median over seeds, and their range."""
-    for (name, traces), style in zip(runs.items(), cycle(_STYLES), strict=False):
+    for (name, traces), style in zip(runs.items(), cycle(STYLES), strict=False):
         trace = traces[0]
         times = np.linspace(trace.states.times[0], trace.states.times[-1], 1500)
         percent = np.array([100 * t.gaps.at(times) for t in traces if t.gaps])

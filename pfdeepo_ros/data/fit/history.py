@@ -1,7 +1,7 @@
 """A log's course over time, for a report."""
 
 from pfdeepo_ros.core.controller import Controller
-from pfdeepo_ros.core.trace import Recorder, Trace
+from pfdeepo_ros.core.trace import Recorder, Series, Trace
 from pfdeepo_ros.data.logs.transitions import Batch, Log
 
 _DRAWN = 20_000
@@ -32,14 +32,23 @@ class History:
             if not self._scout.status.model.order and self._scout.solve():
                 self._gains.add(piece.times[-1], self._scout.gain)
 
-    def trace(self, log: Log) -> Trace:
-        """Return what was seen."""
+    def trace(self, log: Log, rate: float | None = None) -> Trace:
+        """Return what was seen. A `rate` gives seconds where the log does not."""
+
+        def series(recorder: Recorder) -> Series:
+            times, values = recorder.series()
+            return Series(times * log.seconds(rate), values)
+
+        def labels(names: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(f"column {name}" if name.isdecimal() else name for name in names)
+
+        own_unit = "time (log's unit)" if log.period else "sample"
         return Trace(
-            self._states.series(),
-            self._commands.series(),
-            gains=self._gains.series() if self._gains else None,
-            sigma_min=self._sigma_min.series(),
-            state_names=log.states,
-            input_names=log.inputs,
-            time_label="time (s)" if log.timed else "time (log's unit)" if log.period else "sample",
+            series(self._states),
+            series(self._commands),
+            gains=series(self._gains) if self._gains else None,
+            sigma_min=series(self._sigma_min),
+            state_names=labels(log.states),
+            input_names=labels(log.inputs),
+            time_label="time (s)" if log.timed or rate else own_unit,
         )

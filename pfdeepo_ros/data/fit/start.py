@@ -7,7 +7,7 @@ import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.controller import Controller
-from pfdeepo_ros.core.design import certificate, lqr, search, structured, trim
+from pfdeepo_ros.core.design import lqr, search, structured, trim
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law, Target, Trim
@@ -21,8 +21,6 @@ _DEARER = 10.0 ** np.arange(9)
 _DISCOUNTS = 12
 _VISITED = 0.1
 """A signal works about 0 if it spends at least this share of the time on each side."""
-_WHITE = 0.9
-"""Noise is white if the last command leaves this share of it unexplained."""
 
 
 def initial_gain(controller: Controller) -> Array | None:
@@ -55,7 +53,7 @@ def pd_law(model: Model, s: Settings, holds: Check) -> Law | None:
     """Return the best PD law that passes the checks on a model with history."""
     n, m = model.n, model.m
     x, before = np.eye(n, 2 * n + m), np.eye(n, 2 * n + m, n + m)
-    return _best_of_form(model, s, np.vstack((x, x - before)), lambda K: _pd(K, s.delay), holds)
+    return _best_of_form(model, s, np.vstack((x, x - before)), lambda K: pd_of(K, s.delay), holds)
 
 
 def parameters(first: Law, rate: float) -> dict[str, Array]:
@@ -66,7 +64,7 @@ def parameters(first: Law, rate: float) -> dict[str, Array]:
     return {"initial_p": -first.gain, "initial_d": first.feedback[:, n + m : 2 * n + m] / rate}
 
 
-def _pd(K: Array, delay: int) -> Law:
+def pd_of(K: Array, delay: int) -> Law:
     """Return u = K[x; x − the last x]."""
     P, D = np.hsplit(-K, 2)
     return Law.pid(P, 0 * P, D, 1.0, delay)
@@ -131,25 +129,3 @@ def gate(model: Model, law: Law) -> tuple[Array | None, float | None]:
     return scale, math.sqrt(
         spread.sum() + 2 * math.sqrt(t * spread @ spread) + 2 * t * spread.max()
     )
-
-
-def logged_law(samples: Samples, model: Model, s: Settings) -> Law | None:
-    """Return the static or PD law that ran, if the commands are that plus white noise."""
-    X, reach = samples.states, s.delay + 1
-    k = reach + np.flatnonzero(samples.run[reach:] == samples.run[:-reach])
-    if len(k) < 10 * model.n:
-        return None
-    x, u = X[k - s.delay], samples.inputs[k]
-
-    def regress(causes: Array) -> tuple[Array, float]:
-        causes = np.column_stack((causes, np.ones(len(k))))
-        K = np.linalg.lstsq(causes, u, rcond=None)[0]
-        return K[:-1].T, float(np.sum((u - causes @ K) ** 2))
-
-    for causes in (x, np.hstack((x, x - X[k - reach]))):
-        K, noise = regress(causes)
-        evident = len(k) * (len(k) * u.var(axis=0).sum() - noise) > (2 * K.size + 30) * noise
-        if evident and regress(np.hstack((causes, samples.inputs[k - 1])))[1] > _WHITE * noise:
-            law = Law.static(K, s.delay) if K.shape[1] == model.n else _pd(K, s.delay)
-            return law if certificate.margin(model, Loop.close(model, law)) else None
-    return None

@@ -44,3 +44,7 @@ class Log:
     def rate(self) -> float | None:
         """Samples per second, if the log tells."""
         return 1 / self.period if self.timed and self.period else None
+
+    def seconds(self, rate: float | None) -> float:
+        """Return the length of its unit of time, given the rate. It is 1 if that is not known."""
+        return 1 / (rate * (self.period or 1.0)) if rate and not self.timed else 1.0
