@@ -71,6 +71,25 @@ def test_a_delay_beyond_the_history_is_named():
     assert "give --delay 14" in judged(*driven(u, np.roll(u, 14)))[0].lacking
 
 
+def smooth(count):
+    return np.convolve(noise(count + 29), np.hanning(30), "valid") / 3
+
+
+def test_a_lag_under_smooth_commands_is_not_called_a_delay():
+    from scipy.signal import lfilter
+
+    u = smooth(1000)
+    x = lfilter([0, 0.05], [1, -0.97], lfilter([0.1], [1, -0.9], u + 0.02 * noise(1000, 2)))
+    result, _ = judged((x + 1e-4 * noise(1000, 3))[:, None], u[:, None])
+    assert "--delay" not in result.lacking + str(result.warnings)
+
+
+def test_a_delay_is_named_in_full_though_a_shorter_one_fits_better_than_none():
+    u = smooth(1500) + 0.03 * noise(1500, 2)
+    result, _ = judged(*driven(u, np.roll(u, 6), std=2e-4))
+    assert "give --delay 6" in result.lacking + str(result.warnings)
+
+
 def test_episodes_of_rejections_are_a_finding_and_lone_glitches_are_not():
     u = noise(3000)
     stuck = np.arange(3000) % 500 >= 420

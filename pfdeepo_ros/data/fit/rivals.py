@@ -6,6 +6,7 @@ The certificate covers the noise in one model's coefficients, but not the choice
 import math
 from collections.abc import Iterator
 from enum import Enum, auto
+from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -55,7 +56,7 @@ class Rival(NamedTuple):
     model: Model
     delay: int
     evident: bool = False
-    """Whether its delay fits better than the stated one, and than any other, beyond chance."""
+    """Whether the data show its delay to be the true one."""
 
     def cost(self, law: Law, s: Settings) -> float:
         """Return the mean cost of a step under the law: infinite if the loop is unstable."""
@@ -83,9 +84,12 @@ class Rival(NamedTuple):
         return ""
 
 
-def find(samples: Samples, model: Model, s: Settings) -> list[Rival]:
-    """Return the rivals, those with the most telling cause first."""
-    kinds = _delays, _with_rejected, _halves, _orders
+def find(samples: Samples, model: Model, s: Settings, hint: int) -> list[Rival]:
+    """Return the rivals, those with the most telling cause first.
+
+    `hint` is the delay that fits best without history, where a lag passes for one too.
+    """
+    kinds = partial(_delays, hint=hint), _with_rejected, _halves, _orders
     found = (rival for kind in kinds for rival in kind(samples, model, s))
     return [rival for rival in found if rival.model.knows_noise and not rival.model.singular]
 
@@ -103,7 +107,7 @@ def _worst_misfit(ours: Model, z: Array) -> float:
     return _misfit(ours, z) + _CHANCE / ours.dof + _ALIKE * min(explained, 1.0)
 
 
-def _delays(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
+def _delays(samples: Samples, model: Model, s: Settings, hint: int) -> Iterator[Rival]:
     order, run, earlier = model.order, samples.run, min(s.delay, _LATER)
     good = np.flatnonzero(samples.kept & samples.usable(order))
     for later in range(_LATER, -1, -1):  # as far as half of the samples reach without a gap
@@ -123,7 +127,9 @@ def _delays(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
     found.sort(key=itemgetter(0))
     # A history takes in what is left of a delay, so a few too short fit as well as the true one.
     best = {delay for misfit, delay, _ in found if misfit <= found[0][0] + _CHANCE / ours.dof}
-    clear = s.delay not in best and max(best) - min(best) <= order
+    clear = max(best) != s.delay and (
+        max(best) == hint or (s.delay not in best and max(best) - min(best) <= order)
+    )
     for misfit, delay, other in found:
         if misfit <= bar and other is not ours:
             evident = clear and delay == max(best)

@@ -12,6 +12,7 @@ from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.fit import causes, rivals, start
@@ -109,14 +110,14 @@ def _judge(result: Fit, controller: Controller, solved: bool, excerpt: Excerpt, 
     optimal = None if K is None else search.law_of(model, K, s.delay)
     law = controller.law if solved else optimal
     samples = excerpt.samples(model, s.longest_history)
-    prediction, others = predict(samples, model, law), rivals.find(samples, model, s)
+    prediction = predict(samples, model, law)
+    others = rivals.find(samples, model, s, status.best_delay)
     result.grounds = grounds = Grounds(model, law, samples, prediction, others)
     _measure(result, grounds)
 
     doubt = _doubt(grounds, solved, share, log, s)
-    delay = status.best_delay
-    if delay == log.delay:
-        delay = next((rival.delay for rival in others if rival.evident), delay)
+    stuck = status.reason is Reason.DELAY
+    delay = next((r.delay for r in others if r.evident), status.best_delay if stuck else log.delay)
     # A history takes in a delay that is longer than stated. Where it cannot, that is the cause.
     if delay != log.delay and (doubt or not solved or not model.order):
         doubt = f"the right delay: {causes.other_delay(delay, log.delay)}"
