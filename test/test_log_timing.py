@@ -146,6 +146,15 @@ def test_a_command_stands_until_the_next(pieces, hold):
     check(messages(TICKS, states, TICKS[k] + 1e-3, U[k], pieces=pieces), COUNT - 1)
 
 
+@pytest.mark.parametrize("hold", [(2, 8), (2, 30), (15, 25), (50, 150)])
+def test_the_last_change_stands_to_the_end(hold):
+    k = np.cumsum(np.r_[0, np.random.default_rng(0).integers(*hold, COUNT)])
+    k = k[k < 600]
+    log = messages(TICKS, respond(TICKS, TICKS[k], U[k]), TICKS[k] + 1e-3, U[k])
+    check(log, COUNT - 1)
+    assert "stand until the next" in log.notes[0]
+
+
 def test_a_command_that_nearly_always_changes_is_told_from_one_that_is_sometimes_lost():
     k = np.flatnonzero(np.random.default_rng(5).random(COUNT) < 0.92)
     sent = TICKS[k] + 1e-3

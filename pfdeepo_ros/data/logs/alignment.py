@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.data.logs.commands import Hold, answered, answering_period, is_periodic
+from pfdeepo_ros.data.logs.commands import (
+    Hold,
+    answered,
+    answering_period,
+    is_periodic,
+    is_step_test,
+)
 from pfdeepo_ros.data.logs.evidence import best_inputs, is_quantised, usual_step
 from pfdeepo_ros.data.logs.topics import Receiver, Series, States, find_topics
 from pfdeepo_ros.data.logs.transitions import Log
@@ -17,8 +23,6 @@ from pfdeepo_ros.data.logs.windows import opening, overlapping
 from pfdeepo_ros.link.timing import JITTER
 
 _MARGIN = 32  # the periods to either side that bear on a row
-# Fewer commands than this, each held for more states than that, are the steps of a test.
-_FEW, _LONG_HELD = 100, 5.5
 
 
 def align(
@@ -70,6 +74,8 @@ class _Loop:
         """The topic whose commands each answer one state, if any does."""
         if not trust_order and len(states.rows) > 1:
             self._pacer = self._find_pacer(states, commands, rate)
+        for i, series in enumerate(commands):
+            self._periodic[i] &= i == self._pacer or not is_step_test(states, series)
 
         ticks, _ = self._ticks(states, commands)
         self._thinned = (usual_step(ticks.measured) or 0) > 1.5 * (usual_step(states.measured) or 0)
@@ -94,7 +100,7 @@ class _Loop:
         elif self._pacer is None and all(self._periodic):
             yield "the commands do not keep step with the states, so each period has their mean"
         elif self._pacer is None:
-            yield "the commands come at uneven times, so each was taken to stand until the next"
+            yield "the commands come only now and then, so each was taken to stand until the next"
 
     def rows(self, block: Array, own: slice, left_out: Counter[str]) -> Array:
         """Return the rows whose states lie in the part `own` of a block."""
@@ -132,7 +138,7 @@ class _Loop:
                 return True
             if rate:
                 return not math.isclose(rate * step, 1, rel_tol=0.05)
-            return len(series.rows) >= _FEW or period < _LONG_HELD * step
+            return not is_step_test(states, series)
 
         periods = {
             i: period

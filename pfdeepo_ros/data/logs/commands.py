@@ -10,6 +10,7 @@ from pfdeepo_ros.data.logs.topics import Index, Series, latest_at, nearest
 from pfdeepo_ros.link.timing import JITTER
 
 _SILENCE = 1.8  # usual steps, which jitter alone seldom reaches
+_FEW, _LONG_HELD = 100, 5.5  # commands, and the states that each lasts
 
 
 def mean_between(edges: Array, times: Array, values: Array) -> Array:
@@ -50,7 +51,15 @@ def is_periodic(states: Series, commands: Series) -> bool:
     odd = np.abs(steps / usual - 1) > 0.5
     if (commands.values[1:] == commands.values[:-1]).all(axis=1).any():  # so not only on a change
         return bool(odd.mean() < 0.3)
+    if usual > 2.5 * (usual_step(states.arrived) or np.inf):  # the recorder's jitter is far less
+        odd = np.abs(steps / usual - 1) > JITTER
     return steps[odd].sum() < 0.35 * steps.sum() and not _stand(states, commands, usual)
+
+
+def is_step_test(states: Series, commands: Series) -> bool:
+    """Tell a few long steps, which may well be of equal length, from a slow loop's answers."""
+    held, step = usual_step(commands.arrived) or 0.0, usual_step(states.arrived) or np.inf
+    return len(commands.rows) < _FEW and held > _LONG_HELD * step
 
 
 def _stand(states: Series, commands: Series, usual: float) -> bool:
