@@ -186,6 +186,13 @@ def test_slower_commands_set_the_period_unless_a_rate_is_given():
     check(messages(*log, rate=50), COUNT - 1)
 
 
+@pytest.mark.parametrize("each", [2.5, 3.5])
+def test_slower_commands_that_fall_between_the_states_do_not_set_the_period(each):
+    sent = np.arange(0.003, TICKS[-1] + T, each * T)
+    commands = noise(len(sent))
+    check(messages(TICKS, respond(TICKS, sent, commands), sent, commands), COUNT - 3, error=0.02)
+
+
 @pytest.mark.parametrize("hold", [25, 100])
 def test_a_few_steps_of_equal_length_do_not_set_the_period(hold):
     sent, levels = TICKS[::hold], U[::hold]

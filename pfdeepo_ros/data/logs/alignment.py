@@ -15,6 +15,7 @@ from pfdeepo_ros.data.logs.commands import (
     answering_period,
     is_periodic,
     is_step_test,
+    keeps_step,
 )
 from pfdeepo_ros.data.logs.evidence import best_inputs, is_quantised, usual_step
 from pfdeepo_ros.data.logs.topics import Receiver, Series, States, find_topics
@@ -138,7 +139,7 @@ class _Loop:
                 return True
             if rate:
                 return not math.isclose(rate * step, 1, rel_tol=0.05)
-            return not is_step_test(states, series)
+            return keeps_step(period / step) and not is_step_test(states, series)
 
         periods = {
             i: period

@@ -62,6 +62,11 @@ def is_step_test(states: Series, commands: Series) -> bool:
     return len(commands.rows) < _FEW and held > _LONG_HELD * step
 
 
+def keeps_step(states_each: float) -> bool:
+    """Tell whether commands so many states apart meet them evenly: 2 and 3 in turn do not."""
+    return states_each > _LONG_HELD or abs(states_each - round(states_each)) < JITTER
+
+
 def _stand(states: Series, commands: Series, usual: float) -> bool:
     """Tell whether the command before a silence explains the motion better than a lost one would.
 
