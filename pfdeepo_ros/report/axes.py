@@ -1,16 +1,14 @@
 """What all panels share."""
 
 import math
-from collections.abc import Callable
+from typing import Final
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from pfdeepo_ros.core.linalg import Array
 
-Panel = Callable[[Axes], None]
-
-STYLES = ("-", "--", ":", "-.")  # for lines that may lie on one another
+STYLES: Final = ("-", "--", ":", "-.")  # for lines that may lie on one another
 MOST_DRAWN = 4
 """The states or responses that are drawn."""
 

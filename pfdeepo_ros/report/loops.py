@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +14,8 @@ from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.trace import Trace
-from pfdeepo_ros.report.axes import STYLES, Panel, describe, frequencies, legend, literal
+from pfdeepo_ros.report.axes import STYLES, describe, frequencies, legend, literal
+from pfdeepo_ros.report.panels import Panel
 
 _TIME_CONSTANTS = 5
 _SHORTEST, _LONGEST = 30, 20_000
@@ -46,8 +46,8 @@ def loop_panels(
                 width = 2.6 if name == "new" else 1.2  # a law that is as good must not hide it
                 lines = ax.plot(np.arange(count + 1) / (rate or 1), y, c=colours[name], lw=width)
                 lines[0].set_label(name)
-                for line, style in zip(lines, cycle(STYLES), strict=False):
-                    line.set_linestyle(style)
+                for k, line in enumerate(lines):
+                    line.set_linestyle(STYLES[k % len(STYLES)])
         if command and 1 < model.m <= len(STYLES):
             for name, style in zip(trace.input_names, STYLES, strict=False):
                 ax.plot([], [], "k", ls=style, lw=1, label=literal(name))

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.trace import Series, Trace
-from pfdeepo_ros.report.axes import MOST_DRAWN, Panel, describe, frequencies, legend, literal
+from pfdeepo_ros.report.axes import MOST_DRAWN, describe, frequencies, legend, literal
+from pfdeepo_ros.report.panels import Panel
 
 _HORIZONS = 15
 """The simulations in view."""

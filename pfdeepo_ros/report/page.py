@@ -12,8 +12,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from pfdeepo_ros.core.trace import Trace
-from pfdeepo_ros.report.axes import Panel, literal
-from pfdeepo_ros.report.panels import mode_legend
+from pfdeepo_ros.report.axes import literal
+from pfdeepo_ros.report.panels import Panel, mode_legend
 
 _WIDTH, _ROW, _LINE = 13.0, 2.7, 0.17  # inches
 _STYLE = """

@@ -12,7 +12,9 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.trace import Series, Trace
-from pfdeepo_ros.report.axes import STYLES, Panel, describe, legend, literal
+from pfdeepo_ros.report.axes import STYLES, describe, legend, literal
+
+Panel = Callable[[Axes], None]
 
 _MODES = {
     "hold": ("#ffffff", "hold: the law alone"),
