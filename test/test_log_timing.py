@@ -110,6 +110,25 @@ def test_of_several_devices_in_one_table_the_first_is_read(tmp_path, other):
     assert +log.left_out == {"repeated": COUNT}
 
 
+@pytest.mark.parametrize("offsets", [[0, 30, 70], [0, 0, 0], [0, 200, 400, 600]])
+@pytest.mark.parametrize("apart", [1e-4, 1])
+def test_more_devices_that_are_logged_one_after_another(tmp_path, offsets, apart):
+    each = len(offsets)
+    states = X[:, None] + apart * noise((COUNT, each, 2)) * np.sign(range(each))[:, None]
+    rows = [(5e6 + 1e6 * TICKS[:, None] + offsets).ravel(), states.reshape(-1, 2), U.repeat(each)]
+    check(read_log(table(tmp_path / "a.csv", rows, "TimeUS,p,v,u"), ["p", "v"], ["u"]), COUNT - 1)
+
+
+@pytest.mark.parametrize("order", [(1, 2, 3), (3, 1, 2)])
+def test_an_export_whose_empty_cells_were_filled_from_above(tmp_path, order):
+    rows, row = [], np.zeros(4)
+    for sample in np.column_stack((TICKS, X, U)):
+        for place, column in enumerate(order):
+            row[[0, column]] = sample[0] + 4e-4 * place, sample[column]
+            rows.append(row.copy())
+    check(read_log(table(tmp_path / "a.csv", [rows]), ["p", "v"], ["u"]), COUNT - 1)
+
+
 @pytest.mark.parametrize("merged", [0.1, 0.5, 0.97])
 def test_an_export_in_which_only_some_rows_are_merged(tmp_path, merged):
     rows, apart = [], np.random.default_rng(3).random(COUNT) > merged
@@ -125,6 +144,15 @@ def test_a_command_stands_until_the_next(pieces, hold):
     k = k[k < COUNT]
     states = respond(TICKS, TICKS[k], U[k])
     check(messages(TICKS, states, TICKS[k] + 1e-3, U[k], pieces=pieces), COUNT - 1)
+
+
+@pytest.mark.parametrize("hold", [(2, 8), (2, 30), (15, 25), (50, 150)])
+def test_the_last_change_stands_to_the_end(hold):
+    k = np.cumsum(np.r_[0, np.random.default_rng(0).integers(*hold, COUNT)])
+    k = k[k < 600]
+    log = messages(TICKS, respond(TICKS, TICKS[k], U[k]), TICKS[k] + 1e-3, U[k])
+    check(log, COUNT - 1)
+    assert "stand until the next" in log.notes[0]
 
 
 def test_a_command_that_nearly_always_changes_is_told_from_one_that_is_sometimes_lost():
@@ -153,8 +181,24 @@ def test_commands_on_a_clock_of_their_own_lose_nothing(step):
 
 def test_slower_commands_set_the_period_unless_a_rate_is_given():
     log = (TICKS, respond(TICKS, TICKS[::5], U[::5]), TICKS[::5] + 1e-3, U[::5])
-    check(messages(*log), COUNT // 5 - 1, period=5 * T)
+    check(slow := messages(*log), COUNT // 5 - 1, period=5 * T)
+    assert "--rate" in slow.notes[0]
     check(messages(*log, rate=50), COUNT - 1)
+
+
+@pytest.mark.parametrize("each", [2.5, 3.5])
+def test_slower_commands_that_fall_between_the_states_do_not_set_the_period(each):
+    sent = np.arange(0.003, TICKS[-1] + T, each * T)
+    commands = noise(len(sent))
+    check(messages(TICKS, respond(TICKS, sent, commands), sent, commands), COUNT - 3, error=0.02)
+
+
+@pytest.mark.parametrize("hold", [25, 100])
+def test_a_few_steps_of_equal_length_do_not_set_the_period(hold):
+    sent, levels = TICKS[::hold], U[::hold]
+    log = (TICKS, respond(TICKS, sent, levels), sent + 1e-3, levels)
+    check(messages(*log), COUNT - 1)
+    check(messages(*log, rate=50 / hold), len(sent) - 1, period=hold * T)
 
 
 @pytest.mark.parametrize("stamps", [np.nan, 9 + TICKS])

@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.data.logs.commands import Hold, answered, answering_period, is_periodic
+from pfdeepo_ros.data.logs.commands import (
+    Hold,
+    answered,
+    answering_period,
+    is_periodic,
+    is_step_test,
+    keeps_step,
+)
 from pfdeepo_ros.data.logs.evidence import best_inputs, is_quantised, usual_step
 from pfdeepo_ros.data.logs.topics import Receiver, Series, States, find_topics
 from pfdeepo_ros.data.logs.transitions import Log
@@ -68,9 +75,14 @@ class _Loop:
         """The topic whose commands each answer one state, if any does."""
         if not trust_order and len(states.rows) > 1:
             self._pacer = self._find_pacer(states, commands, rate)
+        for i, series in enumerate(commands):
+            self._periodic[i] &= i == self._pacer or not is_step_test(states, series)
 
         ticks, _ = self._ticks(states, commands)
+        self._thinned = (usual_step(ticks.measured) or 0) > 1.5 * (usual_step(states.measured) or 0)
         timings = [_Timing(not a, b, c) for a, b, c in product((False, True), repeat=3)]
+        if self._pacer is not None and len(commands) == 1:
+            del timings[1:]  # each state has its answer, whenever that came
         holds = [self._learn(ticks, commands, timing) for timing in timings]
         readings = [self._held(ticks, commands, *pair) for pair in zip(timings, holds, strict=True)]
         best = best_inputs(ticks.values, readings)
@@ -84,10 +96,12 @@ class _Loop:
         """What was assumed."""
         if self._receiver.tick:
             yield "many messages share a receive time, so their order was trusted"
-        if self._pacer is None and all(self._periodic):
+        if self._thinned:
+            yield "the commands are slower and set the period; --rate can choose that of the states"
+        elif self._pacer is None and all(self._periodic):
             yield "the commands do not keep step with the states, so each period has their mean"
         elif self._pacer is None:
-            yield "the commands come at uneven times, so each was taken to stand until the next"
+            yield "the commands come only now and then, so each was taken to stand until the next"
 
     def rows(self, block: Array, own: slice, left_out: Counter[str]) -> Array:
         """Return the rows whose states lie in the part `own` of a block."""
@@ -119,12 +133,19 @@ class _Loop:
 
     def _find_pacer(self, states: Series, commands: list[Series], rate: float | None) -> int | None:
         step = usual_step(states.measured) or 1.0
-        longest = 1.5 * step if rate and math.isclose(rate * step, 1, rel_tol=0.05) else np.inf
+
+        def may_pace(series: Series, period: float) -> bool:
+            if period < 1.5 * step:
+                return True
+            if rate:
+                return not math.isclose(rate * step, 1, rel_tol=0.05)
+            return keeps_step(period / step) and not is_step_test(states, series)
+
         periods = {
             i: period
             for i in np.flatnonzero(self._periodic).tolist()
             if (period := answering_period(states, commands[i], step, self._lead))
-            and period < longest
+            and may_pace(commands[i], period)
         }
         return max(periods, key=periods.__getitem__, default=None)
 
