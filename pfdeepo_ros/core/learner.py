@@ -213,20 +213,20 @@ class Learner:
             self._accepted = accepted
             self._steps += accepted
             self._unplanned += accepted
-            if brief.law.learned and (strength := self._unbearable(brief.law)):
+            if brief.law.learned and (strength := self._unbearable(brief.law)) is not None:
                 estimator.changes += 1
                 estimator.start_over()
-                return strength[0]
+                return strength
         return None
 
-    def _unbearable(self, law: Law) -> tuple[Array] | None:
+    def _unbearable(self, law: Law) -> Array | None:
         model, s = self._estimator.model, self._settings
         strength = self._estimator.suspicion.strength(model)
         if strength is None or strength.min() <= 0 or strength.max() < th.STRENGTH_RESERVE:
             return None
         strength = np.maximum(strength, 1)
         loop = Loop.close(model, law, strength=th.STRENGTH_RESERVE * strength)
-        return (strength,) if loop.value(s.q, s.r) is None else None
+        return strength if loop.value(s.q, s.r) is None else None
 
     def _design(self, brief: Brief, requests: Sequence[Request]) -> bool:
         """Step or search, and tell whether the data pass the tuner's law."""

@@ -39,7 +39,8 @@ class Loop(NamedTuple):
             return cls(theta[:, m:], theta[:, :m], K, model.S_root, regressor, 0)
         (A, B, regressor), K = law.dynamics(stages), law.padded(stages)
         size, regressor = len(A), regressor[: theta.shape[1]]
-        A[:n], B[:n] = np.split(theta @ regressor, [size], axis=1)
+        estimated = theta @ regressor
+        A[:n], B[:n] = estimated[:, :size], estimated[:, size:]
         if law.integral is not None:
             A[-m:, -m:] *= 1 - th.LEAK
         regressor = regressor[:, :size] + regressor[:, size:] @ K

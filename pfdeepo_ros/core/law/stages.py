@@ -24,11 +24,12 @@ def mixing(count: int) -> Array:
     return read_only((1 - a) * np.eye(count, count + 1) + a * np.eye(count, count + 1, 1))
 
 
+@lru_cache(maxsize=16)
 def dynamics(count: int, width: int) -> Array:
     """Return the same for the stages read row by row, each `width` wide."""
     if not count:  # NumPy 1.21 takes no empty factor
         return np.zeros((0, width))
-    return np.kron(mixing(count), np.eye(width))
+    return read_only(np.kron(mixing(count), np.eye(width)))
 
 
 def responses(count: int, z: Array) -> Array:

@@ -110,7 +110,7 @@ class Machine:
         if self._runaway is not None:
             if phase is not STOP and self._runaway.look(reach(x, runner.trim.asked.x, s)):
                 self.stop()
-        elif self._fenced and np.any((x < s.x_min) | (x > s.x_max)):
+        elif self._fenced and True in (x < s.x_min).tolist() + (x > s.x_max).tolist():
             self.breach()
         elif self.gate.measuring:
             self.gate.measure(runner.error)
@@ -141,37 +141,21 @@ class Machine:
 
     def hear(self, news: News, solved: bool = False) -> None:
         """Act on the learner's news. Only a law that was `solved` for on demand ends a freeze."""
-        runner, phase, vouched = self.runner, self.phase, self.vouched
+        runner, vouched = self.runner, self.vouched
         runner.remembers, self.shaker.has_history = news.order is not None, bool(news.order)
-        self.vouched, new = news.vouched, news.law.feedback is not runner.law.feedback
+        self.vouched = news.vouched
         if news.answer is not None:
             self.shaker.hear(news.answer)
         if self._runaway is not None:
-            if solved and new:
+            if solved and news.law.feedback is not runner.law.feedback:
                 runner.use(news.law)
             return
         if news.stuck:
             self._give_up(news.stuck)
         elif news.restarted:
             self._start_again(news.strength)
-        elif news.basis.law is not runner.law:
-            pass  # it has been taken back meanwhile
-        elif news.discredited:
-            self._last_good = self._first
-            self._take_back(Symptom.MISFIT)
-        elif new and not (self.settings.learning or solved):
-            self._owes_a_design = True
-        else:
-            trim = runner.trim
-            if news.trim is not news.basis.trim and self.settings.trim:
-                trim = news.trim.moved_to(trim.asked)
-            if new:
-                self._adopt(news, trim)
-            else:
-                runner.law, runner.trim = news.law, trim
-                unwatched = self._watch is None and news.law.learned and phase is not FALLBACK
-                if unwatched and news.outlook is not None:
-                    self._start_watching(news)
+        elif news.basis.law is runner.law:  # or else it has been taken back meanwhile
+            self._consider(news, solved)
         if news.plan is not None and news.law.feedback is runner.law.feedback:
             runner.follow(news.plan)
         if self.vouched != vouched and self.phase in (REST, EXCITE, RUN, TRIAL):
@@ -269,6 +253,25 @@ class Machine:
         if model.order:
             self.desk.ask(Request.RETRY)
         self._enter(RUN)
+
+    def _consider(self, news: News, solved: bool) -> None:
+        """Take up what the learner proposes for the law in force."""
+        runner, s = self.runner, self.settings
+        new, trim = news.law.feedback is not runner.law.feedback, runner.trim
+        if news.trim is not news.basis.trim and s.trim:
+            trim = news.trim.moved_to(trim.asked)
+        if news.discredited:
+            self._last_good = self._first
+            self._take_back(Symptom.MISFIT)
+        elif not new:
+            runner.law, runner.trim = news.law, trim
+            unwatched = self._watch is None and news.law.learned and self.phase is not FALLBACK
+            if unwatched and news.outlook is not None:
+                self._start_watching(news)
+        elif s.learning or solved:
+            self._adopt(news, trim)
+        else:
+            self._owes_a_design = True
 
     def _adopt(self, news: News, trim: Trim) -> None:
         runner, law, old = self.runner, news.law, self.runner.law

@@ -46,9 +46,8 @@ class Replay:
         if limits is not None:
             theirs = np.minimum(np.maximum(theirs, limits[0]), limits[1])
         both = np.concatenate((xi[:n], v, twin[:n], theirs)).reshape(2, -1)
-        cost, their_cost = (
-            min(math.hypot(*row), HUGE) ** 2 for row in both.dot(self._root).tolist()
-        )
+        own, other = both.dot(self._root).tolist()
+        cost, their_cost = min(math.hypot(*own), HUGE) ** 2, min(math.hypot(*other), HUGE) ** 2
         self._count += 1
         if not self._count % self._stretch:
             self._stretches.append(0.0)

@@ -75,11 +75,12 @@ class Watch:
         if not (glancing or self._replay):
             return None
         xi, rest = runner.state(self.outlook.stages), runner.centre
+        sent = u - rest
         if self._replay:
             low, high = runner.limits
             limits = (low - rest, high - rest) if self._limited else None
-            self._replay.step(xi, u - rest, noisy - v, limits)
-        return self._take_a_glance(runner, xi, u - rest) if glancing else None
+            self._replay.step(xi, sent, noisy - v, limits)
+        return self._take_a_glance(runner, xi, sent) if glancing else None
 
     def _take_a_glance(self, runner: Runner, xi: Array, v: Array) -> Symptom | None:
         s, error = self.settings, runner.error
