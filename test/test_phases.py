@@ -91,11 +91,11 @@ def test_false_alarms_cannot_make_the_shaking_endless():
     assert "excite" not in modes[-1000:]
 
 
-def lied_to(lie, **changes):
+def lied_to(lie, noise=0.003, **changes):
     """Return the flawed joint under a law that passed the check on a log of another plant."""
     controller, plant = rig(excitation_std=0, **changes)
     flawless = Plant(PlantSettings(2, 1, [0, 1, 0, -0.6], [0, lie], continuous=True, rate=100))
-    controller.add_data(*samples(2000, *flawless.model, noise=0.003))
+    controller.add_data(*samples(2000, *flawless.model, noise=noise))
     assert controller.solve()
     assert gap(controller, plant) == np.inf
     return controller, plant
@@ -111,6 +111,15 @@ def test_the_trial_alone_saves_a_rig_from_a_law_that_passed_the_check(lie, r):
     x = np.vstack((x, drive(controller, plant, 30)[0]))
     assert np.abs(x / controller.settings.x_max).max() < 1
     assert score(controller) < 1.15 * score(rig(r=r)[0])
+
+
+def test_a_run_for_the_fence_is_no_noise_however_much_of_it_the_model_expects():
+    fence = {"x_min": [-1, -15], "x_max": [1, 15]}
+    controller, plant = lied_to(-20, noise=0.05, r=1000, gamma=1e6, kick=0, **fence)
+    plant.state = np.array([0.2, 0])
+    x = drive(controller, plant, 2)[0]
+    assert "ran for the fence" in controller.status.event
+    assert np.abs(x[:, 0]).max() < 1
 
 
 def test_a_stable_law_that_costs_more_is_taken_back():

@@ -262,7 +262,7 @@ class Learner:
         if not tuner.step(model, estimator.fitted, steps, patient=exciting):
             self._look_for_the_unreached()
             return False
-        if tuner.notable and not model.order and not self._holds_with_history(tuner.law):
+        if tuner.notable and not self._holds_with_history(tuner.law):
             tuner.veto(brief.law, estimator.data.count)
             return False
         self._vouched, self._unreached = gathered, None
@@ -291,14 +291,18 @@ class Learner:
             self._unreached = unreached(data, self._estimator.grain.coarse)
 
     def _holds_with_history(self, law: Law) -> bool:
-        """Take a last look at the history, before a gain is trusted without.
+        """Take a last look at the history, before a law is trusted without it or with a part.
 
         A history that is not yet worth its price may already show the gain to be fragile. And
         noise that drowns a state makes any plant look as if it settled by itself, so a model that
         would take most of the first law away must be borne out by one that has a history.
         """
-        estimator, s = self._estimator, self._settings
-        estimator.review()
+        estimator, s, model = self._estimator, self._settings, self._estimator.model
+        if model.order and self._vouched:
+            return True
+        estimator.review(least=model.order)
+        if model.order:
+            return estimator.order == model.order or search.bears(estimator.model, model, law, s)
         if estimator.order:
             return False
         hinted = estimator.survey is not None and estimator.survey.hint

@@ -112,7 +112,6 @@ class Estimator:
         """Note that a law has passed: its data stand, and with enough of them so does order 0."""
         if (survey := self.survey) is None:
             return
-        survey.proven = survey.order
         enough = survey.seen >= (th.SETTLED if survey.hint else th.SETTLED_CLEARLY)
         if survey.pooling if survey.order else enough:
             self.review()
@@ -120,10 +119,11 @@ class Estimator:
                 survey.close_pool()
                 self.survey = survey if survey.order else None
 
-    def review(self) -> None:
-        """Bring the order and the model up to date with every sample."""
+    def review(self, least: int = 0) -> None:
+        """Bring the order and the model up to date. From now on the order is `least` or more."""
         self._flush()
         if self.survey is not None:
+            self.survey.proven = max(self.survey.proven, least)
             self.survey.review(self._settings.forgetting)
             self._refit()
 

@@ -38,7 +38,9 @@ class Watch:
         noise = np.minimum(th.SWING_SIGMAS * outlook.command_std, (s.u_max - s.u_min) / 2)
         self._alike = bool(np.all(self._unit == 1))
         self._floor = norm(self._unit * noise)
-        self._quiet = th.ABOVE_NOISE * outlook.to_go
+        # However restless the model expects the robot to be, a run for the fence is no noise.
+        crowding = np.max(2 * outlook.state_std / (th.ROOM * (s.x_max - s.x_min)))
+        self._quiet = outlook.to_go / max(1 / th.ABOVE_NOISE, crowding**2)
         self._glance, self._patience = th.GLANCE.at(s.rate), th.SATURATED.at(s.rate)
         self._rails = Rails(2 * self._glance)
         self._lasting = th.WORSE_FOR.at(s.rate)
