@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from hardware.drawn import KINDS, random_rig
-from hardware.named import BASES, RIGS, UNLOADED
+from hardware.named import AS_MEASURED, BASES, FAST, RIGS, UNLOADED
 from hardware.rig import FIVE, FLAWS, Result, Rig, run
 from scipy.optimize import minimize
 from tables import print_header, print_row
@@ -52,12 +52,13 @@ TABLES = {
     "positions": Table("Positions only, from a PD controller", positions_only=True),
     "alone": Table("Each flaw alone", flaws=[[flaw] for flaw in FIVE], seeds=20),
     "autos": Table("No number picked by hand", changes=lambda _: AUTOS),
+    "fast": Table("The same at a high rate", FAST, changes=lambda _: AUTOS),
     "timid": Table(
         "A fifth of the excitation", changes=lambda s: {"excitation_std": s.excitation_std / 5}
     ),
     "bold": Table("r / 1000", changes=lambda s: {"r": s.r / 1000}),
     "hard": Table("With slew and deadband too", flaws=[tuple(FLAWS)]),
-    "odometry": Table("A differential drive's odometry", BASES, watch=True),
+    "odometry": Table("A differential drive's odometry", [*BASES, *AS_MEASURED], watch=True),
     "payload": Table("A payload falls off", UNLOADED, watch=True),
 }
 
@@ -206,7 +207,9 @@ def main() -> None:
                 sweep(args, map_)
             elif name == "search":
                 print_header("rig", "best gain found", "its cost over the listed one's")
-                for row in map_(search, chosen([*RIGS.values(), *BASES, *UNLOADED], args)):
+                for row in map_(
+                    search, chosen([*RIGS.values(), *BASES, *AS_MEASURED, *UNLOADED], args)
+                ):
                     print_row(row)
             else:
                 print_table(TABLES[name], args, map_)

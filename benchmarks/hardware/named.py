@@ -126,6 +126,15 @@ ARM = Rig(
 RIGS = {rig.name: rig for rig in (CART, JOINT, FLEX, ROLL, ARM)}
 
 
+def _at(rig: Rig, rate: int) -> Rig:
+    """The rig sampled so fast that its encoders seldom count. The best gain is not searched anew."""
+    plant = replace(rig.plant, rate=rate, kick_every=TAP_SECONDS * rate)
+    return replace(rig, name=f"{rig.name}, {rate} Hz", plant=plant, learning_taps=10)
+
+
+FAST = [_at(CART, 500), _at(JOINT, 1000), _at(FLEX, 1000), _at(ROLL, 1000), _at(ARM, 1000)]
+
+
 def _base(lag: float, r: float, best_gain: Array) -> Rig:
     """A differential drive's v and ω, as diff_drive_controller's odometry gives them.
 
@@ -154,6 +163,15 @@ BASES = [
     _base(0.02, 0.003, [[-0.182, -0.015], [0.081, -0.225]]),
     _base(0.1, 0.03, [[-1.203, 0.007], [0.08, -1.217]]),
     _base(0.1, 0.003, [[-1.366, 0.012], [0.102, -1.375]]),
+]
+
+
+AS_MEASURED = [
+    replace(rig, name=f"{rig.name}, as measured", scores_sensors=True, best_gain=best_gain)
+    for rig, best_gain in (
+        (BASES[0], [[-1.007, 0.013], [0.078, -0.989]]),
+        (BASES[1], [[-1.114, 0.02], [0.089, -1.1]]),
+    )
 ]
 
 

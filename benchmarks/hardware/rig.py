@@ -44,6 +44,8 @@ class Rig:
     learning_taps: int = 20
     scoring_taps: int = 10
     positions_only: bool = False
+    scores_sensors: bool = False
+    """Whether the cost is that of what is measured, and not of the true state."""
     changes: Mapping[str, Any] = field(default_factory=dict)
 
     def with_flaws(self, flaws: Collection[str]) -> "Rig":
@@ -83,7 +85,7 @@ class Rig:
                 plant.reseed(_SCORING_SEED)
             u.append(np.minimum(np.maximum(act(plant.measurement), -limit), limit))
             plant.step(u[-1])
-            x.append(plant.state[:n])
+            x.append(plant.measurement if self.scores_sensors else plant.state[:n])
             if self.has_fallen(plant):
                 return math.inf
         (Q, R), X, U = self.weights(), np.array(x[every - 1 :]), np.array(u[every - 1 :])
