@@ -15,9 +15,13 @@ from scipy.signal import cont2discrete
 
 from pfdeepo_ros import Controller, Settings, analysis, extras
 from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.core.design import search
+from pfdeepo_ros.core.design.margins import margins
+from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.data import checkpoint, parameters
 from pfdeepo_ros.export import load
 from pfdeepo_ros.export.joints import joints_of
+from pfdeepo_ros.export.pid import NoPidError, best_pid, model_of
 from pfdeepo_ros.export.source import wired
 
 RATE = 100
@@ -117,6 +121,38 @@ def test_a_position_commands_feedforward_acts_on_the_position(export):
     assert written()["reference_and_state_interfaces"] == ["position"]
     assert written()["gains"][NAME]["feedforward_gain"] == 1
     assert written()["enable_feedforward"] is True
+
+
+def restored(memory, **changes):
+    controller = Controller(replace(learned().settings, learning=False, **changes))
+    controller.restore(memory)
+    return controller
+
+
+def test_a_stiffer_pid_is_found_where_the_data_vouch_for_no_soft_one(monkeypatch):
+    least, objection = 1.2 * best_pid(learned()).p.item(), search.objection
+
+    def unsure_of_soft_laws(model, law, s):
+        return Reason.UNCERTAIN if -law.gain[0, 0] < least else objection(model, law, s)
+
+    monkeypatch.setattr(search, "objection", unsure_of_soft_laws)
+    assert least < best_pid(learned()).p.item() < 2 * least
+
+
+def test_after_a_law_was_taken_back_the_pid_keeps_the_gain_margin_of_the_one_in_force():
+    s, model = learned().settings, model_of(learned())
+    gentle = search.boldest(model, s, caution=20).law
+    memory = replace(learned().memory(), feedback=gentle.feedback, stages=gentle.stages)
+    bold, careful = (
+        margins(model, best_pid(restored(replace(memory, caution=caution))).law(s), s.r).gain
+        for caution in (1, 10)
+    )
+    assert bold < margins(model, gentle, s.r).gain <= careful
+
+
+def test_a_pid_that_pushes_against_the_first_law_is_refused():
+    with pytest.raises(NoPidError, match="pushes against the first law"):
+        best_pid(restored(learned().memory(), initial_gain=[2.0, 0.5]))
 
 
 def test_no_pid_balances_a_cartpole_but_the_header_is_written(export):

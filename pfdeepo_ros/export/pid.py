@@ -16,7 +16,7 @@ from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design import search, structured
 from pfdeepo_ros.core.design.loop import Loop
-from pfdeepo_ros.core.design.margins import law_response
+from pfdeepo_ros.core.design.margins import law_response, margins
 from pfdeepo_ros.core.identification.estimator import Estimator
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
@@ -31,6 +31,10 @@ INTEGRAL_PRICE = 1.03
 _INTEGRAL_TIMES = 4 * 2 ** np.arange(0, 13, 0.5)  # periods
 _ANGLE = 0.05  # radians per period: where a law is read as a PD, to start from
 _WEAKER = 1.0, 0.3, 0.1
+# Factors on the weight of a joint's error. A soft PD is uncertain at low frequencies, where the
+# data say least, and a gentler one is only more so.
+_STIFFER = 1.0, 4.0, 16.0, 64.0
+_MOST_RESERVE = 10.0  # of gain margin: a law that is all but off would ask for any
 
 
 class NoPidError(Exception):
@@ -63,21 +67,22 @@ def best_pid(controller: Controller) -> Pid:
     s, model, memory = wired(controller.settings), model_of(controller), controller.memory()
     if not memory.vouched or model.singular or not model.knows_noise:
         raise NoPidError("the data vouch for no model yet; let the controller learn first")
-    laws = controller.law, Law.static(controller.gain, s.delay), Law.first(s)
-    found, stable = [], False
+    laws, reserve = (controller.law, Law.static(controller.gain, s.delay), Law.first(s)), 1.0
+    if memory.caution > 1:  # the model has misjudged a law, but the one in force bears its error
+        reserve = min(margins(model, controller.law, s.r).gain, _MOST_RESERVE)
+    starts = [
+        form
+        for joints, law in product(pairings(s, joints_of(s, memory.data)), laws)
+        for form in _forms(s, _as_pd(law, joints, s))
+    ]
     with np.errstate(all="ignore"):
-        for joints, law in product(pairings(s, joints_of(s, memory.data)), laws):
-            for form in _forms(s, _as_pd(law, joints, s)):
-                for pd in _descents(model, s, form, memory.caution):
-                    stable = True
-                    if _passes(model, s, pd):
-                        found.append(pd)
-                        break
-        if found:
-            return _with_integral(model, s, min(found, key=lambda pd: cost(model, s, pd.law(s))))
-    if stable:
-        raise NoPidError("each that is stable on the model is too fragile or too uncertain")
-    raise NoPidError("none was found that is stable on the model, so the joints need each other")
+        pd = _best_pd(model, s, starts, reserve)
+        if _opposes(pd, _as_pd(Law.first(s), pd.joints, s), s):
+            raise NoPidError(
+                "the model's best pushes against the first law, so one of the two is wrong; "
+                "check that law's sign, or reset the controller and let it learn afresh"
+            )
+        return _with_integral(model, s, pd, reserve)
 
 
 def model_of(controller: Controller) -> Model:
@@ -113,7 +118,23 @@ def _as_pd(law: Law, joints: Sequence[Joint], s: Settings) -> Pid:
     return Pid(joints, seen.real, 0 * seen.real, seen.imag / speed)
 
 
-def _descents(model: Model, s: Settings, start: Pid, caution: float) -> Iterator[Pid]:
+def _best_pd(model: Model, s: Settings, starts: list[Pid], reserve: float) -> Pid:
+    best, beat = None, math.inf
+    fault = "none was found that is stable on the model, so the joints need each other"
+    for stiffness, start in product(_STIFFER, starts):
+        for pd in _descents(model, s, start, stiffness):
+            fault = "each that is stable on the model is too fragile or too uncertain"
+            if not (price := cost(model, s, pd.law(s))) < beat:
+                break
+            if _passes(model, s, pd, reserve):
+                best, beat = pd, price
+                break
+    if best is None:
+        raise NoPidError(fault)
+    return best
+
+
+def _descents(model: Model, s: Settings, start: Pid, stiffness: float) -> Iterator[Pid]:
     """Yield the best PD for ever dearer commands, if the start or a weaker one is stable."""
     m, joints = s.n_inputs, start.joints
     ones, zeros = np.ones(m), np.zeros(m)
@@ -121,10 +142,12 @@ def _descents(model: Model, s: Settings, start: Pid, caution: float) -> Iterator
     terms = Pid(joints, ones, zeros, zeros), Pid(joints, zeros, zeros, ones)
     C = np.vstack([term.law(s).padded(loop.stages) for term in terms])
     free, read = np.tile(np.eye(m), 2), np.hstack((np.diag(start.p), np.diag(start.d)))
-    starts = [factor * read for factor in _WEAKER]
+    starts, caution, Q = [factor * read for factor in _WEAKER], 1.0, s.q.copy()
+    states = [joint.state for joint in joints]
+    Q[states, states] *= stiffness
     while caution <= th.MOST_CAUTION:
         for first in starts:
-            if (theta := structured.descend(loop, C, first, s.q, caution * s.r, free)) is not None:
+            if (theta := structured.descend(loop, C, first, Q, caution * s.r, free)) is not None:
                 break
         else:
             return
@@ -132,14 +155,22 @@ def _descents(model: Model, s: Settings, start: Pid, caution: float) -> Iterator
         starts, caution = [theta], caution * math.sqrt(th.BACK_OFF)
 
 
-def _passes(model: Model, s: Settings, pid: Pid) -> bool:
-    return not any(search.objection(model, pid.law(s, lagging), s) for lagging in (True, False))
+def _opposes(one: Pid, other: Pid, s: Settings) -> bool:
+    """Data that a loop took without shaking can give a model that has even the sign wrong."""
+    return bool(np.any(one.p * other.p + (_ANGLE * s.rate) ** 2 * one.d * other.d < 0))
 
 
-def _with_integral(model: Model, s: Settings, pd: Pid) -> Pid:
+def _passes(model: Model, s: Settings, pid: Pid, reserve: float) -> bool:
+    laws = [pid.law(s, lagging) for lagging in ((True, False) if pid.i.any() else (True,))]
+    if any(search.objection(model, law, s) for law in laws):
+        return False
+    return reserve == 1 or margins(model, laws[0], s.r).gain >= reserve
+
+
+def _with_integral(model: Model, s: Settings, pd: Pid, reserve: float) -> Pid:
     most = INTEGRAL_PRICE * cost(model, s, pd.law(s))
     for periods in _INTEGRAL_TIMES:
         pid = pd._replace(i=pd.p * s.rate / periods)
-        if cost(model, s, pid.law(s)) <= most and _passes(model, s, pid):
+        if cost(model, s, pid.law(s)) <= most and _passes(model, s, pid, reserve):
             return pid
     return pd
