@@ -20,9 +20,10 @@ from pfdeepo_ros.core.design.margins import margins
 from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.data import checkpoint, parameters
 from pfdeepo_ros.export import load
-from pfdeepo_ros.export.joints import joints_of
+from pfdeepo_ros.export.joints import joints_of, pairings
 from pfdeepo_ros.export.pid import NoPidError, best_pid, model_of
 from pfdeepo_ros.export.source import wired
+from pfdeepo_ros.link.wiring import NodeSettings
 
 RATE = 100
 # [position, velocity, force]: a mass behind a motor that lags by 20 ms.
@@ -116,6 +117,37 @@ def test_without_field_paths_the_data_tell_a_velocity_from_a_position(export):
     assert [(joint.state, joint.derivative) for joint in joints] == [(0, 1)]
 
 
+@pytest.mark.parametrize(
+    ("paths", "gain", "expected"),
+    [
+        (
+            "feedback.positions[a] feedback.positions[b] feedback.velocities[b] "
+            "feedback.velocities[a]",
+            0,
+            [("a", "position", 0, 3), ("b", "position", 1, 2)],
+        ),
+        (
+            "position[a] effort[a] velocity[b] effort[b]",
+            0,
+            [("a", "position", 0, None), ("b", "velocity", 2, None)],
+        ),
+        (
+            "position[a] position[b] velocity[a] velocity[b]",
+            [[0, -5, 0, -1], [-5, 0, -1, 0]],
+            [("b", "position", 1, 3), ("a", "position", 0, 2)],
+        ),
+        (
+            "twist.linear.x twist.angular.z",
+            [[-1, -1], [-1, 1]],
+            [(None, "velocity", 0, None), (None, "velocity", 1, None)],
+        ),
+    ],
+)
+def test_the_paths_and_the_first_law_tell_which_joint_a_command_drives(paths, gain, expected):
+    s = NodeSettings.pick({"state_fields": paths.split(), "n_inputs": 2, "initial_gain": gain})
+    assert list(pairings(s, joints_of(s, Controller(s).memory().data))) == [tuple(expected)]
+
+
 def test_a_position_commands_feedforward_acts_on_the_position(export):
     export("--pid pid.yaml", feedforward_gain=[1.0, 0.0])
     assert written()["reference_and_state_interfaces"] == ["position"]
@@ -153,6 +185,17 @@ def test_after_a_law_was_taken_back_the_pid_keeps_the_gain_margin_of_the_one_in_
 def test_a_pid_that_pushes_against_the_first_law_is_refused():
     with pytest.raises(NoPidError, match="pushes against the first law"):
         best_pid(restored(learned().memory(), initial_gain=[2.0, 0.5]))
+
+
+def test_one_pid_controller_cannot_read_a_position_and_a_velocity():
+    controller, plant = loop(
+        state_fields=["position[a]", "velocity[a]", "velocity[b]", "effort[b]"]
+    )
+    for _ in range(300):
+        u = controller.act(x := plant.measurement)
+        controller.learn(x, u, plant.step(u))
+    with pytest.raises(NoPidError, match="the same state interface"):
+        best_pid(controller)
 
 
 def test_no_pid_balances_a_cartpole_but_the_header_is_written(export):

@@ -63,7 +63,7 @@ def _write_pid(args: argparse.Namespace, controller: Controller) -> int:
     print(common.table([["", "p", "i", "d"], *gains]), _comparison(controller, pid), sep="\n\n")
     if not interface:
         common.note("check command_interface: effort is a guess, and --interface names another")
-    if not pid.joints[0].name:
+    if not all(joint.name for joint in pid.joints):
         common.note("the parameters name no joints; check dof_names, gains and the interfaces")
     if controller.memory().caution > 1:
         common.note("laws were taken back on this robot, so its model may be wrong; try with care")

@@ -7,8 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.link.fields import Field
 from pfdeepo_ros.link.wiring import NodeSettings
 
+_INTERFACES = {  # the lists of a JointState, and of a trajectory controller's state
+    "position": "position",
+    "positions": "position",
+    "velocity": "velocity",
+    "velocities": "velocity",
+    "effort": "effort",
+}
 _MOST_PAIRINGS = 24
 _CORRELATION = 0.6  # of a state with another's change: a derivative has more, despite its filter
 _SCALE = 2.0  # and its size is within this factor
@@ -25,17 +34,23 @@ class Joint(NamedTuple):
 
 def joints_of(s: NodeSettings, data: Data) -> list[Joint]:
     """Return the joints as the field paths name them, or else as the data pair the states."""
-    steps = [field.steps[-1] for field in s.state_paths]
-    if all(what in ("position", "velocity") and isinstance(name, str) for what, name in steps):
-        index = {step: i for i, step in enumerate(steps)}
-        return [
-            Joint(str(name), what, i, index.get(("velocity", name)) if what == "position" else None)
-            for i, (what, name) in enumerate(steps)
-            if what == "position" or ("position", name) not in index
-        ]
-    found = _derivatives(data, s.rate) if s.n_states > s.n_inputs else {}
-    states = (i for i in range(s.n_states) if i not in found.values())
-    return [Joint(None, "position", i, found.get(i)) for i in states]
+    labels = [_label(field) for field in s.state_paths]
+    index = {label: i for i, label in enumerate(labels)}
+    if all(name and what for name, what in labels):
+        found = {
+            i: index[name, "velocity"]
+            for (name, what), i in index.items()
+            if what == "position" and (name, "velocity") in index
+        }
+    else:
+        found = _derivatives(data, s.rate) if s.n_states > s.n_inputs else {}
+    joints = [
+        Joint(name, what or "position", i, found.get(i))
+        for i, (name, what) in enumerate(labels)
+        if i not in found.values()
+    ]
+    moving = {joint.name for joint in joints if joint.interface != "effort"}
+    return [joint for joint in joints if joint.interface != "effort" or joint.name not in moving]
 
 
 def pairings(s: NodeSettings, joints: list[Joint]) -> Iterator[tuple[Joint, ...]]:
@@ -45,9 +60,20 @@ def pairings(s: NodeSettings, joints: list[Joint]) -> Iterator[tuple[Joint, ...]
     if all(isinstance(key, str) and key in named for key in keys):
         yield tuple(named[str(key)] for key in keys)
     elif len(joints) == s.n_inputs:
-        yield tuple(joints)
+        # A first law that gives each command a joint of its own tells their order.
+        rows, order = Law.first(s).gain[:, [joint.state for joint in joints]].nonzero()
+        tells = rows.tolist() == sorted(order.tolist()) == list(range(s.n_inputs))
+        yield tuple(joints[k] for k in order) if tells else tuple(joints)
     else:
         yield from islice(permutations(joints, s.n_inputs), _MOST_PAIRINGS)
+
+
+def _label(field: Field) -> tuple[str | None, str | None]:
+    """Return the joint's name and the state interface, each if the path tells."""
+    what, name = field.steps[-1]
+    if what in _INTERFACES:
+        return name if isinstance(name, str) else None, _INTERFACES[what]
+    return None, "velocity" if field.kind == "rate" else None
 
 
 def _derivatives(data: Data, rate: float) -> dict[int, int]:

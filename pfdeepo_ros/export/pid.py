@@ -75,6 +75,8 @@ def best_pid(controller: Controller) -> Pid:
         for joints, law in product(pairings(s, joints_of(s, memory.data)), laws)
         for form in _forms(s, _as_pd(law, joints, s))
     ]
+    if not starts:
+        raise NoPidError("each command needs a joint, and all need the same state interface")
     with np.errstate(all="ignore"):
         pd = _best_pd(model, s, starts, reserve)
         if _opposes(pd, _as_pd(Law.first(s), pd.joints, s), s):
