@@ -88,6 +88,25 @@ def test_an_option_tightens_a_limit_but_cannot_widen_it(init):
     assert_allclose([s.x_min, s.x_max, s.u_max, s.q[0]], [[0.05], [0.95], [18], [1e4]])
 
 
+def test_negative_numbers_come_in_any_spelling(init):
+    s = init(f"--joints shoulder,elbow {EFFORT} --p 1 --lower -1,-2 --setpoint -1e-1 1")
+    assert_allclose([s.x_min[:2], s.setpoint[:2]], [[-0.85, 0.1], [-0.1, 1]])
+
+
+def test_a_joints_motor_and_encoder_may_be_two_pieces_of_hardware(init):
+    urdf = """<robot name="r">
+      <joint name="j" type="revolute"><limit lower="-1" upper="1" effort="9" velocity="2"/></joint>
+      <ros2_control name="motor" type="actuator"><joint name="j">
+        <command_interface name="effort"/><state_interface name="velocity"/>
+      </joint></ros2_control>
+      <ros2_control name="encoder" type="sensor"><joint name="j">
+        <state_interface name="position"/>
+      </joint></ros2_control>
+    </robot>"""
+    s = init("--joints j --command /arm/commands --p 1", urdf=urdf)
+    assert (s.n_states, s.u_max.item()) == (2, 8.1)
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -108,6 +127,7 @@ def test_an_option_tightens_a_limit_but_cannot_widen_it(init):
         (f"{ELBOW} --d 1,2", "--d has 2 numbers"),
         (f"{ELBOW} --d nan", "--d must be finite"),
         (f"{ELBOW} --max-effort 0", "--max-effort must be above 0"),
+        (f"{ELBOW} --tolerance 1e-200", "1e-200 is too small"),
         (f"{ELBOW} --lower 3", "no position is left for 'elbow'"),
         (f"{ELBOW} --setpoint 0", "outside its fence, 0.1 to 1.9"),
         (f"{ELBOW} --rate 0", "rate must be at least"),

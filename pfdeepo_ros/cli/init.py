@@ -28,6 +28,8 @@ _POSITIVE = ("max_velocity", "max_effort", "tolerance")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
+    # Before Python 3.14, argparse takes -1,-2 and -1e-3 for options.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
     add("file", type=Path, help="the new parameter file")
     add("--urdf", type=Path, metavar="FILE", help="(default: ask the running robot)")

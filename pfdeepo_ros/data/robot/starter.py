@@ -16,6 +16,7 @@ COMMAND_TYPE = "std_msgs/msg/Float64MultiArray"
 """What ros2_control's forward controllers take."""
 
 _WIDTH = 100
+_SMALLEST = 1e-50  # one over its square is the largest number that a setting takes
 
 Section = tuple[str, dict[str, Any]]
 """A comment, and the parameters below it."""
@@ -88,6 +89,8 @@ def _weights(axes: Sequence[Axis], interface: str) -> Section:
     speeds = [max(map(abs, axis.velocity)) for axis in axes if axis.velocity]
     # A position command is weighed by how far it leaves the setpoint.
     commands = errors if interface == "position" else [max(map(abs, a.command)) for a in axes]
+    if (least := min(errors + speeds + commands)) < _SMALLEST:
+        raise ValueError(f"a limit or tolerance of {least:g} is too small to weigh; check its unit")
     q, r = ([float(f"{size**-2:.3g}") for size in sizes] for sizes in (errors + speeds, commands))
     comment = (
         "Bryson's rule: one over the square of the error or command that you would accept.\n"

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -58,8 +59,11 @@ def parse_urdf(content: bytes | str, source: str) -> dict[str, Joint]:
     """Return the joints of a description by name. `source` names it in an error."""
     try:
         robot = _root(content)
-        controls = {joint.get("name"): joint for joint in robot.findall("ros2_control/joint")}
-        joints = [_joint(tag, controls.get(tag.get("name"))) for tag in robot.findall("joint")]
+        # A joint's motor and its encoder may be two pieces of hardware, each with its own entry.
+        controls: dict[str | None, list[Element]] = defaultdict(list)
+        for entry in robot.findall("ros2_control/joint"):
+            controls[entry.get("name")] += entry
+        joints = [_joint(tag, controls[tag.get("name")]) for tag in robot.findall("joint")]
     except _UnexpandedError:
         raise ValueError(
             f"{source} is unexpanded xacro; run `xacro FILE > robot.urdf` and give that"
@@ -88,7 +92,7 @@ def _root(content: bytes | str) -> Element:
     return robot
 
 
-def _joint(tag: Element, control: Element | None) -> Joint:
+def _joint(tag: Element, interfaces: list[Element]) -> Joint:
     name, kind = _expanded(tag.get("name", "")), _expanded(tag.get("type", ""))
 
     def number(child: str, attribute: str) -> float:
@@ -110,9 +114,7 @@ def _joint(tag: Element, control: Element | None) -> Joint:
         limits["position"] = hard.within(_span(*soft))
 
     commands, states = (
-        {}
-        if control is None
-        else {i.get("name", ""): i for i in control.findall(f"{side}_interface")}
+        {i.get("name", ""): i for i in interfaces if i.tag == f"{side}_interface"}
         for side in ("command", "state")
     )
     for interface in limits.keys() & commands.keys():
