@@ -98,6 +98,11 @@ def test_a_bad_reference_is_named_and_the_last_good_one_stands_until_the_timeout
     assert robot.run(0.4, lambda t: bad, "/cmd").setpoint == [0, 0]
 
 
+def test_the_nodes_own_command_is_no_reference():
+    with pytest.raises(ValueError, match=r"reference_fields has /cmd:linear.x, where the node"):
+        Robot(base, **BASE, command_fields=TWIST, reference_fields=TWIST)
+
+
 @pytest.mark.parametrize("named", [True, False])
 def test_a_base_whose_teleop_dies_comes_to_rest(named):
     robot = Robot(base, **BASE, reference_fields=TWIST * named, reference_timeout=0.3)

@@ -29,8 +29,15 @@ def _names(value: Any, size: int, what: str) -> tuple[str, ...]:
 
 def _references(value: Any, s: "NodeSettings") -> tuple[str, ...]:
     paths = _names(value, s.n_states, "n_states")
-    if paths and not [Field.parse(path, "") for path in paths if path]:
+    fields = [Field.parse(path, "reference") for path in paths if path]
+    if paths and not fields:
         raise ValueError("names no field; leave it out")
+    commands = {(field.topic, field.steps) for field in s.command_paths}
+    if echo := next((field for field in fields if (field.topic, field.steps) in commands), None):
+        raise ValueError(
+            f"has {echo.text}, where the node writes its own command; "
+            "give the reference another topic"
+        )
     return paths
 
 
