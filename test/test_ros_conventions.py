@@ -96,6 +96,19 @@ def test_a_step_of_the_wall_clock_neither_delays_nor_hastens_the_timeout(
     assert node._loop.mode == "safe"
 
 
+@pytest.mark.parametrize(("timeout", "setpoint"), [(0, [2, 3]), (60, [0.5, 0])])
+def test_a_reference_that_can_time_out_does_not_outlive_a_cleanup(make, timeout, setpoint):
+    node = make(ControllerNode, **FIXED, position_states=[0], reference_timeout=timeout)
+    node._on_message("state", vector([0, 0]))
+    node._on_reference("~/setpoint", vector([0.5, 1]))
+    node.trigger_deactivate()
+    node.trigger_cleanup()
+    assert list(node.get_parameter("setpoint").value) == [0.5, 0 if timeout else 1]
+    node._on_reference("~/setpoint", vector([2, 3]))
+    node.trigger_configure()
+    assert node._loop.controller.setpoint.tolist() == setpoint
+
+
 def test_each_slider_holds_its_value_and_no_legal_value_is_refused(make):
     node = make(bare, n_states=2, n_inputs=1, gamma=1, history=2)
     tuning = Parameters(node, NodeSettings)

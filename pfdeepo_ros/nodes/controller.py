@@ -91,6 +91,8 @@ class ControllerNode(LifecycleNode):
         """Stop, save and disconnect."""
         self.on_deactivate(state)
         if self._configured:
+            # The parameter never times out, so it must not inherit a reference that would.
+            self._loop.start(math.inf)
             self._trail(at_once=True)
             self._configured, self._tuning.apply = False, None
             self._ports.close()
@@ -226,6 +228,8 @@ class ControllerNode(LifecycleNode):
                 self._trail()
             elif topic == SETPOINT:
                 self._time.warn(f"ignored: {self._loop.last_refusal}")
+        elif self._settings.reference_timeout:
+            self._time.warn("ignored: a setpoint that can time out needs a configured node")
         elif (values := message.data.tolist()) != np.asarray(self._settings.setpoint).tolist():
             result = self.set_parameters_atomically([Parameter("setpoint", value=values or "[]")])
             if not result.successful:
