@@ -182,7 +182,7 @@ def test_the_demos_bag_and_csv_both_give_the_optimum(tmp_path, capsys, monkeypat
 
     for ns, name in (("/a", "bag"), ("/b", "run.csv")):
         ros.start_from("pfdeepo", ns=ns, initial_data=str(tmp_path / name))
-        assert gap(ros.gain(ns)) < 0.01
+    assert max(gap(ros.gain(ns)) for ns in ("/a", "/b")) < 0.01
 
 
 def test_the_demo_fails_if_the_loop_does_not_close(tmp_path, capsys):

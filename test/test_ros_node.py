@@ -134,7 +134,11 @@ def test_the_lifecycle(ros, robot):
 
 @pytest.mark.parametrize("events_executor", [True, False])
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_signals_end_in_the_safe_command_and_exit_code_0(ros, robot, stop, events_executor):
+def test_signals_end_in_the_safe_command_and_exit_code_0(
+    ros, robot, stop, events_executor, dds_profile, monkeypatch
+):
+    if stop == signal.SIGINT and events_executor:  # once with the middleware's own timing
+        monkeypatch.delenv(dds_profile, raising=False)
     process = ros.start("pfdeepo", **FIXED, state_timeout=600, events_executor=events_executor)
     ros.expect([5])
     # More and more of them, all the way through the shutdown.
