@@ -169,6 +169,20 @@ def test_without_a_usable_setpoint_it_holds_the_first_state_or_the_last_setpoint
     assert [law.step([math.nan, 0]) for _ in range(40)] == [0.25] * 40
 
 
+def test_before_the_first_state_only_a_position_command_is_left_unwritten(tmp_path):
+    held = {"setpoint": "current", "safe_command": "steady", "feedforward": 0.25}
+    servo = CompiledLaw(c_header(Controller(settings(**held, feedforward_gain=[[1, 0]]))), *C99)
+    assert servo.step([math.nan, 0]) == 0
+    header = c_header(Controller(settings(**held)))
+    assert CompiledLaw(header, *C99).step([math.nan, 0]) == 0.25
+    (tmp_path / "law.h").write_text(header)
+    (tmp_path / "user.c").write_text(
+        '#include "law.h"\n'
+        "float run(pfdeepo_state *s, float *x) { float u; pfdeepo_step(s, x, 0, &u); return u; }\n"
+    )
+    subprocess.run(["cc", *C99, "-O2", "-c", "user.c"], cwd=tmp_path, check=True)
+
+
 @pytest.mark.parametrize("language", [["cc", "-std=c99"], ["c++", "-xc++", "-std=c++11"]])
 def test_any_names_compile_without_a_warning_and_need_no_library(tmp_path, language):
     if not shutil.which(language[0]):

@@ -69,6 +69,10 @@ def _law(controller: Controller) -> list[_Entry]:
         _Entry(name, np.clip(getattr(s, name), -_LARGEST, _LARGEST), f"The setting {name}.")
         for name in ("u_min", "u_max", "x_min", "x_max")
     )
+    current = says(s.setpoint, CURRENT)
+    # Any position command would send the robot somewhere; any other can be the feedforward.
+    waits = steady and current and bool(s.feedforward_gain.any())
+    safe = np.clip(s.feedforward, s.u_min, s.u_max) if steady else controller.safe_command
     patience = min(math.floor((s.state_timeout or s.patience) * s.rate), int(_LARGEST))
     return [
         _Entry("N", n, "states"),
@@ -77,9 +81,10 @@ def _law(controller: Controller) -> list[_Entry]:
         _Entry("STAGES", law.stages, "of memory"),
         _Entry("DELAY", law.delay, "commands in flight"),
         _Entry("LEARNED", law.learned, "whether the law came from data"),
-        _Entry("CURRENT", says(s.setpoint, CURRENT), "without a setpoint, hold the first state"),
+        _Entry("CURRENT", current, "without a setpoint, hold the first state"),
         _Entry("STEADY", steady, "the safe command is the one that holds the setpoint"),
         _Entry("PATIENCE", patience, "periods without a state before it is sent"),
+        _Entry("WAITS", waits, "u is left alone until a state or a setpoint has come"),
         _Entry("LONGEST_GAP", th.LONGEST_GAP, "periods, after which the memory starts again"),
         _Entry("POLES", len(th.POLES), "the stages of a setpoint that moves"),
         _Entry("HALF_PERIOD", 0.5 / s.rate, "seconds"),
@@ -100,7 +105,7 @@ def _law(controller: Controller) -> list[_Entry]:
         _Entry("bias", s.feedforward, "The setting feedforward."),
         _Entry("feedforward_gain", s.feedforward_gain, "The setting feedforward_gain."),
         *bounds,
-        _Entry("safe", controller.safe_command, "The safe command, unless it is steady."),
+        _Entry("safe", safe, "The safe command, or what stands in for steady without a setpoint."),
         _Entry("is_angle", np.array([f.wrapped for f in s.state_paths]), "The states that wrap."),
         _Entry("origin", controller.setpoint, "The first setpoint."),
         _Entry("first_trim", np.r_[status.trim_command, status.trim_state], "Its trim."),
