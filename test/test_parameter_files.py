@@ -38,6 +38,12 @@ def load(tmp_path):
     return load
 
 
+def test_files_that_were_joined_are_read_to_the_end(load):
+    first, second = section("/**", "{u_max: 1, gamma: 2}"), section("/**", "u_max: 3")
+    s = load(f"---\n{first}---\n{second}").controller
+    assert (s.u_max[0], s.gamma) == (3, 2)
+
+
 def test_one_robot_never_gets_anothers_parameters(load):
     text = section("/robot10/**", "u_max: 1") + section("/robot1/**", "u_max: 50")
     assert load(text, "robot10").controller.u_max[0] == 1

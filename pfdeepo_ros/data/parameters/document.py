@@ -29,7 +29,10 @@ def leaves(path: Path) -> list[Leaf]:
     text = _decoded(path)
     try:
         with _reading(text) as loader:
-            return list(_leaves(loader, loader.get_single_node(), ()))
+            found: list[Leaf] = []
+            while loader.check_node():  # ROS reads on after a `---`
+                found += _leaves(loader, loader.get_node(), ())
+            return found
     except ValueError as error:
         raise ValueError(f"{path} {error}") from None
 
@@ -143,13 +146,13 @@ def _beyond(limit: str, stack: list[_Collection], mark: Any) -> ValueError:
     )
 
 
-def _leaves(loader: Any, node: yaml.Node | None, keys: tuple[str, ...]) -> Iterator[Leaf]:
+def _leaves(loader: Any, node: yaml.Node, keys: tuple[str, ...]) -> Iterator[Leaf]:
     if sum(map(len, keys)) > _MAX_NAME:
         raise ValueError(f"has a name of more than {_MAX_NAME} characters: {keys[-1][:40]}")
     if isinstance(node, yaml.MappingNode):
         for key, child in _entries(node):
             yield from _leaves(loader, child, (*keys, key))
-    elif node is not None:
+    else:
         yield keys, _value(loader, node)
 
 
