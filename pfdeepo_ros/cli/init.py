@@ -174,7 +174,7 @@ def _wishes(
 
 
 def _items(words: list[str]) -> list[str]:
-    return [item.strip() for word in words for item in word.split(",") if item.strip()]
+    return [item for word in words for item in common.split(word)]
 
 
 def _number(option: str, value: object, above: float) -> float:
