@@ -192,6 +192,7 @@ def test_cleanup_and_configure_take_up_any_setting_among_strangers_parameters(ro
 def test_a_dead_loop_is_named_under_a_long_timeout_and_qos_overrides_hold(ros):
     ros.repeat("/j", JointState, lambda: JointState(name=["cart"], position=[1.0]))
     ros.listen("/cmd_vel", TwistStamped)
+    ros.node.create_publisher(JointState, "/pfdeepo/setpoint", 1)
     overrides = {
         "qos_overrides./j.subscription.reliability": "reliable",
         "qos_overrides./cmd_vel.publisher.reliability": "best_effort",
@@ -207,6 +208,7 @@ def test_a_dead_loop_is_named_under_a_long_timeout_and_qos_overrides_hold(ros):
     )
     assert ros.status(level=ERROR, words="'kart' is missing")["mode"] == "waiting"
     assert ros.status(words="type geometry_msgs/msg/TwistStamped, not geometry_msgs/msg/Twist;")
+    assert ros.status(words="/pfdeepo/setpoint has the type sensor_msgs/msg/JointState, not")
     for ends_on, topic, reliability in (
         (ros.node.get_subscriptions_info_by_topic, "/j", ReliabilityPolicy.RELIABLE),
         (ros.node.get_publishers_info_by_topic, "/cmd_vel", ReliabilityPolicy.BEST_EFFORT),

@@ -206,6 +206,7 @@ class ControllerNode(LifecycleNode):
             (Level.ERROR, unconnected),
             (Level.WARN, self._store.problem),
             (Level.WARN, self._ports.unreferenced),
+            (Level.WARN, self._setpoint_topic.problem),
             (Level.WARN, "" if self._active else "inactive: no commands are sent"),
             (
                 Level.WARN,
