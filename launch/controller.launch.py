@@ -1,5 +1,7 @@
 """The controller alone: `ros2 launch pfdeepo controller.launch.py params_file:=robot.yaml`."""
 
+import posixpath
+
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch_ros.actions import Node
 
@@ -23,7 +25,9 @@ def actions(context: LaunchContext) -> list[Node]:
     """Check the file, lay the arguments over it, and start the node."""
     given = context.launch_configurations
     changes = {name: given[name] for name in OVERRIDES if given[name]}
-    scenario = Scenario.load(given["params_file"], namespace=given["namespace"]).changed(changes)
+    # A parent's PushRosNamespace is part of the name by which the file's sections are chosen.
+    namespace = posixpath.join(given.get("ros_namespace", ""), given["namespace"])
+    scenario = Scenario.load(given["params_file"], namespace=namespace).changed(changes)
     return [
         Node(
             package="pfdeepo",

@@ -1,5 +1,7 @@
 """The controller and a simulated plant: `ros2 launch pfdeepo sim.launch.py scenario:=cartpole`."""
 
+import posixpath
+
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown, TimerAction
 from launch_ros.actions import Node
 
@@ -23,7 +25,8 @@ ARGUMENTS = {
 def actions(context: LaunchContext) -> list[object]:
     """Merge the files here: ROS would let a scenario's section beat the user's `/**`."""
     given = context.launch_configurations
-    scenario = Scenario.load(given["scenario"], given["params_file"], given["namespace"])
+    namespace = posixpath.join(given.get("ros_namespace", ""), given["namespace"])
+    scenario = Scenario.load(given["scenario"], given["params_file"], namespace)
     scenario = scenario.changed({name: given[name] for name in OVERRIDES if given[name]})
     nodes = [
         Node(

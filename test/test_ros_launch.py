@@ -1,5 +1,6 @@
 """The launch files, under the real ROS launch and from the installed package."""
 
+import json
 import signal
 import subprocess
 import sys
@@ -10,9 +11,10 @@ import pytest
 from helpers import gap
 from probe import LATCHED
 from rcl_interfaces.srv import GetParameters
-from std_msgs.msg import Float64MultiArray
+from std_msgs.msg import Float64MultiArray, String
 
 from pfdeepo_ros.cli.live import split_law
+from pfdeepo_ros.cli.main import main
 from pfdeepo_ros.nodes.processes import running
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
@@ -25,11 +27,12 @@ import sys
 from launch import LaunchDescription, LaunchService
 from launch.actions import IncludeLaunchDescription
 from launch.launch_description_sources import PythonLaunchDescriptionSource
-from launch_ros.actions import SetParameter
+from launch_ros.actions import PushRosNamespace, SetParameter
 source = PythonLaunchDescriptionSource(sys.argv[1])
-arguments = [tuple(argument.split(":=")) for argument in sys.argv[2:]]
-service = LaunchService()
+arguments = [tuple(argument.split(":=")) for argument in sys.argv[3:]]
+service = LaunchService(noninteractive=True)  # or it expects a terminal to signal the nodes
 parent = [SetParameter("robot_name", "r2")]  # reaches every node below it, ours too
+parent += [PushRosNamespace(sys.argv[2])] if sys.argv[2] else []
 service.include_launch_description(
     LaunchDescription([*parent, IncludeLaunchDescription(source, launch_arguments=arguments)])
 )
@@ -37,9 +40,10 @@ sys.exit(service.run())
 """
 
 
-def launch(name, *arguments):
+def launch(name, *arguments, under=""):
     path = Path(__file__).parents[1] / "launch" / f"{name}.launch.py"
-    return running([sys.executable, "-c", RUN, str(path), *arguments], stdin=subprocess.DEVNULL)
+    command = [sys.executable, "-c", RUN, str(path), under, *arguments]
+    return running(command, stdin=subprocess.DEVNULL)
 
 
 def values(ros, *names):
@@ -66,6 +70,32 @@ def test_sim_launch_learns_the_flawed_joint(ros):
     first, last = (np.reshape(m.data, (m.layout.dim[0].size, -1)) for m in (laws[0], laws[-1]))
     assert plant.law_gap(split_law(first, 2), s.q, s.r) > 7
     assert plant.law_gap(split_law(last, 2), s.q, s.r) < 1
+
+
+@pytest.mark.parametrize("name", ["controller", "sim"])
+def test_a_parents_namespace_chooses_the_robots_section(ros, tmp_path, name):
+    (fleet := tmp_path / "fleet.yaml").write_text(
+        "/**:\n  ros__parameters: {n_states: 4, n_inputs: 2, u_max: 50.0}\n"
+        "/a/**:\n  ros__parameters: {u_max: 1.0}\n"
+    )
+    with launch(name, f"params_file:={fleet}", under="a") as process:
+        assert values(ros, "u_max") == [1]
+        process.send_signal(signal.SIGINT)
+        ros.exit_code(process)
+
+
+def test_controller_launch_starts_on_the_file_that_init_wrote(ros, tmp_path):
+    urdf, file = Path(__file__).parent / "fixtures" / "arm.urdf", tmp_path / "robot.yaml"
+    line = "--joints wrist --command /effort/commands --p 1 --max-effort 2 --max-velocity 10"
+    assert main(["init", str(file), "--urdf", str(urdf), *line.split()]) == 0
+    with file.open("a") as end:
+        end.write('    reference_fields: ["/goal:position[wrist]", ""]\n')
+    settings = ros.listen("/pfdeepo/settings", String, LATCHED)
+    with launch("controller", f"params_file:={file}") as process:
+        found = json.loads(ros.wait(lambda: settings)[0].data)
+        assert Scenario.load(str(file)).controller.as_dict().items() <= found.items()
+        process.send_signal(signal.SIGINT)
+        assert ros.exit_code(process) == 0
 
 
 def test_controller_launch_starts_the_controller_alone(ros):
