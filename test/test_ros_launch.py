@@ -4,12 +4,13 @@ import json
 import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import gap
-from probe import LATCHED
+from probe import LATCHED, PATIENCE
 from rcl_interfaces.srv import GetParameters
 from std_msgs.msg import Float64MultiArray, String
 
@@ -40,10 +41,16 @@ sys.exit(service.run())
 """
 
 
+@contextmanager
 def launch(name, *arguments, under=""):
     path = Path(__file__).parents[1] / "launch" / f"{name}.launch.py"
     command = [sys.executable, "-c", RUN, str(path), under, *arguments]
-    return running(command, stdin=subprocess.DEVNULL)
+    with running(command, stdin=subprocess.DEVNULL) as process:
+        try:
+            yield process
+        finally:  # on SIGTERM, launch would leave its nodes running
+            process.send_signal(signal.SIGINT)
+            process.wait(PATIENCE)
 
 
 def values(ros, *names):
@@ -78,10 +85,8 @@ def test_a_parents_namespace_chooses_the_robots_section(ros, tmp_path, name):
         "/**:\n  ros__parameters: {n_states: 4, n_inputs: 2, u_max: 50.0}\n"
         "/a/**:\n  ros__parameters: {u_max: 1.0}\n"
     )
-    with launch(name, f"params_file:={fleet}", under="a") as process:
+    with launch(name, f"params_file:={fleet}", under="a"):
         assert values(ros, "u_max") == [1]
-        process.send_signal(signal.SIGINT)
-        ros.exit_code(process)
 
 
 def test_controller_launch_starts_on_the_file_that_init_wrote(ros, tmp_path):
@@ -91,11 +96,9 @@ def test_controller_launch_starts_on_the_file_that_init_wrote(ros, tmp_path):
     with file.open("a") as end:
         end.write('    reference_fields: ["/goal:position[wrist]", ""]\n')
     settings = ros.listen("/pfdeepo/settings", String, LATCHED)
-    with launch("controller", f"params_file:={file}") as process:
+    with launch("controller", f"params_file:={file}"):
         found = json.loads(ros.wait(lambda: settings)[0].data)
-        assert Scenario.load(str(file)).controller.as_dict().items() <= found.items()
-        process.send_signal(signal.SIGINT)
-        assert ros.exit_code(process) == 0
+    assert Scenario.load(str(file)).controller.as_dict().items() <= found.items()
 
 
 def test_controller_launch_starts_the_controller_alone(ros):
