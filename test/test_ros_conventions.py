@@ -1,6 +1,7 @@
 """What ROS's own tools expect of a node, with rclpy as the judge."""
 
 import random
+import socket
 import sys
 import time
 
@@ -18,6 +19,7 @@ from std_msgs.msg import Float64MultiArray
 
 from pfdeepo_ros.data import parameters
 from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.nodes import processes
 from pfdeepo_ros.nodes.controller import ControllerNode
 from pfdeepo_ros.nodes.parameters import Parameters
 
@@ -149,6 +151,15 @@ def test_each_slider_holds_its_value_and_no_legal_value_is_refused(make):
         == 1e6
         <= node.describe_parameter("gamma").floating_point_range[0].to_value
     )
+
+
+def test_a_domain_is_not_private_while_any_node_is_left_in_it(monkeypatch):
+    with socket.socket(type=socket.SOCK_DGRAM) as second_participant:
+        with processes.private_domain() as domain:
+            second_participant.bind(("127.0.0.1", 7412 + 250 * domain))
+        monkeypatch.setattr(processes, "_DOMAINS", [domain])
+        with pytest.raises(ValueError, match="in use"), processes.private_domain():
+            pass
 
 
 def test_a_file_for_another_namespace_is_named(make, tmp_path, monkeypatch):

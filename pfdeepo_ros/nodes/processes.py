@@ -15,6 +15,7 @@ from typing import Any
 from pfdeepo_ros.data import parameters
 
 _DOMAINS = range(20, 101)  # above 101, the ports of DDS meet the kernel's ephemeral ones
+_PARTICIPANTS = 120  # all that a domain has ports for
 
 
 @contextmanager
@@ -43,8 +44,9 @@ def _claim(domain: int, stack: ExitStack) -> bool:
     if str(domain) == os.environ.get("ROS_DOMAIN_ID"):
         return False
     try:
-        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-            probe.bind(("127.0.0.1", 7410 + 250 * domain))  # the port of its first participant
+        for participant in range(_PARTICIPANTS):  # the first may have left before the others
+            with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+                probe.bind(("127.0.0.1", 7410 + 250 * domain + 2 * participant))
         path = Path(tempfile.gettempdir(), f"pfdeepo-{domain}.lock")
         lock = stack.enter_context(path.open("a"))
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
