@@ -5,6 +5,7 @@ must carry any load. The cost alone would want no I at all, so I is the most tha
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
@@ -31,6 +32,8 @@ INTEGRAL_PRICE = 1.03
 _INTEGRAL_TIMES = 4 * 2 ** np.arange(0, 13, 0.5)  # periods
 _ANGLE = 0.05  # radians per period: where a law is read as a PD, to start from
 _WEAKER = 1.0, 0.3, 0.1
+_SAME = 0.02  # of the cost: a descent stops about this near its optimum
+_DEARER = 10**0.125  # takes about a tenth off the gains
 # Factors on the weight of a joint's error. A soft PD is uncertain at low frequencies, where the
 # data say least, and a gentler one is only more so.
 _STIFFER = 1.0, 4.0, 16.0, 64.0
@@ -123,14 +126,23 @@ def _as_pd(law: Law, joints: Sequence[Joint], s: Settings) -> Pid:
 def _best_pd(model: Model, s: Settings, starts: list[Pid], reserve: float) -> Pid:
     best, beat = None, math.inf
     fault = "none was found that is stable on the model, so the joints need each other"
+    walked: dict[object, list[float]] = defaultdict(list)
     for stiffness, start in product(_STIFFER, starts):
-        for pd in _descents(model, s, start, stiffness):
-            fault = "each that is stable on the model is too fragile or too uncertain"
+        for step, pd in enumerate(_descents(model, s, start, stiffness)):
+            fault = (
+                "each that is stable on the model is too fragile or too uncertain; "
+                "more excitation may help"
+            )
             if not (price := cost(model, s, pd.law(s))) < beat:
                 break
             if _passes(model, s, pd, reserve):
                 best, beat = pd, price
                 break
+            if not step:  # most starts lead to one optimum, and one way down from it is enough
+                tops = walked[stiffness, tuple(pd.joints)]
+                if any(math.isclose(price, top, rel_tol=_SAME) for top in tops):
+                    break
+                tops.append(price)
     if best is None:
         raise NoPidError(fault)
     return best
@@ -154,7 +166,7 @@ def _descents(model: Model, s: Settings, start: Pid, stiffness: float) -> Iterat
         else:
             return
         yield Pid(joints, theta.diagonal(), zeros, theta.diagonal(m))
-        starts, caution = [theta], caution * math.sqrt(th.BACK_OFF)
+        starts, caution = [theta], caution * _DEARER
 
 
 def _opposes(one: Pid, other: Pid, s: Settings) -> bool:
