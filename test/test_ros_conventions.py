@@ -1,6 +1,7 @@
 """What ROS's own tools expect of a node, with rclpy as the judge."""
 
 import random
+import socket
 import sys
 import time
 
@@ -18,6 +19,7 @@ from std_msgs.msg import Float64MultiArray
 
 from pfdeepo_ros.data import parameters
 from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.nodes import processes
 from pfdeepo_ros.nodes.controller import ControllerNode
 from pfdeepo_ros.nodes.parameters import Parameters
 
@@ -96,6 +98,19 @@ def test_a_step_of_the_wall_clock_neither_delays_nor_hastens_the_timeout(
     assert node._loop.mode == "safe"
 
 
+@pytest.mark.parametrize(("timeout", "setpoint"), [(0, [2, 3]), (60, [0.5, 0])])
+def test_a_reference_that_can_time_out_does_not_outlive_a_cleanup(make, timeout, setpoint):
+    node = make(ControllerNode, **FIXED, position_states=[0], reference_timeout=timeout)
+    node._on_message("state", vector([0, 0]))
+    node._on_reference("~/setpoint", vector([0.5, 1]))
+    node.trigger_deactivate()
+    node.trigger_cleanup()
+    assert list(node.get_parameter("setpoint").value) == [0.5, 0 if timeout else 1]
+    node._on_reference("~/setpoint", vector([2, 3]))
+    node.trigger_configure()
+    assert node._loop.controller.setpoint.tolist() == setpoint
+
+
 def test_each_slider_holds_its_value_and_no_legal_value_is_refused(make):
     node = make(bare, n_states=2, n_inputs=1, gamma=1, history=2)
     tuning = Parameters(node, NodeSettings)
@@ -136,6 +151,15 @@ def test_each_slider_holds_its_value_and_no_legal_value_is_refused(make):
         == 1e6
         <= node.describe_parameter("gamma").floating_point_range[0].to_value
     )
+
+
+def test_a_domain_is_not_private_while_any_node_is_left_in_it(monkeypatch):
+    with socket.socket(type=socket.SOCK_DGRAM) as second_participant:
+        with processes.private_domain() as domain:
+            second_participant.bind(("127.0.0.1", 7412 + 250 * domain))
+        monkeypatch.setattr(processes, "_DOMAINS", [domain])
+        with pytest.raises(ValueError, match="in use"), processes.private_domain():
+            pass
 
 
 def test_a_file_for_another_namespace_is_named(make, tmp_path, monkeypatch):
@@ -179,6 +203,7 @@ def test_cleanup_and_configure_take_up_any_setting_among_strangers_parameters(ro
 def test_a_dead_loop_is_named_under_a_long_timeout_and_qos_overrides_hold(ros):
     ros.repeat("/j", JointState, lambda: JointState(name=["cart"], position=[1.0]))
     ros.listen("/cmd_vel", TwistStamped)
+    ros.node.create_publisher(JointState, "/pfdeepo/setpoint", 1)
     overrides = {
         "qos_overrides./j.subscription.reliability": "reliable",
         "qos_overrides./cmd_vel.publisher.reliability": "best_effort",
@@ -194,6 +219,7 @@ def test_a_dead_loop_is_named_under_a_long_timeout_and_qos_overrides_hold(ros):
     )
     assert ros.status(level=ERROR, words="'kart' is missing")["mode"] == "waiting"
     assert ros.status(words="type geometry_msgs/msg/TwistStamped, not geometry_msgs/msg/Twist;")
+    assert ros.status(words="/pfdeepo/setpoint has the type sensor_msgs/msg/JointState, not")
     for ends_on, topic, reliability in (
         (ros.node.get_subscriptions_info_by_topic, "/j", ReliabilityPolicy.RELIABLE),
         (ros.node.get_publishers_info_by_topic, "/cmd_vel", ReliabilityPolicy.BEST_EFFORT),
