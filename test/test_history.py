@@ -117,6 +117,19 @@ def test_first_samples_that_were_too_quiet_do_not_judge_all_the_rest():
     assert controller.status.rejected < 40
 
 
+@pytest.mark.parametrize(("history", "follows_the_model"), [(2, False), (0, True)])
+def test_a_gain_that_stands_no_trial_never_opposes_the_first(history, follows_the_model):
+    s = Settings(1, 1, initial_gain=0.01, history=history, r=0.1)
+    rng, x, rows = np.random.default_rng(0), np.zeros(1), []
+    for u in rng.normal(size=(500, 1)):
+        rows.append((x, u, x := 0.8 * x + u + 0.01 * rng.normal()))
+    controller = Controller(s)
+    controller.add_data(*map(np.array, zip(*rows, strict=True)))
+    assert controller.solve()
+    assert controller.feedback[0, 0] < 0
+    assert (controller.gain[0, 0] < 0) == follows_the_model
+
+
 def test_a_stated_history_is_used_and_0_keeps_the_gain_static():
     for history in (0, 3):
         controller, plant = rig(history=history)

@@ -212,6 +212,16 @@ def test_a_payload_that_falls_off_is_met_inside_the_fence_and_learned_anew(name)
     assert (status.changes, status.margin > 1, status.reason.needs_attention) == (1, True, False)
 
 
+def test_a_proven_law_that_oscillates_on_a_plant_that_no_longer_fits_is_learned_anew():
+    controller, plant = rig(seed=2, kick=0)
+    drive(controller, plant, 8)
+    plant.state, late = np.array([0.005, 0]), later(2)
+    drive(controller, plant, 14, lambda u, plant: 1.5 * late(u, plant))
+    assert "oscillated" in controller.status.event
+    assert (controller.status.changes, controller.law.learned) == (1, True)
+    assert controller.memory().caution == 1
+
+
 def test_the_same_on_a_whole_state():
     controller, plant = loop("laplacian", change_step=600, changed_b=3.5, x_min=-30, x_max=30)
     simulate(controller, plant, 599, sigma_min=False)

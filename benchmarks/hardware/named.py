@@ -127,7 +127,7 @@ RIGS = {rig.name: rig for rig in (CART, JOINT, FLEX, ROLL, ARM)}
 
 
 def _at(rig: Rig, rate: int) -> Rig:
-    """The rig sampled so fast that its encoders seldom count. The best gain is not searched anew."""
+    """The rig at a rate at which its encoders seldom count. Its best gain is the old one."""
     plant = replace(rig.plant, rate=rate, kick_every=TAP_SECONDS * rate)
     return replace(rig, name=f"{rig.name}, {rate} Hz", plant=plant, learning_taps=10)
 

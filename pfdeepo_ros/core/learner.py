@@ -35,6 +35,8 @@ class Request(Enum):
 
     DOUBT = auto()
     """Count no law as passed."""
+    FORGET = auto()
+    """Drop the data, because the plant has changed."""
     VET = auto()
     """Hold the law in force against the data: its dither, its trim and its outlook."""
     FORESEE = auto()
@@ -99,6 +101,7 @@ class Facts(NamedTuple):
     model: Model
     reason: Reason
     accepted: bool
+    uneasy: bool
     gathered: bool
     rejected: int
     changes: int
@@ -130,6 +133,7 @@ class Learner:
             model=self._model() if data.count == e.data.count else Model(data),
             reason=self._tuner.reason if self._unreached is None else Reason.UNREACHED,
             accepted=self._accepted,
+            uneasy=e.suspicion.uneasy(e.model),
             gathered=self._gathered,
             rejected=e.rejected,
             changes=e.changes,
@@ -165,6 +169,8 @@ class Learner:
             tuner.caution = tuner.least_caution = brief.caution
         self._offset = not s.safeguard and any(part.any() for part in brief.trim.asked)
         starts, order = estimator.starts, estimator.order
+        if requests and Request.FORGET in requests:
+            estimator.start_over(changed=True)
         strength = self._identify(brief, transitions)
         restarted = estimator.starts != starts
         if restarted or (estimator.order and not order) or (requests and Request.DOUBT in requests):
@@ -214,8 +220,7 @@ class Learner:
             self._steps += accepted
             self._unplanned += accepted
             if brief.law.learned and (strength := self._unbearable(brief.law)) is not None:
-                estimator.changes += 1
-                estimator.start_over()
+                estimator.start_over(changed=True)
                 return strength
         return None
 
@@ -301,10 +306,8 @@ class Learner:
         if model.order and self._vouched:
             return True
         estimator.review(least=model.order)
-        if model.order:
-            return estimator.order == model.order or search.bears(estimator.model, model, law, s)
         if estimator.order:
-            return False
+            return estimator.order == model.order
         hinted = estimator.survey is not None and estimator.survey.hint
         rival = estimator.rival(th.HINTED) if hinted else None
         if rival is not None and not search.bears(rival, estimator.model, law, s):

@@ -140,10 +140,14 @@ def bears(rival: Model, model: Model, law: Law, s: Settings) -> bool:
 
 def disowns(model: Model, law: Law, s: Settings) -> bool:
     """Tell whether the optimal gain of a model without history drops most of the law's feedback."""
-    if not law.gain.any() or (K := lqr.optimal_gain(model.A, model.B, s.q, s.r)) is None:
-        return False
-    weighted = s.r @ law.gain @ np.linalg.inv(s.q)
-    return bool(np.vdot(K, weighted) < th.DISOWNED * np.vdot(law.gain, weighted))
+    K = lqr.optimal_gain(model.A, model.B, s.q, s.r)
+    return K is not None and share_of(K, law.gain, s) < th.DISOWNED
+
+
+def share_of(K: Array, gain: Array, s: Settings) -> float:
+    """Return how much of `gain` K has in it, in the units of Q and R: all, if that is 0."""
+    weighted = s.r @ gain @ np.linalg.inv(s.q)
+    return float(np.vdot(K, weighted) / np.vdot(gain, weighted)) if gain.any() else 1.0
 
 
 def disturbed(model: Model, loop: Loop) -> Loop:

@@ -195,8 +195,12 @@ class Tuner:
 
     def _static(self, model: Model) -> Law | None:
         s = self._settings
-        gain = search.static_gain(model, s, [self.law.gain, Law.first(s).gain], self.least_caution)
-        return None if gain is None else Law.static(gain, s.delay, learned=True)
+        first = Law.first(s).gain
+        gain = search.static_gain(model, s, [self.law.gain, first], self.least_caution)
+        # It may never stand trial, and a model can err in what a lasting command does.
+        if gain is None or (s.history != 0 and search.share_of(gain, first, s) < 0):
+            return None
+        return Law.static(gain, s.delay, learned=True)
 
     def _with_gain(self, model: Model, law: Law) -> Law | None:
         """Give a law with history its static gain, or return that alone if it is the better law."""

@@ -83,12 +83,12 @@ class Estimator:
         order = int(deep.count / (th.SAMPLES_PER_REGRESSOR * (deep.n + deep.m))) - 1
         return Model(deep.leading(min(order, deep.order, most))) if order > 0 else None
 
-    def start_over(self) -> None:
+    def start_over(self, changed: bool = False) -> None:
         """Drop the data. The sensors are still the same, and so is the need for history."""
         old = self.data
         empty = replace(Data.empty(old.n, old.m), echo=old.echo, pairs=old.pairs)
         self._start(empty, None, self.order)
-        self.starts += 1
+        self.starts, self.changes = self.starts + 1, self.changes + changed
 
     @property
     def has_history_aside(self) -> bool:
@@ -191,8 +191,7 @@ class Estimator:
                 return False
             if not (self.forgiving or self.suspicion.share_a_load(model)):
                 self.rejected += 1
-                self.changes += 1
-                self.start_over()
+                self.start_over(changed=True)
                 return False
             self.suspicion.calm()
             outlier, restart_load = False, True

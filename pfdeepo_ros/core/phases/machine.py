@@ -36,6 +36,8 @@ class _Accused(NamedTuple):
     watch: Watch | None
     level: float
     caution: float
+    outdated: bool
+    """Whether it had served well until the model ceased to fit: the plant may have changed."""
 
 
 class Machine:
@@ -314,7 +316,10 @@ class Machine:
         # A shaking floor or an overload gives these two under any law.
         proven = watch is None or symptom not in (Symptom.OSCILLATION, Symptom.SATURATION)
         level = 0.0 if watch is None else watch.level
-        self._accused = _Accused(law, None if proven else watch, level, self._designed_for)
+        outdated = self.phase is RUN and not (proven or self._strikes) and self.desk.facts.uneasy
+        self._accused = _Accused(
+            law, None if proven else watch, level, self._designed_for, outdated
+        )
         if watch is not None and not proven:
             watch.compare_with(None)
             self._watch = watch
@@ -334,7 +339,9 @@ class Machine:
         if self._strikes >= th.ATTEMPTS:
             self._enter(FALLBACK, cause=Reason.GAVE_UP)
             return False
-        if self.vouched:
+        if self.vouched and accused.outdated:
+            self.desk.ask(Request.FORGET)
+        elif self.vouched:
             self.caution, self._owes_a_design = th.GENTLER * accused.caution, True
         return True
 
