@@ -132,6 +132,19 @@ def test_a_stable_law_that_costs_more_is_taken_back():
     assert score(controller) < 1.15 * score(rig(initial_gain=[-5.8, -1.3])[0])
 
 
+@pytest.mark.parametrize(("r", "stays"), [(30, False), (0.1, True)])
+def test_where_no_new_law_passes_one_that_the_model_finds_worse_than_the_first_goes(r, stays):
+    controller, plant = rig(r=r, kick=0, history=3)
+    drive(controller, plant, 8)
+    stiff, tapped = rig(initial_gain=[-5.8, -1.3], history=3)
+    first = gap(stiff, tapped)
+    stiff.restore(controller.memory())
+    assert (gap(stiff, tapped) < first) == stays
+    stiff.update(disk_margin=1.9)
+    drive(stiff, plant, 0.05)
+    assert stiff.law.learned == stays
+
+
 def test_it_tries_again_more_gently_and_only_a_few_times():
     controller, plant = lied_to(-20, r=10)
     controller.update(gamma=1e9)  # no new sample corrects the lie

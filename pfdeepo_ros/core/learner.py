@@ -85,7 +85,7 @@ class News(NamedTuple):
     restarted: bool
     """Whether the data were dropped."""
     discredited: bool
-    """Whether a history has come to light by which the law in force is unstable."""
+    """Whether a truer model finds the law in force unstable, or worse than the first."""
     vouched: bool
     order: int | None
     """None once history is out of the question."""
@@ -176,16 +176,16 @@ class Learner:
         if restarted or (estimator.order and not order) or (requests and Request.DOUBT in requests):
             self._vouched = self._gathered = False
 
-        stuck, tuner.notable = self._stuck(), False
+        stuck, tuner.notable, tuner.outdone = self._stuck(), False, False
         passed = not stuck and strength is None and self._design(brief, requests)
-        new_trim, view, discredited = brief.trim, None, False
+        new_trim, view, discredited = brief.trim, None, tuner.outdone
         vetting = bool(requests) and not stuck and self._vet(brief, requests)
         asked = vetting or (requests and self._vouched and Request.TRIM in requests)
         due = passed or (asked and tuner.reason is Reason.LEARNING)
         if due and tuner.law.integral is None and not brief.tracking:
             new_trim = trim.review(self._model(), tuner.law, new_trim, s)
         if estimator.order and not order and brief.law.learned and tuner.law is brief.law:
-            discredited = Loop.close(estimator.model, brief.law).value(s.q, s.r) is None
+            discredited |= Loop.close(estimator.model, brief.law).value(s.q, s.r) is None
         if tuner.notable or vetting or (requests and Request.FORESEE in requests):
             last = brief.last_good if brief.phase is TRIAL else brief.law
             view = outlook(self._model(), tuner.law, last, s)

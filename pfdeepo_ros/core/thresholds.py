@@ -133,6 +133,8 @@ PATIENCE = 1.1
 """The shaking goes on while a law that passes costs this many times one that is still in doubt."""
 LENIENCE = 0.8
 """Of the floor: a law in force is not replaced for falling below it by no more than the noise."""
+OUTDONE = 1.25
+"""A law in force goes if a model that knows more finds it this many times as dear as the first."""
 CHATTER = 0.15
 """Of an input's range: the most that a law with history may spend on noise, as an RMS."""
 DITHER_WEIGHT = 1e-3

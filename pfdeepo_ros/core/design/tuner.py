@@ -30,6 +30,8 @@ class Tuner:
         """The multiple of R that the shadow descends for, and the least that it may be."""
         self.notable = False
         """Whether the last new law differs enough from the one before to need a trial."""
+        self.outdone = False
+        """Whether the last search found no new law, and the first clearly better than this one."""
         self._known = math.inf
         """The samples behind the last law adopted."""
         self.configure(settings)
@@ -97,8 +99,9 @@ class Tuner:
         if not model.responds:
             return self._refuse(model, Reason.NO_RESPONSE)
         beat = share * self._running_cost(model) if share < math.inf else math.inf
-        if model.order:  # a law that had to back off may be worse than the user's own
-            beat = min(beat, Loop.close(model, Law.first(s)).cost(s.q, s.r))
+        # A law that had to back off may be worse than the user's own.
+        first = Loop.close(model, Law.first(s)).cost(s.q, s.r) if model.order else math.inf
+        beat = min(beat, first)
         reason, law, caution = search.boldest(model, s, self.least_caution, beat, patient)
         if law is not None:
             self.caution = caution
@@ -110,7 +113,8 @@ class Tuner:
         # Nothing better passes. That is well if the law in force was learned, or is the best.
         best = reason is Reason.LEARNING and not search.objection(model, self.law, s)
         if share < math.inf and (best or (self.law.learned and not patient)):
-            self.reason = Reason.LEARNING
+            running = Loop.close(model, self.law).cost(s.q, s.r) if self.law.learned else first
+            self.reason, self.outdone = Reason.LEARNING, th.OUTDONE * first < running < math.inf
             return True
         return self._refuse(model, Reason.UNCERTAIN if reason is Reason.LEARNING else reason)
 
