@@ -243,6 +243,19 @@ def test_the_same_on_a_whole_state():
     assert final_gap(controller, plant) < 0.01
 
 
+def test_the_first_samples_after_a_change_may_move_the_gain_but_not_the_trim():
+    controller = Controller(Settings(1, 1, excitation_std=1, excitation_steps=60, gamma=0, seed=0))
+    rng, x, seen = np.random.default_rng(1), np.zeros(1), set()
+    for k in range(400):
+        u = controller.act(x)
+        before, x = x, (0.6 * x if k < 200 else 2 - 0.6 * x) + u + 1e-3 * rng.normal()
+        controller.learn(before, u, x)
+        if (status := controller.status).changes:
+            seen.add((status.samples >= 60, status.gain[0, 0] > 0, abs(status.trim_command[0]) > 1))
+    assert {(False, True, False), (True, True, True)} <= seen
+    assert not any(trimmed and not gathered for gathered, _, trimmed in seen)
+
+
 def test_a_runaway_gets_the_safe_command_until_learning_is_resumed():
     controller, plant = rig(initial_gain=[2, -0.25], learning=False, safe_command=0.125)
     x, u, modes = drive(controller, plant, 4)

@@ -181,7 +181,8 @@ class Learner:
         new_trim, view, discredited = brief.trim, None, tuner.outdone
         vetting = bool(requests) and not stuck and self._vet(brief, requests)
         asked = vetting or (requests and self._vouched and Request.TRIM in requests)
-        due = passed or (asked and tuner.reason is Reason.LEARNING)
+        # A gain may pass on the first few samples after a change, but a trim outlives its law.
+        due = (passed and self._vouched) or (asked and tuner.reason is Reason.LEARNING)
         if due and tuner.law.integral is None and not brief.tracking:
             new_trim = trim.review(self._model(), tuner.law, new_trim, s)
         if estimator.order and not order and brief.law.learned and tuner.law is brief.law:

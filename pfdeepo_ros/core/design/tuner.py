@@ -113,8 +113,10 @@ class Tuner:
         # Nothing better passes. That is well if the law in force was learned, or is the best.
         best = reason is Reason.LEARNING and not search.objection(model, self.law, s)
         if share < math.inf and (best or (self.law.learned and not patient)):
-            running = Loop.close(model, self.law).cost(s.q, s.r) if self.law.learned else first
-            self.reason, self.outdone = Reason.LEARNING, th.OUTDONE * first < running < math.inf
+            self.reason = Reason.LEARNING
+            if self.law.learned and not patient:  # while it shakes, the model knows no better
+                running = Loop.close(model, self.law).cost(s.q, s.r)
+                self.outdone = th.OUTDONE * first < running < math.inf
             return True
         return self._refuse(model, Reason.UNCERTAIN if reason is Reason.LEARNING else reason)
 
