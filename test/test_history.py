@@ -11,6 +11,8 @@ from scipy.signal import lfilter
 
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core import thresholds
+from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.survey import Survey
 from pfdeepo_ros.core.law.stages import Stages, steps
 from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.sim import simulate
@@ -136,6 +138,14 @@ def test_a_stated_history_is_used_and_0_keeps_the_gain_static():
         drive(controller, plant, 7)
         assert controller.feedback.shape == (1, 2 + 3 * history)
         assert score(controller) < 1.3 * score(fixed("flawed_joint", BEST["flawed_joint"]))
+
+
+def test_the_samples_that_wait_do_not_grow_with_the_data():
+    rows = np.random.default_rng(0).normal(size=(10**5 + 400, 6))
+    survey = Survey(Data.empty(1, 1, 1).plus(rows[400:]), 1, fixed=True, delay=0)
+    for z in rows[:400]:
+        survey.add(z, accepted=True)
+    assert survey.data.count > 10**5
 
 
 def test_under_auto_the_memory_fits_the_size_limit():

@@ -68,6 +68,8 @@ BLOCK = 16
 """With history, samples enter the model this many at a time, or more."""
 BLOCK_SHARE = 0.03
 """Fewer than this share of the data would hardly change it."""
+LARGEST_BLOCK = 300
+"""No more than this many wait, so that the memory stays flat."""
 NEWS = 0.5
 """Of the mean leverage. Below it a sample adds no knowledge to a model with history, and a great
 many such would teach it the friction and the encoder steps of a robot that barely moves."""

@@ -215,7 +215,7 @@ class Survey:
     def _block(self) -> float:
         if not self.order:
             return th.SETTLED
-        return th.BLOCK + max(th.BLOCK, th.BLOCK_SHARE * self.data.count)
+        return th.BLOCK + min(max(th.BLOCK, th.BLOCK_SHARE * self.data.count), th.LARGEST_BLOCK)
 
     def _choose(self) -> None:
         if not self._fixed:
