@@ -32,7 +32,7 @@ class Grain:
     """Counts the jumps in a running loop."""
 
     def __init__(self, n: int) -> None:
-        self._count, self._repeats, self._most = 0, np.zeros(n), 0.0
+        self._count, self._repeats = 0, np.zeros(n)
         self._last = [0.0] * n
 
     def allowance(self, step: list[float]) -> float:
@@ -41,8 +41,7 @@ class Grain:
         self._last, self._count = step, self._count + 1
         if True in same:
             self._repeats += same
-            self._most = max(self._repeats.tolist())
-        if self._most <= (1 - th.SELDOM) * self._count:
+        if max(self._repeats.tolist()) <= (1 - th.SELDOM) * self._count:
             return 1.0
         return float(allowances(~np.array(same), self._count - self._repeats, self._count))
 

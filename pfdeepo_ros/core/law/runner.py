@@ -32,8 +32,6 @@ class Runner:
         self._stale = True
         self._integral = self._resting_integral = np.zeros(s.n_inputs)
         self._bump: Array | None = None
-        self._resting = trim.target, np.concatenate(trim.target)
-        """A target, and the stage that rests at it."""
         self.configure(s)
 
     def configure(self, s: Settings) -> None:
@@ -114,9 +112,8 @@ class Runner:
             return self._past.state(stages, ideal.rows[: stages + 1], ideal.in_flight)
         if not (stages or self.law.delay):
             return self.error
-        if (target := self.trim.target) is not self._resting[0]:
-            self._resting = target, np.concatenate(target)
-        rows = self._resting[1]
+        target = self.trim.target
+        rows = np.concatenate(target)
         if self.reference is not None and not self.law.learned:  # a PID differences the error
             rows = np.tile(rows, (stages + 1, 1))
             rows[:, len(target.u) :] += self.reference.rows[: stages + 1] - self.reference.x
