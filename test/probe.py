@@ -10,7 +10,7 @@ import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState
-from rcl_interfaces.srv import SetParametersAtomically
+from rcl_interfaces.srv import GetParameters, SetParametersAtomically
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -19,6 +19,7 @@ from std_msgs.msg import Float64MultiArray, String
 from std_srvs.srv import Trigger
 
 from pfdeepo_ros.nodes.processes import private_domain, running_node
+from pfdeepo_ros.nodes.services import ask
 from pfdeepo_ros.scenario import Scenario
 
 PATIENCE = 90
@@ -115,10 +116,17 @@ class Probe:
         return self.wait(passing)
 
     def call(self, name, kind=Trigger, **fields):
+        """Call a service exactly once, as soon as its reply cannot be dropped."""
         if name not in self._clients:
-            self._clients[name] = self.node.create_client(kind, name)
-        self.wait(self._clients[name].service_is_ready)
-        future = self._clients[name].call_async(kind.Request(**fields))
+            self._clients[name] = (
+                self.node.create_client(kind, name),
+                self.node.create_client(GetParameters, name.rpartition("/")[0] + "/get_parameters"),
+            )
+        client, younger = self._clients[name]
+        # Clients are announced in order, so a node that answers the younger knows them both.
+        assert ask(self._executor, younger, GetParameters.Request(), PATIENCE), self._account()
+        self.wait(client.service_is_ready)
+        future = client.call_async(kind.Request(**fields))
         self.wait(future.done)
         return future.result()
 

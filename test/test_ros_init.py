@@ -21,7 +21,7 @@ URDF = (Path(__file__).parent / "fixtures" / "arm.urdf").read_text()
 
 
 def forward_controller(ros, name, **parameters):
-    """Offer what ros2_control's forward_command_controller does."""
+    """Offer what ros2_control's forward_command_controller does, and lose the first reply."""
 
     def answer(request, response):
         response.values = [
@@ -29,7 +29,9 @@ def forward_controller(ros, name, **parameters):
         ]
         return response
 
-    ros.node.create_service(GetParameters, f"/{name}/get_parameters", answer)
+    service = ros.node.create_service(GetParameters, f"/{name}/get_parameters", answer)
+    send, replies = service.send_response, itertools.count()
+    service.send_response = lambda response, header: next(replies) and send(response, header)
     return ros.listen(f"/{name}/commands", Float64MultiArray)
 
 

@@ -20,6 +20,7 @@ from pfdeepo_ros.cli.common import note, table
 from pfdeepo_ros.export import CompiledLaw
 from pfdeepo_ros.nodes.processes import private_domain, running
 from pfdeepo_ros.nodes.runner import make_executor
+from pfdeepo_ros.nodes.services import ask
 
 PATIENCE = 30  # s, for the node to start
 
@@ -36,11 +37,11 @@ class Operator:
 
     def switch_on(self) -> None:
         """Let it learn."""
-        answer = self._resume.call_async(Trigger.Request())
+        reply = ask(self._executor, self._resume, Trigger.Request(), PATIENCE)
+        if not (reply and reply.success):
+            sys.exit("/pfdeepo/resume did not switch the learning on")
         for _ in self._lasting(walk.LEARN):
             pass
-        if not (answer.done() and answer.result().success):
-            sys.exit("/pfdeepo/resume did not switch the learning on")
 
     def follow(self) -> float:
         """Stream the move between two rests, and return the RMS error of the true angles."""

@@ -18,6 +18,7 @@ from std_msgs.msg import String
 from pfdeepo_ros.data.robot.starter import COMMAND_TYPE
 from pfdeepo_ros.link.fields import stamp_of
 from pfdeepo_ros.nodes.messages import LATCHED, message_class
+from pfdeepo_ros.nodes.services import ask
 
 _STATE_TYPE = "sensor_msgs/msg/JointState"
 _SAMPLES = 30  # of the joint states, whose median spacing gives their rate
@@ -77,17 +78,13 @@ class Survey:
         client = self._node.create_client(GetParameters, f"{owner}/get_parameters")
         if not topic.endswith("/commands") or not self._wait(client.service_is_ready):
             return Receiver([], "")
-        answers: list[Any] = []
-        for _ in range(3):  # discovery may lose a request
-            answers.append(
-                client.call_async(GetParameters.Request(names=["joints", "interface_name"]))
-            )
-            if done := self._wait(lambda: [a for a in answers if a.done()], share=1 / 3):
-                values = done[0].result().values
-                if not values:  # it lacks one of the two
-                    return Receiver([], "")
-                return Receiver(list(values[0].string_array_value), values[1].string_value)
-        raise ValueError(f"{owner} did not tell its joints; try again, or give --urdf")
+        request = GetParameters.Request(names=["joints", "interface_name"])
+        if (reply := ask(self._executor, client, request, self._patience)) is None:
+            raise ValueError(f"{owner} did not tell its joints; try again, or give --urdf")
+        if not reply.values:  # it lacks one of the two
+            return Receiver([], "")
+        joints, interface = reply.values
+        return Receiver(list(joints.string_array_value), interface.string_value)
 
     def readings(self, topic: str, joints: list[str]) -> Readings:
         """Listen to the messages that hold all of these joints."""
@@ -131,8 +128,8 @@ class Survey:
         topics = [name for name, kinds in self._topics() if kind in kinds and ends(name)]
         return f"choose from {', '.join(topics)}" if topics else f"no topic of {kind} was found"
 
-    def _wait(self, condition: Callable[[], Any], share: float = 1.0) -> Any:
-        deadline = time.monotonic() + share * self._patience
+    def _wait(self, condition: Callable[[], Any]) -> Any:
+        deadline = time.monotonic() + self._patience
         while not (result := condition()) and time.monotonic() < deadline:
             self._executor.spin_once(timeout_sec=0.05)
         return result
