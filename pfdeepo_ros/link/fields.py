@@ -16,7 +16,7 @@ _PATH = re.compile(
     rf"(?:(?P<topic>(?:~?/)?{_NAME}(?:/{_NAME})*):)?(?P<steps>{_STEP.pattern}(?:\.{_STEP.pattern})*)"
 )
 _NAME_LISTS = ("name", "joint_names", "dof_names", "interface_names", "names")
-_ANGLES = ("roll", "pitch", "yaw")
+ANGLES = ("roll", "pitch", "yaw")
 _QUATERNIONS = ("orientation", "rotation", "quaternion")  # as the standard messages name them
 _QUATERNION = {"x", "y", "z", "w"}
 _RATE = re.compile(r"velocit(y|ies)|accel|twist|speed|(^|_)rates?$|_dot$|^(linear|angular)$")
@@ -136,7 +136,7 @@ class Field:
 
     def _angle(self, q: Any, name: str) -> float:
         """Return an angle of a quaternion, about the fixed axes x, y and z (REP 103)."""
-        if name not in _ANGLES or set(_fields_of(q)) != _QUATERNION:
+        if name not in ANGLES or set(_fields_of(q)) != _QUATERNION:
             raise self._error(f"there is no '{name}' in {_describe(q)}")
         x, y, z, w = q.x, q.y, q.z, q.w
         size = x * x + y * y + z * z + w * w
@@ -171,7 +171,7 @@ def _fields_of(value: Any) -> list[str]:
 
 def _describe(value: Any) -> str:
     if fields := _fields_of(value):
-        extra = _ANGLES if set(fields) == _QUATERNION else ()
+        extra = ANGLES if set(fields) == _QUATERNION else ()
         return f"{type(value).__name__.split('__')[-1]}, which has {_listed([*fields, *extra])}"
     if isinstance(value, str):
         return "text"

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.logs.bag.definitions import Decoder
 from pfdeepo_ros.data.logs.evidence import Mask
-from pfdeepo_ros.link.fields import Field, FieldError
+from pfdeepo_ros.link.fields import ANGLES, Field, FieldError
 
 Bytes = NDArray[np.uint8]
 
@@ -101,7 +101,7 @@ class _Quaternion:
 def _sources(field: Field, offsets: Any) -> list[int]:
     """Return where a field's number lies or, for an angle, the four of its quaternion."""
     place = field.read(offsets)
-    if field.steps[-1][0] in ("roll", "pitch", "yaw"):
+    if field.steps[-1][0] in ANGLES:
         with suppress(FieldError):  # then it is a number of that name
             parts = (replace(field, steps=(*field.steps[:-1], (part, None))) for part in "xyzw")
             return [int(part.read(offsets)) for part in parts]
