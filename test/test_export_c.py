@@ -26,6 +26,7 @@ KINDS = {  # the settings, the motor's lag and the load
     "history": (PID, 0.7, 1),
     "delay": (PID | {"delay": 2, "feedforward": 0.3, "feedforward_gain": [[2, 0]]}, 0.7, 1),
     "untrimmed": (PID | {"trim": False, "feedforward": 1}, 0.7, 1),
+    "unguarded": ({"initial_gain": [[-8, -1]], "history": 0, "safeguard": False}, 0, 0),
 }
 
 

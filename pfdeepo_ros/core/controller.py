@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfdeepo_ros.core import thresholds as th
-from pfdeepo_ros.core.design import feedforward
 from pfdeepo_ros.core.design.search import widest_dither
 from pfdeepo_ros.core.desk import Desk
 from pfdeepo_ros.core.identification.data import Data
@@ -266,10 +265,10 @@ class Controller:
 
     def plan(self) -> Plan | None:
         """Return the feedforward that a moving setpoint would get, if there is a model for one."""
+        self._hear(self._desk.collect())
         if not (self._machine.vouched and self.law.learned):
             return None
-        with np.errstate(all="ignore"):
-            return feedforward.plan(self._desk.facts.model, self.law, self._settings)
+        return self._desk.learner.plan(self.law, self._settings)
 
     def activate(self) -> None:
         """Begin anew after a pause: the memory restarts, and `setpoint: current` is retaken."""

@@ -146,6 +146,11 @@ class Learner:
         with np.errstate(all="ignore"):
             self._estimator.add_batch(rows)
 
+    def plan(self, law: Law, s: Settings) -> Plan | None:
+        """Return a law's feedforward. Away from the origin the load counts, in any mode."""
+        with np.errstate(all="ignore"):
+            return feedforward.plan(self._estimator.model, law, s)
+
     def digest(
         self, brief: Brief, transitions: Sequence[Transition], requests: Sequence[Request] = ()
     ) -> News:
@@ -196,7 +201,7 @@ class Learner:
             new_trim,
             tuner.caution,
             view,
-            self._plan(brief, requests) if brief.tracking else None,
+            self._new_plan(brief, requests) if brief.tracking else None,
             self._answer(brief) if brief.phase is EXCITE else None,
             strength,
             restarted,
@@ -329,9 +334,9 @@ class Learner:
             tuner.law = search.dithered(model, tuner.law, self._settings)
         return self._vouched
 
-    def _plan(self, brief: Brief, requests: Sequence[Request]) -> Plan | None:
+    def _new_plan(self, brief: Brief, requests: Sequence[Request]) -> Plan | None:
         """Return a feedforward if the last is outdated and the load is known."""
-        model, law = self._model(), self._tuner.law
+        model, law = self._estimator.model, self._tuner.law
         if not (self._vouched and law.learned):
             return None
         new_load = model.load_samples < self._planned_load
@@ -341,7 +346,7 @@ class Learner:
             self._planned_load = math.inf if new_load else self._planned_load
             return None
         self._unplanned, self._planned_load = 0, model.load_samples
-        return feedforward.plan(model, law, brief.settings)
+        return self.plan(law, brief.settings)
 
     def _answer(self, brief: Brief) -> Answer | None:
         model, seen = self._estimator.model, self._estimator.data.count
