@@ -13,8 +13,10 @@ from pfdeepo_ros.cli.main import main
 from pfdeepo_ros.data import checkpoint
 
 
-def converge(ros, ns=""):
-    assert ros.wait(lambda: gap(ros.gain(ns)) < 0.01)
+def converge(ros):
+    """Wait for a gain that will last: on few samples, one that came late can undo it."""
+    ros.status(lambda values: int(values["samples"]) > 100 and float(values["margin"]) > 2)
+    assert ros.wait(lambda: gap(ros.gain()) < 0.01)
 
 
 @pytest.mark.parametrize("trigger", ["timer", "state"])
@@ -61,7 +63,7 @@ def test_two_loops_in_two_namespaces_learn_their_own_gains(ros):
     for ns, r in (("/left", 1), ("/right", 50)):
         ros.start_from("pfdeepo", ns=ns, r=r)
         ros.start_from("plant", ns=ns)
-    converge(ros, "/left")
+    ros.wait(lambda: gap(ros.gain("/left")) < 0.01)
     a, b = loop()[1].model
     ros.wait(lambda: gap(ros.gain("/right"), a, b, np.eye(4), 50 * np.eye(2)) < 0.002)
     assert gap(ros.gain("/right")) > 0.03
