@@ -1,6 +1,7 @@
 """The node's latency, missed ticks, CPU use and memory, beside bare rclpy nodes."""
 
 import argparse
+import gc
 import subprocess
 import sys
 import time
@@ -247,6 +248,7 @@ def main() -> None:
     with private_domain():
         rclpy.init(args=[])
         bench = Bench()
+        gc.freeze()  # or a full pass here, of some 40 ms, would count against the node
         for name in args.tables:
             tables[name](bench)
         rclpy.shutdown()
