@@ -145,6 +145,22 @@ def test_where_no_new_law_passes_one_that_the_model_finds_worse_than_the_first_g
     assert stiff.law.learned == stays
 
 
+@pytest.mark.parametrize("seed", [1, 16, 42])
+def test_a_history_that_shows_late_brings_the_shaking_back_and_ends_the_false_trim(seed):
+    """A motor with a hidden, flexible link looks like a loaded whole state for 30 samples."""
+    a = [[0, 1, 0, 0], [-1200, -4, 1200, 2], [0, 0, 0, 1], [400, 2 / 3, -400, -2 / 3]]
+    model = {"continuous": True, "n_hidden": 2, "positions": [0], "velocities": [1], "rate": 200}
+    flaws = {"force_std": 0.01, "friction": 0.02, "slip_speed": 0.05, "seed": seed}
+    plant = Plant(PlantSettings(2, 1, a, [0, 100, 0, 0], **model, **flaws))
+    told = {"q": [100, 1], "r": 0.1, "gamma": 5, "state_scale": [6e-4, 0.02], "excitation_std": 0.4}
+    controller = Controller(Settings(2, 1, initial_gain=[-1.5, -0.15], rate=200, seed=seed, **told))
+    drive(controller, plant, 0.2)
+    assert controller.law.learned
+    drive(controller, plant, 1.5)
+    assert not controller.status.trim_command.any()
+    assert np.mean(drive(controller, plant, 2)[2] == "excite") > 0.5
+
+
 def test_it_tries_again_more_gently_and_only_a_few_times():
     controller, plant = lied_to(-20, r=10)
     controller.update(gamma=1e9)  # no new sample corrects the lie

@@ -178,7 +178,8 @@ class Learner:
             estimator.start_over(changed=True)
         strength = self._identify(brief, transitions)
         restarted = estimator.starts != starts
-        if restarted or (estimator.order and not order) or (requests and Request.DOUBT in requests):
+        self._notice_history(order)
+        if restarted or (requests and Request.DOUBT in requests):
             self._vouched = self._gathered = False
 
         stuck, tuner.notable, tuner.outdone = self._stuck(), False, False
@@ -190,8 +191,10 @@ class Learner:
         due = (passed and self._vouched) or (asked and tuner.reason is Reason.LEARNING)
         if due and tuner.law.integral is None and not brief.tracking:
             new_trim = trim.review(self._model(), tuner.law, new_trim, s)
-        if estimator.order and not order and brief.law.learned and tuner.law is brief.law:
-            discredited |= Loop.close(estimator.model, brief.law).value(s.q, s.r) is None
+        if estimator.order and not order:
+            new_trim = trim.unless_needless(estimator.model, new_trim)
+            if brief.law.learned and tuner.law is brief.law:
+                discredited |= Loop.close(estimator.model, brief.law).value(s.q, s.r) is None
         if tuner.notable or vetting or (requests and Request.FORESEE in requests):
             last = brief.last_good if brief.phase is TRIAL else brief.law
             view = outlook(self._model(), tuner.law, last, s)
@@ -241,13 +244,25 @@ class Learner:
 
     def _design(self, brief: Brief, requests: Sequence[Request]) -> bool:
         """Step or search, and tell whether the data pass the tuner's law."""
-        estimator, tuner, exciting = self._estimator, self._tuner, brief.phase is EXCITE
-        if requests and (Request.SOLVE in requests or Request.RETRY in requests):
-            estimator.review()
-            share = math.inf if Request.SOLVE in requests else 1.0
-            passed = not self._stuck() and tuner.solve(self._model(), share)
-            self._vouched |= passed
+        order = self._estimator.order
+        if not (requests and (Request.SOLVE in requests or Request.RETRY in requests)):
+            passed = self._descend(brief)
+            self._notice_history(order)
             return passed
+        self._estimator.review()
+        self._notice_history(order)
+        share = math.inf if Request.SOLVE in requests else 1.0
+        passed = not self._stuck() and self._tuner.solve(self._model(), share)
+        self._vouched |= passed
+        return passed
+
+    def _notice_history(self, old_order: int) -> None:
+        """Once a history shows, what passed without it counts no more. Any review may show one."""
+        if self._estimator.order and not old_order:
+            self._vouched = self._gathered = False
+
+    def _descend(self, brief: Brief) -> bool:
+        estimator, tuner, exciting = self._estimator, self._tuner, brief.phase is EXCITE
         if not self._steps or estimator.model is self._stepped:
             return False
         self._stepped, steps, self._steps = estimator.model, self._steps, 0

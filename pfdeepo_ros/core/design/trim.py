@@ -32,6 +32,13 @@ def review(model: Model, law: Law, trim: Trim, s: Settings) -> Trim:
     return Trim(asked, target) if sound else trim
 
 
+def unless_needless(model: Model, trim: Trim) -> Trim:
+    """Drop a trim for which a truer model sees no need: a hidden motion can pass for a load."""
+    asked, current = trim
+    needless = current is not asked and _misfit(model, asked) < model.plausible
+    return Trim(asked, asked) if needless else trim
+
+
 def equilibrium(model: Model, law: Law, asked: Target, s: Settings) -> Target:
     """Return the resting point nearest in Q to `asked`, as far as the inputs surely move it."""
     # Under u = asked.u + K·error + push, the error settles at T(B·push + load).

@@ -263,7 +263,7 @@ class Machine:
         if news.trim is not news.basis.trim and s.trim:
             trim = news.trim.moved_to(trim.asked)
         if news.discredited:
-            self._last_good = self._first
+            self._last_good, runner.trim = self._first, trim
             self._take_back(Symptom.MISFIT)
         elif not new:
             runner.law, runner.trim = news.law, trim
