@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from helpers import loop
 
-from pfdeepo_ros import Controller
+from pfdeepo_ros import Controller, Settings
+from pfdeepo_ros.sim import Plant, PlantSettings
 
 BY_HAND = {
     "flawed_joint": {"gamma": 5, "state_scale": [0.0008, 0.02], "excitation_std": 0.5},
@@ -18,6 +19,16 @@ BEST = {"flawed_joint": [[-5.804, -1.327]], "flawed_cartpole": [[7.273, 56.47, 1
 
 def rig(name="flawed_joint", seed=0, **changes):
     return loop(name, seed, **BY_HAND[name] | changes)
+
+
+def flexible(seed=0, **flaws):
+    """Return a controller, and a motor that swings a link which no sensor sees."""
+    a = [[0, 1, 0, 0], [-1200, -4, 1200, 2], [0, 0, 0, 1], [400, 2 / 3, -400, -2 / 3]]
+    model = {"continuous": True, "n_hidden": 2, "positions": [0], "velocities": [1], "rate": 200}
+    plant = PlantSettings(2, 1, a, [0, 100, 0, 0], force_std=0.01, seed=seed, **model, **flaws)
+    told = {"q": [100, 1], "r": 0.1, "gamma": 5, "state_scale": [6e-4, 0.02], "excitation_std": 0.4}
+    s = Settings(2, 1, initial_gain=[-1.5, -0.15], rate=200, seed=seed, **told)
+    return Controller(s), Plant(plant)
 
 
 def with_pid(controller, **changes):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import final_gap, loop, radius, samples
-from rigs import AUTOS, drive, gravity, quiet, rig, score, with_pid
+from rigs import AUTOS, drive, flexible, gravity, quiet, rig, score, with_pid
 
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core.phases.swings import Rails
@@ -147,18 +147,21 @@ def test_where_no_new_law_passes_one_that_the_model_finds_worse_than_the_first_g
 
 @pytest.mark.parametrize("seed", [1, 16, 42])
 def test_a_history_that_shows_late_brings_the_shaking_back_and_ends_the_false_trim(seed):
-    """A motor with a hidden, flexible link looks like a loaded whole state for 30 samples."""
-    a = [[0, 1, 0, 0], [-1200, -4, 1200, 2], [0, 0, 0, 1], [400, 2 / 3, -400, -2 / 3]]
-    model = {"continuous": True, "n_hidden": 2, "positions": [0], "velocities": [1], "rate": 200}
-    flaws = {"force_std": 0.01, "friction": 0.02, "slip_speed": 0.05, "seed": seed}
-    plant = Plant(PlantSettings(2, 1, a, [0, 100, 0, 0], **model, **flaws))
-    told = {"q": [100, 1], "r": 0.1, "gamma": 5, "state_scale": [6e-4, 0.02], "excitation_std": 0.4}
-    controller = Controller(Settings(2, 1, initial_gain=[-1.5, -0.15], rate=200, seed=seed, **told))
+    """For its first 30 samples, the link passes for a load on a whole state."""
+    controller, plant = flexible(seed, friction=0.02, slip_speed=0.05)
     drive(controller, plant, 0.2)
     assert controller.law.learned
     drive(controller, plant, 1.5)
     assert not controller.status.trim_command.any()
     assert np.mean(drive(controller, plant, 2)[2] == "excite") > 0.5
+
+
+def test_a_static_gain_serves_where_every_optimal_law_is_too_fragile():
+    controller, plant = flexible(dead_time=0.0025)
+    first = gap(controller, plant)
+    drive(controller, plant, 13)
+    assert controller.status.model.order > controller.law.stages == 0
+    assert gap(controller, plant) < first / 10
 
 
 def test_it_tries_again_more_gently_and_only_a_few_times():

@@ -106,7 +106,9 @@ class Tuner:
         if law is not None:
             self.caution = caution
             return self._adopt(model, law)
-        if model.kicks is not None and not patient and reason is Reason.LEARNING:
+        # A static gain may do better on real kicks, or be robust where no optimal law is.
+        kicked = reason is Reason.LEARNING and model.kicks is not None
+        if model.order and not patient and (kicked or reason is Reason.FRAGILE):
             plain = self._static(model)
             if plain is not None and Loop.close(model, plain).cost(s.q, s.r) < beat:
                 return self._adopt(model, plain)
