@@ -157,7 +157,7 @@ def test_a_history_that_shows_late_brings_the_shaking_back_and_ends_the_false_tr
 
 
 def test_a_static_gain_serves_where_every_optimal_law_is_too_fragile():
-    controller, plant = flexible(dead_time=0.0025)
+    controller, plant = flexible(dead_time=0.0025, kick=[0, 0, 0, 1.5], kick_every=400)
     first = gap(controller, plant)
     drive(controller, plant, 13)
     assert controller.status.model.order > controller.law.stages == 0
