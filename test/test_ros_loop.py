@@ -14,8 +14,8 @@ from pfdeepo_ros.data import checkpoint
 
 
 def converge(ros):
-    """Wait for a gain that will last: on few samples, one that came late can undo it."""
-    ros.status(lambda values: int(values["samples"]) > 100 and float(values["margin"]) > 2)
+    """Wait for a gain that will last: until 40 samples are screened, a late one can undo it."""
+    ros.status(lambda values: int(values["samples"]) > 50 and float(values["margin"]) > 2)
     assert ros.wait(lambda: gap(ros.gain()) < 0.01)
 
 
