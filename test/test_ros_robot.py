@@ -105,15 +105,24 @@ def test_sim_time_with_fast_states_a_pause_and_a_jump_back(ros, events_executor)
     _, plant = loop()
     clock = ros.node.create_publisher(Clock, "/clock", 10)
     commands, sim = ros.listen("/command"), {"ms": 100_000, "running": True, "publishing": True}
+    sim.update(used=0, waited=0)
+
+    def awaits_a_command():
+        """A busy computer must not give the plant a delay that the simulated clock hides."""
+        sim["waited"] += 1
+        unanswered = sim["ms"] % 10 == 5 and 0 < len(commands) == sim["used"]
+        return unanswered and sim["waited"] < 50  # the node may have found no state due
 
     def tick():
         """Advance by 5 ms: the state comes twice per control period."""
-        if not sim["running"]:
+        if not sim["running"] or awaits_a_command():
             return None
         sim["ms"] += 5
         stamp = Time(sec=sim["ms"] // 1000, nanosec=sim["ms"] % 1000 * 10**6)
         clock.publish(Clock(clock=stamp))
-        plant.step(commands[-1].data if commands else [0, 0]) if sim["ms"] % 10 == 0 else None
+        if sim["ms"] % 10 == 0:
+            plant.step(commands[-1].data if commands else [0, 0])
+            sim.update(used=len(commands), waited=0)
         return (
             joints(stamp, **dict(zip("abcd", plant.state, strict=True)))
             if sim["publishing"]
