@@ -147,6 +147,19 @@ def test_signals_end_in_the_safe_command_and_exit_code_0(
     ros.wait(lambda: [m.data[0] for m in ros.heard["/command"][-10:]] == [-7] * 10)
 
 
+def test_a_node_that_was_suspended_goes_on(ros, robot):
+    process = ros.start("pfdeepo", **FIXED)
+    ros.expect([5])
+    ros.listen("/state", qos=qos_profile_sensor_data)
+    process.send_signal(signal.SIGSTOP)
+    ros.more("/state", 50)
+    process.send_signal(signal.SIGCONT)
+    ros.more("/state", 50)
+    robot["x"] = [1, 2]
+    ros.wait(lambda: process.poll() is not None or ros.heard["/command"][-1].data[0] == 8)
+    assert process.poll() is None
+
+
 @pytest.mark.parametrize(
     ("node", "values", "words"),
     [

@@ -4,6 +4,7 @@ import gc
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -66,9 +67,11 @@ def _spin(node: Any, stop_signals: set[signal.Signals]) -> None:
     stopped = Future(executor=executor)
 
     def wait() -> None:
-        # Some builds sleep until a time of day even for a steady timer, and oversleep by as much
-        # as the wall clock steps back. This wait cannot.
-        while signal.sigtimedwait(stop_signals, _WATCH_PERIOD) is None:
+        # Not `sigtimedwait`: it reports a signal that never came if the process was suspended.
+        while not signal.sigpending() & stop_signals:
+            # Some builds sleep until a time of day even for a steady timer, and oversleep by as
+            # much as the wall clock steps back. This sleep cannot.
+            time.sleep(_WATCH_PERIOD)
             if getattr(node, "overslept", False):
                 executor.create_task(node.catch_up)
         executor.create_task(stopped.set_result, None)
