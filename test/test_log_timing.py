@@ -95,6 +95,17 @@ def test_rows_that_were_only_logged_late_are_kept_as_they_are(tmp_path, size):
     assert "evenly spaced" in log.notes[0]
 
 
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(("delays", "lost"), [(0, 0), (0.5, 0), (0.5, 0.1)])
+def test_a_recorder_that_stalls_and_catches_up_keeps_the_period(tmp_path, seed, delays, lost):
+    rng, times = np.random.default_rng(seed), TICKS + jitter(delays, seed)
+    times[rng.choice(COUNT, 12)] += T * rng.uniform(1, 30, 12)
+    times = np.maximum.accumulate(times - TICKS / 20) + TICKS / 20  # a backlog drains 20× as fast
+    kept = rng.random(COUNT) >= lost
+    log = read_log(table(tmp_path / "a.csv", [times[kept], X[kept], U[kept]]), ["p", "v"], ["u"])
+    check(log, COUNT / 2, error=0.1 if lost else 1e-6, breaks=COUNT)  # a backlog hides a loss
+
+
 @pytest.mark.parametrize("times", [TICKS + jitter(0.9), np.cumsum(T / 2 + jitter(1))])
 def test_rows_that_were_truly_uneven_are_resampled(tmp_path, times):
     path = table(tmp_path / "a.csv", [times, respond(times, times, U), U])

@@ -84,7 +84,7 @@ def find_pace(times: Array, X: Array, U: Array, usual: float) -> Pace:
     for _ in range(3):  # the gaps and the period each depend on the other
         short, long = pace.broken(steps)
         long &= steps > 1.5 * pace.period  # the others are left out only to be safe
-        pace = Delayed(_slope(steps[~short & ~long & (steps >= 0)]))
+        pace = Delayed(_median_slope(steps, ~short & ~long & (steps >= 0)) or pace.period)
     return pace
 
 
@@ -97,6 +97,16 @@ def bunched(steps: Array, usual: float) -> Mask:
 def _slope(steps: Array) -> float:
     """Return the mean step, by a line through all times: the two at the ends are no surer."""
     return float(np.polyfit(np.arange(len(steps) + 1), np.cumsum(np.r_[0, steps]), 1)[0])
+
+
+def _median_slope(steps: Array, sound: Mask) -> float | None:
+    """Return the median of the mean steps of stretches, short and long, that are all sound.
+
+    A plain mean comes out short: a stall is left out as a gap, but the catching up is not.
+    """
+    times, run = np.cumsum(np.r_[0, np.where(sound, steps, 0)]), np.cumsum(np.r_[0, ~sound])
+    slopes = [((times[n:] - times[:-n]) / n)[run[n:] == run[:-n]] for n in 2 ** np.arange(9)]
+    return float(np.median(np.concatenate(slopes))) if sound.any() else None
 
 
 def _wander(steps: Array) -> float:
