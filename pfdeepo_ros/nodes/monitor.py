@@ -1,6 +1,7 @@
-"""Listens to a running loop, as `ros2 bag record` would."""
+"""Records a loop that runs on this computer."""
 
 import time
+from bisect import insort
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,9 +14,11 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.serialization import serialize_message
 from rclpy.signals import SignalHandlerOptions
+from rclpy.subscription import Subscription
 from std_msgs.msg import Float64, Float64MultiArray, String
 
 from pfdeepo_ros.data.logs.bag import Message
+from pfdeepo_ros.nodes.clock import LoopClock
 
 _EVERY = QoSProfile(depth=1000)
 _LATCHED = QoSProfile(depth=1000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -33,7 +36,7 @@ _TOPICS = {
 
 
 class Monitor:
-    """Keeps every message of the loop in the root namespace."""
+    """Keeps every message of the loop in the root namespace, in the order in which they left."""
 
     def __init__(self, context: Any) -> None:
         self.messages: list[Message] = []
@@ -41,9 +44,12 @@ class Monitor:
         self.node = rclpy.create_node("monitor", context=context)
         self._executor = SingleThreadedExecutor(context=context)
         self._executor.add_node(self.node)
+        self._clock = LoopClock(self.node)
         self._start, self._epoch = time.monotonic(), time.time()
+        # Humble does not tell when a message was sent.
+        told = {} if hasattr(Subscription, "CallbackType") else {"info": None}
         for topic, (kind, qos) in _TOPICS.items():
-            self.node.create_subscription(kind, topic, partial(self._keep, topic), qos)
+            self.node.create_subscription(kind, topic, partial(self._keep, topic, **told), qos)
 
     def listen(self, seconds: float, until: Callable[[], object] = bool) -> None:
         """Take in messages for a while, or until a condition holds."""
@@ -69,13 +75,16 @@ class Monitor:
 
     def serialized(self) -> Iterator[tuple[str, str, int, bytes]]:
         """Yield the messages for `write_bag`."""
-        for topic, received, content in self.messages:
-            nanoseconds = int(self._epoch * 1e9) + round(received * 1e9)
+        for topic, sent, content in self.messages:
+            nanoseconds = int(self._epoch * 1e9) + round(sent * 1e9)
             kind = f"std_msgs/msg/{type(content).__name__}"
             yield topic, kind, nanoseconds, serialize_message(content)
 
-    def _keep(self, topic: str, content: Any) -> None:
-        self.messages.append(Message(topic, time.monotonic() - self._start, content))
+    def _keep(self, topic: str, content: Any, info: Any) -> None:
+        """Time a message by its sender: a backlog here is served topic by topic, out of order."""
+        now, lead = self._clock.read()
+        sent = min(info["source_timestamp"] * 1e-9 - lead, now) if info else now
+        insort(self.messages, Message(topic, sent - self._start, content), key=lambda m: m.time)
         self.latest[topic] = content
 
 
