@@ -3,6 +3,7 @@
 import json
 import re
 
+import numpy as np
 import pytest
 from probe import ERROR, LATCHED, vector
 from rcl_interfaces.msg import ParameterEvent
@@ -11,19 +12,39 @@ from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
+from pfdeepo_ros.cli.live import split_law
 from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.scenario import Scenario
+from pfdeepo_ros.sim import Plant
 
 BEST_EFFORT = qos_profile_sensor_data
 JOINT = {"n_states": 2, "n_inputs": 1, "initial_gain": [-2, -3], "rate": 100, "state_timeout": 60}
 
 
-def test_the_demo_learns_the_flawed_joint_and_its_bag_shows_the_same(tmp_path, capsys, monkeypatch):
+def test_the_flawed_joint_is_learned_and_a_demo_and_its_bag_show_that_law(
+    ros, tmp_path, capsys, monkeypatch
+):
     pytest.importorskip("rosbags")
     monkeypatch.chdir(tmp_path)
-    assert main(["demo", "flawed_joint", "--seed", "0", "--record", "bag"]) == 0
+    joint, laws = Scenario.load("flawed_joint"), ros.listen("/pfdeepo/law", qos=LATCHED)
+
+    def gap(law):
+        system = split_law(np.reshape(law.data, (law.layout.dim[0].size, -1)), 2)
+        return Plant(joint.plant).law_gap(system, joint.controller.q, joint.controller.r)
+
+    node = ros.start_from("pfdeepo", scenario="flawed_joint", checkpoint="joint.npz")
+    assert gap(ros.wait(lambda: laws)[0]) > 7
+    plant = ros.start_from("plant", scenario="flawed_joint")
+    ros.wait(lambda: gap(laws[-1]) < 1)
+    node.terminate()
+    assert ros.exit_code(node) == 0
+    plant.terminate()
+
+    options = ["--set", "checkpoint=joint.npz", "--duration", "2", "--record", "bag"]
+    assert main(["demo", "flawed_joint", *options]) == 0
     out = capsys.readouterr().out
     gaps = re.search(r"([\d.]+)% at the start, ([\d.]+)% at the end", out)
-    assert float(gaps[2]) < 100 < 700 < float(gaps[1])
+    assert float(gaps[1]) < 100
     assert re.search(r"history [1-9]", out)
     assert main(["report", "bag", "--scenario", "flawed_joint"]) == 0
     assert gaps[0] in capsys.readouterr().out

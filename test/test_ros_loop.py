@@ -70,15 +70,21 @@ def test_two_loops_in_two_namespaces_learn_their_own_gains(ros):
 
 
 def test_with_a_tenth_of_the_states_lost_the_gain_still_converges(ros):
-    relay, rng = (
-        ros.node.create_publisher(Float64MultiArray, "/state", 10),
-        np.random.default_rng(0),
-    )
-    ros.node.create_subscription(
-        Float64MultiArray, "/lossless", lambda m: rng.random() < 0.1 or relay.publish(m), 10
-    )
+    (_, plant), rng = loop(), np.random.default_rng(0)
+    commands, due = ros.listen("/command"), {"count": 1}
+
+    def step():
+        """Wait for each answer, or a busy computer would add a delay to the losses."""
+        if len(commands) < due["count"]:
+            return None
+        x = plant.step(commands[-1].data)
+        if rng.random() < 0.1:
+            return None
+        due["count"] = len(commands) + 1
+        return vector(x)
+
+    ros.repeat("/state", Float64MultiArray, step)
     ros.start_from("pfdeepo")
-    ros.start_from("plant", "-r", "state:=lossless")
     values = ros.status(lambda v: int(v["skipped"]) > 50 and int(v["samples"]) > 100)
     assert gap(json.loads(values["gain"])) < 0.01
 
