@@ -71,17 +71,16 @@ def test_two_loops_in_two_namespaces_learn_their_own_gains(ros):
 
 def test_with_a_tenth_of_the_states_lost_the_gain_still_converges(ros):
     (_, plant), rng = loop(), np.random.default_rng(0)
-    commands, due = ros.listen("/command"), {"count": 1}
+    commands, last = ros.listen("/command"), {"command": None, "patience": 0}
 
     def step():
-        """Wait for each answer, or a busy computer would add a delay to the losses."""
-        if len(commands) < due["count"]:
+        """Wait for an answer, not a repeat, or a busy computer would add a delay to the losses."""
+        last["patience"] -= 1
+        if not commands or (commands[-1] == last["command"] and last["patience"] > 0):
             return None
-        x = plant.step(commands[-1].data)
-        if rng.random() < 0.1:
-            return None
-        due["count"] = len(commands) + 1
-        return vector(x)
+        x, lost = plant.step(commands[-1].data), rng.random() < 0.1
+        last.update(command=commands[-1], patience=0 if lost else 20)
+        return None if lost else vector(x)
 
     ros.repeat("/state", Float64MultiArray, step)
     ros.start_from("pfdeepo")
