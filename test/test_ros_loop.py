@@ -69,25 +69,6 @@ def test_two_loops_in_two_namespaces_learn_their_own_gains(ros):
     assert gap(ros.gain("/right")) > 0.03
 
 
-def test_with_a_tenth_of_the_states_lost_the_gain_still_converges(ros):
-    (_, plant), rng = loop(), np.random.default_rng(0)
-    commands, last = ros.listen("/command"), {"command": None, "patience": 0}
-
-    def step():
-        """Wait for an answer, not a repeat, or a busy computer would add a delay to the losses."""
-        last["patience"] -= 1
-        if not commands or (commands[-1] == last["command"] and last["patience"] > 0):
-            return None
-        x, lost = plant.step(commands[-1].data), rng.random() < 0.1
-        last.update(command=commands[-1], patience=0 if lost else 20)
-        return None if lost else vector(x)
-
-    ros.repeat("/state", Float64MultiArray, step)
-    ros.start_from("pfdeepo")
-    values = ros.status(lambda v: int(v["skipped"]) > 50 and int(v["samples"]) > 100)
-    assert gap(json.loads(values["gain"])) < 0.01
-
-
 def test_a_killed_plant_brings_the_safe_command_and_a_restarted_one_is_taken_up_again(ros):
     ros.start_from("pfdeepo", safe_command=[0.01, -0.01])
     plant = ros.start_from("plant")

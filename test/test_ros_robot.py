@@ -1,5 +1,6 @@
 """A robot's own message types, and a simulator's clock."""
 
+import json
 import math
 
 import numpy as np
@@ -17,6 +18,10 @@ def joints(stamp, **values):
     message = JointState(name=list(values), position=[float(v) for v in values.values()])
     message.header.stamp = stamp
     return message
+
+
+def at(ms):
+    return Time(sec=ms // 1000, nanosec=ms % 1000 * 10**6)
 
 
 @pytest.mark.parametrize("kind", [Twist, TwistStamped])
@@ -118,8 +123,7 @@ def test_sim_time_with_fast_states_a_pause_and_a_jump_back(ros, events_executor)
         if not sim["running"] or awaits_a_command():
             return None
         sim["ms"] += 5
-        stamp = Time(sec=sim["ms"] // 1000, nanosec=sim["ms"] % 1000 * 10**6)
-        clock.publish(Clock(clock=stamp))
+        clock.publish(Clock(clock=(stamp := at(sim["ms"]))))
         if sim["ms"] % 10 == 0:
             plant.step(commands[-1].data if commands else [0, 0])
             sim.update(used=len(commands), waited=0)
@@ -146,3 +150,26 @@ def test_sim_time_with_fast_states_a_pause_and_a_jump_back(ros, events_executor)
     assert gap(ros.gain()) < 0.01
     sim["publishing"] = False  # the timer must have survived the jump
     ros.status(lambda v: v["mode"] == "safe", ERROR)
+
+
+def test_with_a_tenth_of_the_states_lost_the_gain_still_converges(ros):
+    (_, plant), rng = loop(), np.random.default_rng(0)
+    clock = ros.node.create_publisher(Clock, "/clock", 10)
+    commands, sim = ros.listen("/command"), {"ms": 100_000, "held": None, "patience": 0}
+
+    def tick():
+        """Wait for an answer, not a repeat, or a busy computer would add a delay to the losses."""
+        sim["patience"] -= 1
+        command = list(commands[-1].data) if commands else [0, 0]
+        if command == sim["held"] and sim["patience"] > 0:
+            return None
+        x, lost = plant.step(command), rng.random() < 0.1
+        sim.update(ms=sim["ms"] + 10, held=command, patience=0 if lost else 100)
+        clock.publish(Clock(clock=(stamp := at(sim["ms"]))))
+        return None if lost else joints(stamp, **dict(zip("abcd", x, strict=True)))
+
+    ros.repeat("/j", JointState, tick, rate=300)
+    fields = [f"/j:position[{name}]" for name in "abcd"]
+    ros.start_from("pfdeepo", state_fields=fields, use_sim_time=True)
+    values = ros.status(lambda v: int(v["skipped"]) > 50 and int(v["samples"]) > 100)
+    assert gap(json.loads(values["gain"])) < 0.01
