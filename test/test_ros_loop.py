@@ -21,7 +21,7 @@ def converge(ros):
 
 @pytest.mark.parametrize("trigger", ["timer", "state"])
 def test_the_gain_converges_and_at_rest_the_command_is_exactly_kx(ros, trigger):
-    ros.start_from("pfdeepo", trigger=trigger)
+    ros.start_from("pfdeepo", trigger=trigger, state_timeout=60)
     assert gap(ros.gain()) == pytest.approx(0.206, abs=1e-3)
     ros.start_from("plant")
     states, _ = ros.listen("/state"), ros.listen("/command")
@@ -44,8 +44,9 @@ def test_the_gain_converges_and_at_rest_the_command_is_exactly_kx(ros, trigger):
 
 
 def test_lockstep_repeats_the_simulation_to_the_last_digit(ros):
-    ros.start_from("pfdeepo", lockstep=True, state_timeout=60)
-    commands = ros.listen("/command")
+    deep = "qos_overrides./command.publisher.depth:=10000"  # the loop does not wait for us
+    ros.start_from("pfdeepo", "-p", deep, lockstep=True, state_timeout=60)
+    commands = ros.listen("/command", qos=10_000)
     ros.wait(lambda: ros.node.count_publishers("/command") and ros.gain().size)
     ros.start_from("plant", lockstep=True)
     ros.wait(lambda: len(commands) > 300)
