@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pfdeepo_ros.core.settings import CURRENT, STEADY, says
 from pfdeepo_ros.core.settings.parsing import flag
 from pfdeepo_ros.core.settings.schema import Schema, is_near_miss, refuse_unknown
 from pfdeepo_ros.data import parameters
@@ -72,10 +71,7 @@ class Scenario:
                 del checked[name]
         checked |= {name: v for name, v in given.items() if name.startswith("qos_overrides.")}
         if node == "plant":  # started beside its controller, it should not run ahead of it
-            ours = self.values["pfdeepo"]
-            mute = says(ours.get("setpoint"), CURRENT) and says(ours.get("safe_command"), STEADY)
-            # But one that sends nothing before its first state would wait for it in turn.
-            checked["wait_for_command"] = given.get("wait_for_command", not mute)
+            checked["wait_for_command"] = given.get("wait_for_command", True)
         if "use_sim_time" in given:
             checked["use_sim_time"] = flag(given["use_sim_time"])
         return {name: value for name, value in checked.items() if value not in (None, "")}

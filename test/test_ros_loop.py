@@ -21,7 +21,7 @@ def converge(ros):
 
 @pytest.mark.parametrize("trigger", ["timer", "state"])
 def test_the_gain_converges_and_at_rest_the_command_is_exactly_kx(ros, trigger):
-    ros.start_from("pfdeepo", trigger=trigger, state_timeout=60)
+    ros.start_from("pfdeepo", trigger=trigger, state_timeout=0)
     assert gap(ros.gain()) == pytest.approx(0.206, abs=1e-3)
     ros.start_from("plant")
     states, _ = ros.listen("/state"), ros.listen("/command")
@@ -172,6 +172,12 @@ def test_the_demos_bag_and_csv_both_give_the_optimum(tmp_path, capsys, monkeypat
     for ns, name in (("/a", "bag"), ("/b", "run.csv")):
         ros.start_from("pfdeepo", ns=ns, initial_data=str(tmp_path / name))
     assert max(gap(ros.gain(ns)) for ns in ("/a", "/b")) < 0.01
+
+
+def test_a_waiting_plant_starts_a_controller_that_waits_for_its_state(ros):
+    ros.start_from("pfdeepo", setpoint="current", safe_command="steady", state_timeout=0)
+    ros.start_from("plant")
+    assert ros.status(lambda values: int(values["ticks"]) > 100)
 
 
 def test_the_demo_fails_if_the_loop_does_not_close(tmp_path, capsys):

@@ -28,15 +28,14 @@ class PlantNode(Node):
         self._time = LoopClock(self)
         self._plant = Plant(s)
         self._command = np.zeros(s.n_inputs)
-        self._commanded = False
+        self._waiting = s.lockstep or s.wait_for_command
         self._state = qos.publisher(self, Float64MultiArray, "state", RELIABLE)
         qos.subscription(self, Float64MultiArray, "command", self._on_command, RELIABLE)
         qos.warn_of_unused(self)
         self.create_service(Trigger, "~/kick", self._kick)
-        if s.lockstep:
-            self._timer = self._time.timer(_GREETING_PERIOD, self._greet)
-        else:
-            self._timer = self._time.timer(1 / s.rate, self._on_timer)
+        self._time.timer(_GREETING_PERIOD, self._greet)
+        if not s.lockstep:
+            self._time.timer(1 / s.rate, self._on_timer)
 
     def finish(self) -> None:
         """A simulation has nothing to make safe."""
@@ -51,18 +50,17 @@ class PlantNode(Node):
         except ValueError as error:
             self._time.warn(f"ignored: {error}")
             return
-        self._commanded = True
+        self._waiting = False
         if self._plant.settings.lockstep:
-            self._timer.cancel()
             self._step()
 
     def _on_timer(self) -> None:
-        if self._commanded or not self._plant.settings.wait_for_command:
+        if not self._waiting:
             self._step()
 
     def _greet(self) -> None:
-        """Offer the first state until it is answered: discovery may lose it."""
-        if self.count_publishers(self.resolve_topic_name("command")):
+        """Offer the first state until it is answered: the controller may wait for one in turn."""
+        if self._waiting and self.count_publishers(self.resolve_topic_name("command")):
             self._state.publish(vector_message(self._plant.measurement))
 
     def _step(self) -> None:
