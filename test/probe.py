@@ -140,7 +140,8 @@ class Probe:
         return self.call("/pfdeepo/change_state", ChangeState, transition=transition).success
 
     def _account(self):
-        return "\n".join([*map(str, self.heard["/diagnostics"][-1:]), *map(self.log, self._logs)])
+        logs = [f"{self.log(process)}exit code: {process.poll()}" for process in self._logs]
+        return "\n".join([*map(str, self.heard["/diagnostics"][-1:]), *logs])
 
 
 @contextmanager
