@@ -18,6 +18,7 @@ from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import Float64MultiArray, String
 from std_srvs.srv import Trigger
 
+from pfdeepo_ros.data.logs.recording import matrix_of
 from pfdeepo_ros.nodes.processes import private_domain, running_node
 from pfdeepo_ros.nodes.services import ask
 from pfdeepo_ros.scenario import Scenario
@@ -95,8 +96,7 @@ class Probe:
         return process.returncode
 
     def gain(self, ns=""):
-        last = self.wait(lambda: self.heard[f"{ns}/pfdeepo/gain"])[-1]
-        return np.reshape(last.data, [dimension.size for dimension in last.layout.dim])
+        return matrix_of(self.wait(lambda: self.heard[f"{ns}/pfdeepo/gain"])[-1])
 
     def modes(self):
         return [message.data for message in self.heard["/pfdeepo/mode"]]

@@ -3,7 +3,6 @@
 import json
 import re
 
-import numpy as np
 import pytest
 from probe import ERROR, LATCHED, vector
 from rcl_interfaces.msg import ParameterEvent
@@ -14,6 +13,7 @@ from std_msgs.msg import Float64MultiArray, String
 
 from pfdeepo_ros.cli.live import split_law
 from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.data.logs.recording import matrix_of
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
 
@@ -29,7 +29,7 @@ def test_the_flawed_joint_is_learned_and_a_demo_and_its_bag_show_that_law(
     joint, laws = Scenario.load("flawed_joint"), ros.listen("/pfdeepo/law", qos=LATCHED)
 
     def gap(law):
-        system = split_law(np.reshape(law.data, (law.layout.dim[0].size, -1)), 2)
+        system = split_law(matrix_of(law), 2)
         return Plant(joint.plant).law_gap(system, joint.controller.q, joint.controller.r)
 
     node = ros.start_from("pfdeepo", scenario="flawed_joint", checkpoint="joint.npz")

@@ -7,7 +7,6 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import gap
 from probe import LATCHED, PATIENCE
@@ -16,6 +15,7 @@ from std_msgs.msg import Float64MultiArray, String
 
 from pfdeepo_ros.cli.live import split_law
 from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.data.logs.recording import matrix_of
 from pfdeepo_ros.nodes.processes import running
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
@@ -74,7 +74,7 @@ def test_sim_launch_learns_the_flawed_joint(ros):
     plant, s = Plant(scenario.plant), scenario.controller
     with launch("sim", "scenario:=flawed_joint", "seed:=0"):
         ros.status(lambda values: values["phase"] == "run" and values["history"] != "0")
-    first, last = (np.reshape(m.data, (m.layout.dim[0].size, -1)) for m in (laws[0], laws[-1]))
+    first, last = matrix_of(laws[0]), matrix_of(laws[-1])
     assert plant.law_gap(split_law(first, 2), s.q, s.r) > 7
     assert plant.law_gap(split_law(last, 2), s.q, s.r) < 1
 

@@ -17,6 +17,7 @@ from trajectory import PERIOD, STEP, SWING, swing
 
 from pfdeepo_ros.cli.common import count, percent, table
 from pfdeepo_ros.cli.live import split_law
+from pfdeepo_ros.data.logs.recording import matrix_of
 from pfdeepo_ros.nodes.messages import LATCHED
 from pfdeepo_ros.nodes.processes import private_domain, running
 from pfdeepo_ros.nodes.runner import make_executor
@@ -51,7 +52,7 @@ def one_start(node: Node, seed: int) -> tuple[list[str], bool]:
 
     def gap(law: Float64MultiArray) -> float:
         plant = Plant(PlantSettings(4, 1, *physics.linearise(SETTINGS.rate)))
-        system = np.reshape(law.data, (law.layout.dim[0].size, -1))
+        system = matrix_of(law)
         return plant.law_gap(split_law(system, 4), SETTINGS.q, SETTINGS.r)
 
     node.create_timer(physics.model.opt.timestep, lead)  # as a trajectory controller tells its own

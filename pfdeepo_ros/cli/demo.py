@@ -16,7 +16,7 @@ import numpy as np
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.cli.live import add_gaps, describe, split_law
 from pfdeepo_ros.data.logs.bag import write_bag
-from pfdeepo_ros.data.logs.recording import rows_of, trace_of
+from pfdeepo_ros.data.logs.recording import matrix_of, rows_of, trace_of
 from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.extras import require
 from pfdeepo_ros.link.fields import Field, whole_array
@@ -128,7 +128,7 @@ def _watch(
     try:
         while (elapsed := time.monotonic() - start) < duration and not ended():
             now = {topic.rpartition("/")[2]: m.data for topic, m in monitor.latest.items()}
-            system = np.reshape(now["law"], (monitor.latest["/pfdeepo/law"].layout.dim[0].size, -1))
+            system = matrix_of(monitor.latest["/pfdeepo/law"])
             gap = plant.law_gap(split_law(system, s.n_states), s.q, s.r)
             phase = json.loads(now["progress"])["phase"] if "progress" in now else "…"
             size, sigma_min = np.linalg.norm(now["state"]), now.get("sigma_min", 0)

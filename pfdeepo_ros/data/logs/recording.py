@@ -18,15 +18,16 @@ from pfdeepo_ros.link.assembler import Assembler, Sample, wrap
 from pfdeepo_ros.link.fields import Field, FieldError, stamp_of
 
 
-def _matrix(message: Any) -> Array:
+def matrix_of(message: Any) -> Array:
+    """Return the numbers of a MultiArray, in the shape that its layout gives."""
     return np.reshape(message.data, [d.size for d in message.layout.dim] or -1)
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
     "mode": lambda message: message.data,
-    "gain": _matrix,
-    "law": lambda message: {"system": _matrix(message)},
-    "setpoint_in_force": _matrix,
+    "gain": matrix_of,
+    "law": lambda message: {"system": matrix_of(message)},
+    "setpoint_in_force": matrix_of,
     "progress": lambda message: json.loads(message.data),
     "sigma_min": lambda message: message.data,
     "settings": lambda message: json.loads(message.data),
