@@ -13,7 +13,7 @@ from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core import thresholds
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.survey import Survey
-from pfdeepo_ros.core.law.stages import Stages, steps
+from pfdeepo_ros.core.stages import Stages, steps
 from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.sim import simulate
 

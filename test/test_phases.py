@@ -8,7 +8,7 @@ from helpers import final_gap, loop, radius, samples
 from rigs import AUTOS, drive, flexible, gravity, quiet, rig, score, with_pid
 
 from pfdeepo_ros import Controller, Settings
-from pfdeepo_ros.core.phases.swings import Rails
+from pfdeepo_ros.core.monitor.oscillation import Rails
 from pfdeepo_ros.core.status import Reason
 from pfdeepo_ros.sim import Plant, PlantSettings, simulate
 

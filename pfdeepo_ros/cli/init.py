@@ -48,7 +48,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("upper", "the highest position, likewise"),
         ("max-velocity", "likewise"),
         ("max-effort", "likewise"),
-        ("tolerance", "the position error that is worth a full command (5%% of the range)"),
+        (
+            "tolerance",
+            "the position error that is worth a full command (0.03, or 2%% of the range)",
+        ),
         ("setpoint", "the position to hold (default: where the joint is)"),
     ):
         add(f"--{name}", nargs="+", default=[], metavar="X", help=what)
@@ -93,7 +96,8 @@ def run(args: argparse.Namespace) -> int:
         has_velocity = joint.name in found.with_velocity and not args.positions
         axes.append(robot.Axis.of(joint, interface, wishes, has_velocity))
     rate = found.rate if args.rate is None else args.rate
-    text = robot.starter_file(axes, interface, args.state, args.command, rate, checkpoint)
+    urdf = str(args.urdf.absolute()) if args.urdf else ""
+    text = robot.starter_file(axes, interface, args.state, args.command, rate, checkpoint, urdf)
     common.create(path, text)
 
     order = ", ".join(axis.name for axis in axes)

@@ -7,20 +7,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pfdeepo_ros.core import rigid_body
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.search import widest_dither
-from pfdeepo_ros.core.desk import Desk
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.estimator import Estimator, Transition
-from pfdeepo_ros.core.law import Law, Runner, Target, Trim
-from pfdeepo_ros.core.law.guide import Plan
-from pfdeepo_ros.core.learner import Learner, News, Request
+from pfdeepo_ros.core.identification.load import LoadData
+from pfdeepo_ros.core.law import Law, Target
+from pfdeepo_ros.core.learner import Learner, Result, Sample, Task
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.memory import Memory
-from pfdeepo_ros.core.phases.machine import Machine
+from pfdeepo_ros.core.runtime.load import positions_of
+from pfdeepo_ros.core.runtime.reference import Plan
+from pfdeepo_ros.core.runtime.runtime import Runtime
 from pfdeepo_ros.core.settings import AUTO, CURRENT, STEADY, Settings, says
 from pfdeepo_ros.core.settings.parsing import number, samples, signal
 from pfdeepo_ros.core.status import Mode, Phase, Reason, Status
+from pfdeepo_ros.core.supervisor.supervisor import Supervisor
+from pfdeepo_ros.core.worker import Worker
 
 # Looking a member up on an Enum costs as much as a small matrix product.
 HOLD, ADAPT, DITHER, PROBE, EXCITE, SAFE = Mode
@@ -54,9 +58,10 @@ class Controller:
         self._settings, self._executor = settings, executor
         self._rng = np.random.default_rng(settings.seed)
         self._takes_setpoint = says(settings.setpoint, CURRENT)
-        setpoint = np.zeros(settings.n_states) if self._takes_setpoint else settings.setpoint
-        u = settings.feedforward + settings.feedforward_gain.dot(setpoint)
-        self._runner = Runner(settings, Trim.none(u, setpoint))
+        setpoint = settings.setpoint
+        if self._takes_setpoint:
+            setpoint = np.clip(np.zeros(settings.n_states), settings.x_min, settings.x_max)
+        self._runtime = Runtime(settings, setpoint)
         self.reset()
 
     @property
@@ -67,12 +72,12 @@ class Controller:
     @property
     def law(self) -> Law:
         """The law in force."""
-        return self._runner.law
+        return self._runtime.law
 
     @property
     def gain(self) -> Array:
         """A copy of K, m×n. With history, the best such gain that passes the same checks."""
-        return self._runner.law.gain.copy()
+        return self._runtime.law.gain.copy()
 
     @property
     def feedback(self) -> Array:
@@ -80,24 +85,24 @@ class Controller:
 
         It is read-only, and a new object whenever the law changes.
         """
-        return self._runner.law.feedback
+        return self._runtime.law.feedback
 
     @property
     def setpoint(self) -> Array:
         """The setpoint, also where it was taken from the state."""
-        return self._runner.trim.asked.x
+        return self._runtime.asked.x
 
     @property
     def safe_command(self) -> Array:
         """The setting of that name as numbers, within the limits."""
         s = self._settings
         steady = says(s.safe_command, STEADY)
-        return np.clip(self._runner.steady if steady else s.safe_command, s.u_min, s.u_max)
+        return np.clip(self._runtime.steady if steady else s.safe_command, s.u_min, s.u_max)
 
     @property
     def target(self) -> Target:
         """The command and the state that the law steers to: what was asked for, trimmed."""
-        return self._runner.trim.target
+        return self._runtime.target
 
     @property
     def mode(self) -> Mode:
@@ -107,44 +112,49 @@ class Controller:
     @property
     def phase(self) -> Phase:
         """Where the controller stands."""
-        return self._machine.phase
+        return self._supervisor.phase
 
     @property
     def sigma_min(self) -> float:
         """σ_min(Φ) of [u; x]: how well the data cover their least explored direction."""
-        if self._sigma_min[0] is not (data := self._desk.facts.data).factor:
+        if self._sigma_min[0] is not (data := self._worker.snapshot.data).factor:
             self._sigma_min = data.factor, data.sigma_min
         return self._sigma_min[1]
 
     @property
     def status(self) -> Status:
         """Why the law moves or does not, its margins, and the counts."""
-        facts, machine, (asked, target) = self._desk.facts, self._machine, self._runner.trim
+        known, supervisor, runtime = self._worker.snapshot, self._supervisor, self._runtime
+        lacks = self._settings.urdf and runtime.body is None
         return Status(
             mode=self._mode,
             reason=self._reason(),
             gain=self.law.gain,
             feedback=self.law.feedback,
-            samples=round(facts.data.count),
-            rejected=facts.rejected,
-            changes=facts.changes,
-            best_delay=facts.best_delay,
+            samples=round(known.data.count),
+            rejected=known.rejected,
+            changes=known.changes,
+            best_delay=known.best_delay,
             dither=self.law.dither,
-            trim_command=target.u - asked.u,
-            trim_state=target.x - asked.x,
-            model=facts.model,
+            trim_command=runtime.trim.u,
+            trim_state=runtime.trim.x,
+            model=known.model,
             law=self.law,
             settings=self._settings,
-            phase=machine.phase,
-            event=machine.event,
-            fallbacks=machine.fallbacks,
-            unreached=facts.unreached,
-            gamma=machine.gate.gamma,
-            state_scale=machine.gate.scale,
-            excitation_std=machine.shaker.level,
-            error_norm=machine.gate.distance(self._runner.error),
-            tracking=self._runner.reference is not None,
-            shaken=machine.shaker.total / self._settings.rate,
+            phase=supervisor.phase,
+            event=self._fault or supervisor.event,
+            fallbacks=supervisor.rollbacks,
+            unreached=known.unreached,
+            gamma=supervisor.gate.gamma,
+            state_scale=supervisor.gate.scale,
+            excitation_std=supervisor.excitation.level,
+            error_norm=supervisor.gate.distance(self._runtime.error),
+            tracking=runtime.stream.reference is not None,
+            shaken=supervisor.excitation.total / self._settings.rate,
+            proven=supervisor.proven,
+            load=runtime.load,
+            load_explained=0.0 if known.load_data is None else known.load_data.explained,
+            notice=rigid_body.MISSING if lacks else "",
         )
 
     def act(self, x: ArrayLike, periods: float | None = None) -> Array:
@@ -152,68 +162,69 @@ class Controller:
 
         `periods` says how long after the last state this one was measured, if not one period.
         """
-        s, runner, machine = self._settings, self._runner, self._machine
+        s, runtime, supervisor = self._settings, self._runtime, self._supervisor
         state = signal("x", x, s.n_states)
         periods = None if periods is None else _periods(periods)
         if self._takes_setpoint:
             self._takes_setpoint = False
-            machine.aim_at(np.clip(state, s.x_min, s.x_max))
+            supervisor.stay_at(state.copy())
             self._serve()
-        machine.before(state, periods)
-        self._mode = mode = self._gate(runner.error)
+        supervisor.before(state, periods)
+        self._mode = mode = self._gate(runtime.error)
         if mode is SAFE:
-            return runner.hold(self.safe_command)
+            return runtime.hold(self.safe_command)
 
-        v = sent = runner.feedback()
+        v = sent = runtime.feedback()
         if mode is DITHER:
-            sent = v * (1 + runner.law.dither * (2 * self._rng.random() - 1))
+            sent = v * (1 + runtime.law.dither * (2 * self._rng.random() - 1))
         elif mode is EXCITE:
-            sent = v + machine.shaker.draw(runner.error, runner.trim.target.x, self._rng)
+            sent = v + supervisor.excitation.draw(runtime.error, runtime.target.x, self._rng)
         elif mode is PROBE:
             sent = v + s.probe_std * self._rng.standard_normal(s.n_inputs)
-        u = runner.send(sent)
-        # Only calls of `learn` show that the commands drive a plant, and so can be judged by it.
-        if self._closed:
-            self._closed = False
-            machine.after(v, sent, u)
-        else:
+        u = runtime.send(sent, typical=not supervisor.fence.outside)
+        closed, self._closed = self._closed, False
+        supervisor.after(v, sent, u, closed)
+        if not (closed and self._learns):
             self._serve()
         return u
 
     def coast(self, u: Array) -> None:
         """Note a period in which u was in force without a call of `act`: a lost state."""
-        self._runner.coast(u)
+        self._runtime.coast(u)
 
     def unheard(self) -> None:
         """Note that the last command reached no plant, so that it does not use up `excite`."""
-        self._machine.shaker.refund(self._mode is EXCITE)
+        self._supervisor.excitation.refund(self._mode is EXCITE)
 
     def learn(self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike, periods: float = 1.0) -> None:
         """Learn from one transition. u is the command that acted on x, after limits and delay.
 
         One that took more or less than a period is not learned from, but keeps the history whole.
         """
-        s, machine = self._settings, self._machine
+        s, supervisor = self._settings, self._supervisor
         state = signal("x", x, s.n_states)
         step = state, signal("u", u, s.n_inputs), signal("x_next", x_next, s.n_states)
         periods = periods if periods == 1 else _periods(periods)
-        if not s.learning or machine.breached:
+        runtime, self._closed = self._runtime, True
+        frames = self._frame, runtime.frame
+        self._frame = runtime.frame
+        if not self._learns:
             return
-        mode, self._closed = self._gate(state - self._runner.trim.target.x), True
-        machine.catch_up()
+        mode, moving = self._gate(state - runtime.target.x), runtime.stream.reference is not None
+        supervisor.catch_up()
         if mode is not EXCITE:
-            machine.step_size = 0.0
+            supervisor.step_size = 0.0
             self._restless = 0 if mode is HOLD else self._restless + 1
         restarts_load = self._restless >= th.RESTLESS and self._restless.bit_count() == 1
-        self._restless //= 1 + (
-            self._restless == th.MOST_RESTLESS and self._runner.guide is not None
-        )
-        transition = None
-        if mode is not HOLD or self._runner.remembers:
+        if moving and self._restless == th.MOST_RESTLESS:
+            self._restless //= 2
+        sample = None
+        if mode is not HOLD or moving or runtime.remembers:
             if self._executor is not None:  # the caller may write to its arrays meanwhile
                 step = step[0].copy(), step[1].copy(), step[2].copy()
             transition = Transition(*step, periods, mode is not HOLD, restarts_load)
-        self._hear(self._desk.work(transition, machine.brief))
+            sample = Sample(transition, frames, moving)
+        self._work(sample)
 
     def add_data(self, states: ArrayLike, inputs: ArrayLike, next_states: ArrayLike) -> None:
         """Take in recorded transitions, one per row, and leave the law alone.
@@ -224,9 +235,9 @@ class Controller:
         X = samples("states", states, s.n_states)
         U = samples("inputs", inputs, s.n_inputs, len(X))
         X1 = samples("next_states", next_states, s.n_states, len(X))
-        self._hear(self._desk.collect())
-        self._desk.learner.add(np.hstack((np.ones((len(X), 1)), U, X, X1)))
-        self._now(Request.VET)
+        self._hear(self._worker.collect())
+        self._worker.learner.add(np.hstack((np.ones((len(X), 1)), U, X, X1)))
+        self._now(Task.CHECK)
 
     def solve(self) -> bool:
         """Jump to the best law of the data so far, if they vouch for it, and tell whether.
@@ -234,7 +245,7 @@ class Controller:
         This finds a first law for an unstable plant from a log. `status` says what is lacking.
         """
         before = self.feedback
-        self._now(Request.SOLVE)
+        self._now(Task.SOLVE)
         return self.feedback is not before
 
     def update(self, **changes: Any) -> None:
@@ -242,176 +253,242 @@ class Controller:
 
         A setpoint alone is quick enough to change once a period, and is then tracked.
         """
-        old, runner, machine = self._settings, self._runner, self._machine
+        old, runtime, supervisor = self._settings, self._runtime, self._supervisor
         if len(changes) == 1 and "setpoint" in changes:
             self._settings = old.aimed_at(changes["setpoint"])
             self._aim(retake=True)
             self._serve()
             return
         self._settings = s = old.changed(**changes)
-        machine.configure(s)
-        if old.trim and not s.trim:
-            runner.trim = Trim.none(*runner.trim.asked)
+        runtime.configure(s, self.setpoint)
+        supervisor.configure(s)
+        if old.trim and not s.trim and not self.law.integrates:
+            supervisor.drop_trim()
         self._aim(retake="setpoint" in changes)
-        if (most := widest_dither(s) * (s.beta >= old.beta)) < runner.law.dither:
-            runner.law = replace(runner.law, dither=most)
-        if _shakes_harder(old, s) and self._desk.facts.reason is not Reason.LEARNING:
-            machine.shake_again()
-        if machine.vouched and not machine.breached:
-            self._desk.ask(Request.VET)
+        supervisor.limit_dither(widest_dither(s) * (s.beta >= old.beta))
+        if _shakes_harder(old, s) and self._worker.snapshot.reason is not Reason.LEARNING:
+            supervisor.excite_again()
+        if supervisor.validated and not supervisor.fence.breached:
+            self._worker.ask(Task.CHECK)
             self._serve()
         if any(np.any(getattr(s, n) != getattr(old, n)) for n in ("q", "r", "disk_margin")):
-            machine.redesign()
+            supervisor.redesign()
 
     def plan(self) -> Plan | None:
         """Return the feedforward that a moving setpoint would get, if there is a model for one."""
-        self._hear(self._desk.collect())
-        if not (self._machine.vouched and self.law.learned):
+        self._hear(self._worker.collect())
+        if not (self._supervisor.validated and self.law.learned):
             return None
-        return self._desk.learner.plan(self.law, self._settings)
+        return self._worker.learner.plan(self.law, self._settings)
 
-    def activate(self) -> None:
-        """Begin anew after a pause: the memory restarts, and `setpoint: current` is retaken."""
-        self._takes_setpoint = says(self._settings.setpoint, CURRENT)
-        self._runner.forget()
+    def activate(self, command: ArrayLike | None = None) -> None:
+        """Begin anew after a pause: the memory restarts, and `setpoint: current` is retaken.
+
+        With the `command` that holds the robot now, the next `act` carries on from it.
+        """
+        s = self._settings
+        self._runtime.take_over(None if command is None else signal("command", command, s.n_inputs))
+        self._takes_setpoint = says(s.setpoint, CURRENT)
+        self._runtime.forget()
 
     def resume(self) -> None:
         """Learn again, after `learning` was turned off, the fence was left or every law failed."""
-        self._machine.resume()
+        self._fault = ""
+        self._supervisor.resume()
         self.update(learning=True)
 
     def reset(self) -> None:
-        """Forget everything and return to the first law."""
-        self._runner.trim = Trim.none(*self._runner.trim.asked)
-        self._runner.unwind(wholly=True)
-        self._begin(Law.first(self._settings))
+        """Forget everything but the load that is being held, and return to the first law."""
+        self._begin()
 
-    def start_over(self) -> None:
-        """Drop the data and the law, because the loop is no longer the one they describe."""
-        breached, stopped = self._machine.breached, self.phase is _STOPPED
-        self._begin(Law.first(self._settings))
-        if breached:
-            self._machine.breach()
-        if stopped:
-            self._machine.stop()
+    def start_over(self, rate: float | None = None) -> None:
+        """Drop the data and the law, because the loop is no longer the one they describe.
+
+        A `rate` is the loop's true one, for which the first law is then discretised.
+        """
+        s, old = self._settings, self._supervisor
+        if rate is not None:
+            s = self._settings = s.retimed(_periods(rate, "rate"))
+            self._runtime.configure(s, self.setpoint)
+        self._begin()
+        if old.fence.breached:
+            self._supervisor.breach()
+        if old.phase is _STOPPED:
+            self._supervisor.stop()
 
     def memory(self) -> Memory:
         """Return what was learned, for `restore`."""
-        facts, machine, law = self._desk.facts, self._machine, self.law
+        known, supervisor, runtime, law = (
+            self._worker.snapshot,
+            self._supervisor,
+            self._runtime,
+            self.law,
+        )
         if not law.learned:
-            law = replace(Law.static(law.gain, law.delay), dither=law.dither)
+            law = Law.static(law.gain, law.delay).dithered(law.dither)
         # Data paired by the wrong delay would come back without their warning.
-        sound = machine.cause is not Reason.DELAY
+        sound = supervisor.cause is not Reason.DELAY
+        data, deep = (d and replace(d.shifted(known.frame)) for d in (known.data, known.deep))
+        asked, trim = runtime.anchor, runtime.trim
         return Memory(
-            replace(facts.data) if sound else Data.empty(facts.data.n, facts.data.m),
+            data if data and sound else Data.empty(known.data.n, known.data.m),
             law.gain,
-            law.feedback,
+            law.proportional,
             law.dither,
-            *self._runner.trim,
+            asked,
+            Target(asked.u + trim.u, asked.x + trim.x),
             learned=law.learned,
-            vouched=machine.vouched and sound,
-            out_of_bounds=machine.breached,
+            vouched=supervisor.validated and sound,
+            out_of_bounds=supervisor.fence.breached,
             stages=law.stages,
-            deep=facts.deep if sound else None,
-            order=facts.model.order * sound,
-            caution=machine.caution,
+            deep=deep if sound else None,
+            order=known.model.order * sound,
+            caution=supervisor.r_multiplier,
+            integral=law.integral,
+            deadband=law.deadband,
+            proven=supervisor.proven,
+            held=runtime.held,
+            load=runtime.load,
+            load_data=known.load_data,
         )
 
     def restore(self, memory: Memory) -> None:
         """Carry on from what another controller learned."""
-        s, runner = self._settings, self._runner
+        s, runtime = self._settings, self._runtime
         theirs = memory.data.n, memory.data.m, memory.delay
         if theirs != (ours := (s.n_states, s.n_inputs, s.delay)):
             raise ValueError(f"it has (n_states, n_inputs, delay) = {theirs}, not {ours}")
         law = memory.law if memory.learned else Law.first(s)
         if memory.learned and law.stages and s.history == 0:
             law = Law.static(law.gain, s.delay, learned=True)
-        runner.trim = Trim.none(*runner.trim.asked)
-        if s.trim:
-            runner.trim = Trim(memory.asked, memory.target).moved_to(runner.trim.asked)
+        law = law.dithered(min(law.dither, widest_dither(s)))
+        if memory.load is not None and memory.load.needs_urdf and runtime.body is None:
+            raise ValueError(
+                "its load model needs the URDF's torques: set urdf and joints as they were, and "
+                "install Pinocchio"
+            )
+        loads = positions_of(s) is not None
         estimator = Estimator(s, replace(memory.data), memory.deep, memory.order)
-        law = replace(law, dither=min(law.dither, widest_dither(s)))
         whole = estimator.order == memory.order and not (memory.order and estimator.model.singular)
-        self._begin(law, estimator, memory.vouched and whole)
-        self._machine.caution = memory.caution
+        self._begin(law, estimator, memory.vouched and whole, memory.load_data)
+        self._supervisor.start(law, memory.load if loads else None, memory.proven)
+        runtime.restore(*memory.load_at(runtime.asked, s.trim or law.integrates))
+        self._supervisor.r_multiplier = memory.caution
         if memory.out_of_bounds:
-            self._machine.breach()
+            self._supervisor.breach()
         elif law.learned:
-            self._now(Request.FORESEE)
+            self._now(Task.OUTLOOK)
         self._mode = self._gate(np.zeros(s.n_states))
 
-    def _begin(self, law: Law, estimator: Estimator | None = None, vouched: bool = False) -> None:
-        s, runner = self._settings, self._runner
-        estimator = estimator or Estimator(s, Data.empty(s.n_states, s.n_inputs))
-        runner.use(law)
-        runner.reference = runner.guide = None
-        runner.remembers = estimator.survey is not None
-        self._desk = Desk(Learner(s, law, estimator, vouched), self._executor, s.rate)
-        self._machine = Machine(s, runner, self._desk, vouched)
+    @property
+    def _learns(self) -> bool:
+        fence = self._supervisor.fence
+        return self._settings.learning and not (fence.breached or self._fault or fence.widened)
+
+    def _begin(
+        self,
+        law: Law | None = None,
+        estimator: Estimator | None = None,
+        validated: bool = False,
+        load_data: LoadData | None = None,
+    ) -> None:
+        s, runtime = self._settings, self._runtime
+        law, estimator = (
+            law or Law.first(s),
+            estimator or Estimator(s, Data.empty(s.n_states, s.n_inputs)),
+        )
+        runtime.remembers = estimator.survey is not None
+        self._frame = runtime.frame = np.zeros_like(runtime.frame)
+        learner = Learner(s, law, estimator, validated, load_data)
+        self._worker = Worker(learner, self._executor, s.rate)
+        self._supervisor = Supervisor(s, runtime, self._worker, validated)
+        self._supervisor.start(law, None, proven=True)
         self._sigma_min = None, 0.0
-        self._restless, self._closed = 0, False
+        self._restless, self._closed, self._fault = 0, False, ""
         self._mode = self._gate(np.zeros(s.n_states))
 
-    def _now(self, request: Request) -> None:
-        self._hear(self._desk.collect())
-        self._machine.hear(self._desk.now(self._machine.brief(), request), request is Request.SOLVE)
+    def _now(self, task: Task) -> None:
+        self._hear(self._worker.collect())
+        result = self._worker.now(self._supervisor.request(), task)
+        self._supervisor.hear(result, solved=task is Task.SOLVE)
 
-    def _hear(self, news: News | None) -> None:
-        if news is not None:
-            self._machine.hear(news)
+    def _hear(self, result: Result | None) -> None:
+        if result is not None:
+            self._supervisor.hear(result)
+
+    def _work(self, sample: Sample | None) -> None:
+        try:
+            result = self._worker.work(sample, self._supervisor.request)
+        except Exception as error:  # whatever fails there, the robot must stay under control
+            self._fault = f"the learner failed with {type(error).__name__}: {error}"
+        else:
+            self._hear(result)
 
     def _serve(self) -> None:
         """Let the learner answer what was asked of it, though nothing may be learned just now."""
-        if self._desk.busy:
-            self._hear(self._desk.work(None, self._machine.brief))
+        if self._worker.busy and not self._fault:
+            self._work(None)
 
     def _aim(self, retake: bool) -> None:
         current = says(self._settings.setpoint, CURRENT)
         self._takes_setpoint = current and (retake or self._takes_setpoint)
-        self._machine.aim_at(self.setpoint if current else self._settings.setpoint)
+        if not current:
+            self._supervisor.aim_at(self._settings.setpoint)
 
     def _gate(self, error: Array) -> Mode:
-        s, machine = self._settings, self._machine
-        if machine.phase is _STOPPED:
+        s, supervisor = self._settings, self._supervisor
+        if supervisor.phase is _STOPPED:
             return SAFE
-        if not s.learning or machine.gate.measuring or machine.breached:
+        if supervisor.gate.measuring or not self._learns:
             return HOLD
-        if machine.phase is _EXCITING:
+        if supervisor.phase is _EXCITING:
             return EXCITE
         if s.algorithm == "deepo":
             return PROBE
-        if machine.gate.distance(error) <= machine.gate.gamma:
+        if supervisor.gate.distance(error) <= supervisor.gate.gamma:
             return HOLD
-        return ADAPT if machine.step_size > s.delta else DITHER
+        return ADAPT if supervisor.step_size > s.delta else DITHER
 
     def _reason(self) -> Reason:
-        machine, facts = self._machine, self._desk.facts
-        if machine.breached:
-            return machine.cause or Reason.OUT_OF_BOUNDS
+        supervisor, known = self._supervisor, self._worker.snapshot
+        if supervisor.fence.breached:
+            return supervisor.cause or Reason.OUT_OF_BOUNDS
+        if supervisor.fence.widened:
+            return Reason.STARTED_OUTSIDE
+        if self._fault:
+            return Reason.FAULT
+        on_first = not self.law.learned
         if not self._settings.learning:
-            return Reason.FROZEN
-        if machine.cause is not None:
-            return machine.cause
-        if machine.gate.measuring:
+            rolled_back = supervisor.cause in (Reason.TAKEN_BACK, Reason.GAVE_UP)
+            return (
+                Reason.TAKEN_BACK
+                if rolled_back or (on_first and supervisor.failed)
+                else Reason.FROZEN
+            )
+        if supervisor.cause is not None:
+            return supervisor.cause
+        if supervisor.gate.measuring:
             return Reason.MEASURING
-        if facts.reason is Reason.UNREACHED and self._mode is not EXCITE:
-            return facts.reason
-        if facts.changes and not machine.vouched and not facts.gathered:
+        if known.reason is Reason.UNREACHED and self._mode is not EXCITE:
+            return known.reason
+        if known.changes and not supervisor.validated and not known.gathered:
             return Reason.CHANGED
-        if self._mode is EXCITE and not machine.vouched:
+        if self._mode is EXCITE and not supervisor.validated:
             return Reason.GATHERING
-        if not facts.accepted and self._mode is not HOLD:
+        if not known.accepted and self._mode is not HOLD:
             return Reason.REJECTED
-        if self._mode is HOLD and facts.reason is Reason.LEARNING:
+        if on_first and supervisor.rollbacks and known.reason is Reason.LEARNING:
+            return Reason.NO_BETTER
+        if self._mode is HOLD and known.reason is Reason.LEARNING:
             return Reason.AT_REST
-        return facts.reason
+        return known.reason
 
 
-def _periods(value: float) -> float:
+def _periods(value: float, name: str = "periods") -> float:
     try:
         return number(value, above=0)
     except ValueError as error:
-        raise ValueError(f"periods {error}") from None
+        raise ValueError(f"{name} {error}") from None
 
 
 def _shakes_harder(old: Settings, new: Settings) -> bool:

@@ -1,4 +1,4 @@
-"""Identification and design as one job: transitions and a brief in, news out.
+"""Identification and design as one job: samples and a request in, a result out.
 
 It touches nothing of the running loop, so the job can run in line or on another thread.
 """
@@ -19,85 +19,104 @@ from pfdeepo_ros.core.design.outlook import Answer, Outlook, answer, outlook
 from pfdeepo_ros.core.design.tuner import Tuner
 from pfdeepo_ros.core.identification.change import unreached
 from pfdeepo_ros.core.identification.data import Data
-from pfdeepo_ros.core.identification.estimator import Estimator, Transition
+from pfdeepo_ros.core.identification.estimator import Estimator, Regime, Transition
+from pfdeepo_ros.core.identification.load import LoadData, LoadEstimator
 from pfdeepo_ros.core.identification.model import Model
-from pfdeepo_ros.core.law import Law, Trim
-from pfdeepo_ros.core.law.guide import Plan
+from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.reason import Phase, Reason
+from pfdeepo_ros.core.runtime.load import LoadModel, positions_of
+from pfdeepo_ros.core.runtime.reference import Plan
 from pfdeepo_ros.core.settings import AUTO, Settings, says
 
 EXCITE, TRIAL, RUN = Phase.EXCITE, Phase.TRIAL, Phase.RUN
 
 
-class Request(Enum):
-    """What the phases may ask for beside the usual."""
+class Task(Enum):
+    """What the supervisor may ask for beside the usual."""
 
     DOUBT = auto()
-    """Count no law as passed."""
+    """Count no law as validated."""
     FORGET = auto()
     """Drop the data, because the plant has changed."""
-    VET = auto()
+    FORGET_LOAD = auto()
+    """Drop those of the load model."""
+    CHECK = auto()
     """Hold the law in force against the data: its dither, its trim and its outlook."""
-    FORESEE = auto()
+    OUTLOOK = auto()
     """Give its outlook alone."""
     TRIM = auto()
     """Review the trim alone."""
     PLAN = auto()
-    """Give the feedforward."""
+    """Give the reference feedforward."""
     SOLVE = auto()
-    """Jump to the best law that the data vouch for."""
+    """Jump to the best law that the data validate."""
     RETRY = auto()
     """The same, if that is better than the law in force."""
 
 
-class Brief(NamedTuple):
+class Sample(NamedTuple):
+    """A transition, with the runtime's frame at its start and at its end."""
+
+    transition: Transition
+    frames: tuple[Array, Array]
+    moving: bool
+
+
+class Request(NamedTuple):
     """What the learner needs to know of the running loop."""
 
     settings: Settings
     law: Law
-    last_good: Law
-    trim: Trim
+    anchor: Target
+    trim: Target
+    trims: bool
+    """Whether it is for the model to set the trim, for want of an integral or a load model."""
     phase: Phase
-    caution: float
+    r_multiplier: float
     shaken: int
     """The commands of this excitation, or 0 while their size still grows."""
-    moved: bool
+    new_pose: bool
     """Whether the setpoint has lately gone elsewhere."""
-    tracking: bool
-    """Whether it moves now, so that it is no resting point."""
+    plans: bool
+    """Whether it moves now, and wants a reference feedforward."""
 
 
-class News(NamedTuple):
+class Result(NamedTuple):
     """What came of a job."""
 
-    basis: Brief
+    request: Request
     law: Law
-    trim: Trim
-    caution: float
+    trim: Target
+    load: LoadModel | None
+    """Given when it has been fitted anew."""
+    r_multiplier: float
     """The multiple of R that the law was designed for."""
     outlook: Outlook | None
     """Given for a law that needs a trial, or on request."""
+    old_is_stable: bool
+    """With a new law and its outlook, whether the model would go back to the old one."""
     plan: Plan | None
     answer: Answer | None
-    strength: Array | None
-    """How many times as hard the inputs have begun to act, if the law could not bear that."""
     restarted: bool
     """Whether the data were dropped."""
-    discredited: bool
+    rejected: bool
     """Whether a truer model finds the law in force unstable, or worse than the first."""
-    vouched: bool
+    validated: bool
     order: int | None
     """None once history is out of the question."""
     stuck: Reason | None
     """A fault that more shaking would not mend."""
 
 
-class Facts(NamedTuple):
-    """A snapshot of what is known."""
+class Snapshot(NamedTuple):
+    """What is known."""
 
     data: Data
     deep: Data | None
+    frame: Array
+    """What must be added to their [u; x] at the present setpoint."""
+    load_data: LoadData | None
     model: Model
     reason: Reason
     accepted: bool
@@ -110,30 +129,41 @@ class Facts(NamedTuple):
 
 
 class Learner:
-    """Owns the data and the shadow."""
+    """Owns the data and the candidate gain."""
 
-    def __init__(self, s: Settings, law: Law, estimator: Estimator, vouched: bool = False) -> None:
+    def __init__(
+        self,
+        s: Settings,
+        law: Law,
+        estimator: Estimator,
+        vouched: bool = False,
+        load_data: LoadData | None = None,
+    ) -> None:
         self._settings, self._estimator, self._tuner = s, estimator, Tuner(s, law)
         self._vouched, self._accepted = vouched, True
         """Whether a law has passed on these very data, and whether the last sample entered them."""
+        positions = positions_of(s)
+        self._loads = None if positions is None else LoadEstimator(s, positions, load_data)
+        self._frame = np.zeros(s.n_inputs + s.n_states)
         self._unreached: int | None = None
         self._gathered, self._offset = vouched, False
-        self._looked = self._compared = self._planned_load = 0.0
+        self._looked = self._compared = 0.0
         self._stepped: Model | None = None
-        self._steps = self._answered = self._unplanned = 0
+        self._steps = self._answered = 0
 
-    def facts(self) -> Facts:
+    def snapshot(self) -> Snapshot:
         """Take a snapshot."""
         e = self._estimator
-        deep = replace(e.survey.data) if e.survey and e.order else None
         data = e.snapshot()
-        return Facts(
+        return Snapshot(
             data=data,
-            deep=deep,
+            deep=replace(e.survey.data) if e.survey and e.order else None,
+            frame=self._frame,
+            load_data=self._loads and self._loads.data,
             model=self._model() if data.count == e.data.count else Model(data),
             reason=self._tuner.reason if self._unreached is None else Reason.UNREACHED,
             accepted=self._accepted,
-            uneasy=e.suspicion.uneasy(e.model),
+            uneasy=e.cusum.uneasy(e.model),
             gathered=self._gathered,
             rejected=e.rejected,
             changes=e.changes,
@@ -142,116 +172,126 @@ class Learner:
         )
 
     def add(self, rows: Array) -> None:
-        """Take in recorded samples."""
+        """Take in recorded samples [1; u; x; x⁺]."""
+        frame, m = self._frame, self._settings.n_inputs
         with np.errstate(all="ignore"):
-            self._estimator.add_batch(rows)
+            self._estimator.add_batch(rows - np.r_[0, frame, frame[m:]])
 
     def plan(self, law: Law, s: Settings) -> Plan | None:
-        """Return a law's feedforward. Away from the origin the load counts, in any mode."""
+        """Return a law's reference feedforward."""
         with np.errstate(all="ignore"):
             return feedforward.plan(self._estimator.model, law, s)
 
     def digest(
-        self, brief: Brief, transitions: Sequence[Transition], requests: Sequence[Request] = ()
-    ) -> News:
-        """Learn from the transitions, and propose what to do."""
+        self, request: Request, samples: Sequence[Sample], tasks: Sequence[Task] = ()
+    ) -> Result:
+        """Learn from the samples, and propose what to do."""
         with np.errstate(all="ignore"):
-            return self._digest(brief, transitions, requests)
+            return self._digest(request, samples, tasks)
 
-    def _digest(
-        self, brief: Brief, transitions: Sequence[Transition], requests: Sequence[Request]
-    ) -> News:
-        s, estimator, tuner = brief.settings, self._estimator, self._tuner
+    def _digest(self, request: Request, samples: Sequence[Sample], tasks: Sequence[Task]) -> Result:
+        s, estimator, tuner = request.settings, self._estimator, self._tuner
         if s is not self._settings:
             self._settings = s
             tuner.configure(s)
-        if brief.law is not tuner.law:
-            tuner.follow(brief.law)
-        failed = brief.caution > tuner.least_caution
-        if requests and Request.RETRY in requests and (failed or estimator.has_history_aside):
+        if request.law is not tuner.law:
+            tuner.follow(request.law)
+        failed = request.r_multiplier > tuner.least_caution
+        if tasks and Task.RETRY in tasks and (failed or estimator.has_history_aside):
             estimator.reopen()
-        if brief.caution != tuner.least_caution:
-            tuner.caution = tuner.least_caution = brief.caution
-        self._offset = not s.safeguard and any(part.any() for part in brief.trim.asked)
+        if request.r_multiplier != tuner.least_caution:
+            tuner.caution = tuner.least_caution = request.r_multiplier
+        self._offset = not s.safeguard and any(part.any() for part in request.anchor)
         starts, order = estimator.starts, estimator.order
-        if requests and Request.FORGET in requests:
+        if tasks and Task.FORGET in tasks:
             estimator.start_over(changed=True)
-        strength = self._identify(brief, transitions)
+        load = self._fit_load(samples, tasks) if self._loads else None
+        self._identify(request, samples)
         restarted = estimator.starts != starts
         self._notice_history(order)
-        if restarted or (requests and Request.DOUBT in requests):
+        if restarted or (tasks and Task.DOUBT in tasks):
             self._vouched = self._gathered = False
 
         stuck, tuner.notable, tuner.outdone = self._stuck(), False, False
-        passed = not stuck and strength is None and self._design(brief, requests)
-        new_trim, view, discredited = brief.trim, None, tuner.outdone
-        vetting = bool(requests) and not stuck and self._vet(brief, requests)
-        asked = vetting or (requests and self._vouched and Request.TRIM in requests)
+        passed = not stuck and self._design(request, tasks)
+        checked = bool(tasks) and not stuck and self._check(request, tasks)
+        asked = checked or (tasks and self._vouched and Task.TRIM in tasks)
         # A gain may pass on the first few samples after a change, but a trim outlives its law.
         due = (passed and self._vouched) or (asked and tuner.reason is Reason.LEARNING)
-        if due and tuner.law.integral is None and not brief.tracking:
-            new_trim = trim.review(self._model(), tuner.law, new_trim, s)
-        if estimator.order and not order:
-            new_trim = trim.unless_needless(estimator.model, new_trim)
-            if brief.law.learned and tuner.law is brief.law:
-                discredited |= Loop.close(estimator.model, brief.law).value(s.q, s.r) is None
-        if tuner.notable or vetting or (requests and Request.FORESEE in requests):
-            last = brief.last_good if brief.phase is TRIAL else brief.law
-            view = outlook(self._model(), tuner.law, last, s)
-        return News(
-            brief,
+        new_history, rejected = bool(estimator.order and not order), tuner.outdone
+        if new_history and request.law.learned and tuner.law is request.law:
+            rejected |= not self._is_stable(request.law)
+        view = None
+        if tuner.notable or checked or (tasks and Task.OUTLOOK in tasks):
+            view = outlook(self._model(), tuner.law, s)
+        plans = request.plans and self._vouched and tuner.law.learned
+        return Result(
+            request,
             tuner.law,
-            new_trim,
+            self._trim(request, bool(due), new_history) if due or new_history else request.trim,
+            load,
             tuner.caution,
             view,
-            self._new_plan(brief, requests) if brief.tracking else None,
-            self._answer(brief) if brief.phase is EXCITE else None,
-            strength,
+            tuner.notable and self._is_stable(request.law),
+            self.plan(tuner.law, s) if plans and (tuner.notable or Task.PLAN in tasks) else None,
+            self._answer(request) if request.phase is EXCITE else None,
             restarted,
-            discredited,
+            rejected,
             self._vouched,
             estimator.order if estimator.survey else None,
             stuck or self._stuck(),
         )
 
-    def _identify(self, brief: Brief, transitions: Sequence[Transition]) -> Array | None:
-        """Feed the estimator, and return the inputs' new strength if the law cannot bear it."""
-        estimator = self._estimator
-        estimator.forgiving = brief.moved or brief.tracking or self._unreached is not None
-        estimator.tentative = brief.phase is EXCITE and not (brief.law.learned or estimator.starts)
-        estimator.leisurely = self._tuner.settled and brief.settings.forgetting == 1
-        estimator.frugal = self._vouched
-        for transition in transitions:
-            accepted = estimator.observe(transition, brief.settings)
-            if not (transition.counts and transition.periods == 1):
-                continue
-            self._accepted = accepted
-            self._steps += accepted
-            self._unplanned += accepted
-            if brief.law.learned and (strength := self._unbearable(brief.law)) is not None:
-                estimator.start_over(changed=True)
-                return strength
-        return None
+    def _fit_load(self, samples: Sequence[Sample], tasks: Sequence[Task]) -> LoadModel | None:
+        loads, changed = self._loads, False
+        assert loads is not None
+        if tasks and Task.FORGET_LOAD in tasks:
+            loads.data = LoadData.empty(self._settings.n_inputs)
+        for transition, _, moving in samples:
+            changed |= loads.add(*transition[:4]) if moving else loads.flush()
+        return loads.model() if changed or (tasks and Task.SOLVE in tasks) else None
 
-    def _unbearable(self, law: Law) -> Array | None:
-        model, s = self._estimator.model, self._settings
-        strength = self._estimator.suspicion.strength(model)
-        if strength is None or strength.min() <= 0 or strength.max() < th.STRENGTH_RESERVE:
-            return None
-        strength = np.maximum(strength, 1)
-        loop = Loop.close(model, law, strength=th.STRENGTH_RESERVE * strength)
-        return strength if loop.value(s.q, s.r) is None else None
+    def _identify(self, request: Request, samples: Sequence[Sample]) -> None:
+        estimator, s, m = self._estimator, request.settings, request.settings.n_inputs
+        regime = Regime(
+            new_pose=request.new_pose or self._unreached is not None,
+            first_model=request.phase is EXCITE and not (request.law.learned or estimator.starts),
+            converged=self._tuner.settled and s.forgetting == 1,
+            validated=self._vouched,
+        )
+        for transition, (start, end), _ in samples:
+            if self._loads is not None:
+                x, u, x_next, *rest = transition
+                transition = Transition(x - start[m:], u - start[:m], x_next - end[m:], *rest)
+                self._frame = end
+            accepted = estimator.observe(transition, s, regime)
+            if transition.counts and transition.periods == 1:
+                self._accepted = accepted
+                self._steps += accepted
 
-    def _design(self, brief: Brief, requests: Sequence[Request]) -> bool:
+    def _trim(self, request: Request, due: bool, new_history: bool) -> Target:
+        found, law, m = request.trim, self._tuner.law, self._settings.n_inputs
+        if not request.trims or law.integrates:
+            return found
+        anchor = Target(request.anchor.u - self._frame[:m], request.anchor.x - self._frame[m:])
+        if due:
+            found = trim.review(self._model(), law, anchor, found, self._settings)
+        return trim.unless_needless(self._estimator.model, anchor, found) if new_history else found
+
+    def _is_stable(self, law: Law) -> bool:
+        s = self._settings
+        return Loop.close(self._estimator.model, law).value(s.q, s.r) is not None
+
+    def _design(self, request: Request, tasks: Sequence[Task]) -> bool:
         """Step or search, and tell whether the data pass the tuner's law."""
         order = self._estimator.order
-        if not (requests and (Request.SOLVE in requests or Request.RETRY in requests)):
-            passed = self._descend(brief)
+        if not (tasks and (Task.SOLVE in tasks or Task.RETRY in tasks)):
+            passed = self._descend(request)
             self._notice_history(order)
             return passed
         self._estimator.review()
         self._notice_history(order)
-        share = math.inf if Request.SOLVE in requests else 1.0
+        share = math.inf if Task.SOLVE in tasks else 1.0
         passed = not self._stuck() and self._tuner.solve(self._model(), share)
         self._vouched |= passed
         return passed
@@ -261,23 +301,23 @@ class Learner:
         if self._estimator.order and not old_order:
             self._vouched = self._gathered = False
 
-    def _descend(self, brief: Brief) -> bool:
-        estimator, tuner, exciting = self._estimator, self._tuner, brief.phase is EXCITE
+    def _descend(self, request: Request) -> bool:
+        estimator, tuner, exciting = self._estimator, self._tuner, request.phase is EXCITE
         if not self._steps or estimator.model is self._stepped:
             return False
         self._stepped, steps, self._steps = estimator.model, self._steps, 0
-        self._gathered = gathered = self._vouched or self._has_gathered(brief)
+        self._gathered = gathered = self._vouched or self._has_gathered(request)
         if exciting and not self._settings.safeguard:
             self._vouched = gathered
             return False
         model = self._model()
-        if brief.phase is Phase.FALLBACK or (brief.phase is TRIAL and model.order):
-            return brief.phase is TRIAL
+        if request.phase is Phase.FALLBACK or (request.phase is TRIAL and model.order):
+            return request.phase is TRIAL
         # After a change the old gain may be failing, so a new one need not wait for the phase.
         if not gathered and (model.order or (exciting and not estimator.changes)):
             tuner.rehearse(model, estimator.fitted, steps)
             return False
-        if exciting and model.order and not estimator.changes and self._is_refuted(brief.law):
+        if exciting and model.order and not estimator.changes and self._is_refuted(request.law):
             tuner.reason = Reason.UNSTABLE
             return False
         if model.order and self._does_without_history():
@@ -289,7 +329,7 @@ class Learner:
             self._look_for_the_unreached()
             return False
         if tuner.notable and not self._holds_with_history(tuner.law):
-            tuner.veto(brief.law, estimator.data.count)
+            tuner.veto(request.law, estimator.data.count)
             return False
         self._vouched, self._unreached = gathered, None
         if gathered:
@@ -314,7 +354,7 @@ class Learner:
         data = self._estimator.data
         if not self._vouched and not self._looked <= data.count < self._looked * th.REVIEW_GROWTH:
             self._looked = data.count
-            self._unreached = unreached(data, self._estimator.grain.coarse)
+            self._unreached = unreached(data, self._estimator.quantisation.coarse)
 
     def _holds_with_history(self, law: Law) -> bool:
         """Take a last look at the history, before a law is trusted without it or with a part.
@@ -338,53 +378,39 @@ class Learner:
         rival = estimator.rival(th.RIVAL)
         return rival is None or vouches(rival, Loop.close(rival, law))
 
-    def _vet(self, brief: Brief, requests: Sequence[Request]) -> bool:
+    def _check(self, request: Request, tasks: Sequence[Task]) -> bool:
         """Certify the dither of a law that the data vouch for, and tell whether they do."""
-        if Request.VET not in requests:
+        if Task.CHECK not in tasks:
             return False
         model, tuner = self._model(), self._tuner
-        if not self._vouched and Request.DOUBT not in requests and self._has_gathered(brief):
+        if not self._vouched and Task.DOUBT not in tasks and self._has_gathered(request):
             self._vouched = vouches(model, Loop.close(model, tuner.law))
         if self._vouched:
             tuner.law = search.dithered(model, tuner.law, self._settings)
         return self._vouched
 
-    def _new_plan(self, brief: Brief, requests: Sequence[Request]) -> Plan | None:
-        """Return a feedforward if the last is outdated and the load is known."""
-        model, law = self._estimator.model, self._tuner.law
-        if not (self._vouched and law.learned):
-            return None
-        new_load = model.load_samples < self._planned_load
-        due = self._unplanned >= th.PLAN_SAMPLES * (1 if new_load else th.PLAN_ROUTINE)
-        due = due and model.load_samples >= th.AMPLE_LOAD_SAMPLES
-        if not (due or self._tuner.notable or Request.PLAN in requests):
-            self._planned_load = math.inf if new_load else self._planned_load
-            return None
-        self._unplanned, self._planned_load = 0, model.load_samples
-        return self.plan(law, brief.settings)
-
-    def _answer(self, brief: Brief) -> Answer | None:
+    def _answer(self, request: Request) -> Answer | None:
         model, seen = self._estimator.model, self._estimator.data.count
-        if not says(brief.settings.excitation_std, AUTO) or 0 <= seen - self._answered < th.BLOCK:
+        if not says(request.settings.excitation_std, AUTO) or 0 <= seen - self._answered < th.BLOCK:
             return None
         self._answered = round(seen)
-        return answer(model, brief.law) if model.knows_noise and not model.singular else None
+        return answer(model, request.law) if model.knows_noise and not model.singular else None
 
-    def _has_gathered(self, brief: Brief) -> bool:
+    def _has_gathered(self, request: Request) -> bool:
         s, data = self._settings, self._estimator.fitted
-        exciting, least = brief.phase is EXCITE, s.excitation_steps
+        exciting, least = request.phase is EXCITE, s.excitation_steps
         if data.order:
             least = max(least, th.SAMPLES_PER_REGRESSOR * len(data.retired))
             least = max(least, th.GATHER.at(s.rate)) if exciting else least
-        if exciting and says(s.excitation_std, AUTO) and brief.shaken < s.excitation_steps:
+        if exciting and says(s.excitation_std, AUTO) and request.shaken < s.excitation_steps:
             return False
-        return max(data.count, brief.shaken) >= least
+        return max(data.count, request.shaken) >= least
 
     def _is_refuted(self, law: Law) -> bool:
         """A model that calls the running loop clearly unstable is wrong."""
-        loop = Loop.close(self._estimator.model, law)
-        if loop.value(self._settings.q, self._settings.r) is not None:
+        if self._is_stable(law):
             return False
+        loop = Loop.close(self._estimator.model, law)
         radius = np.abs(np.linalg.eigvals(np.nan_to_num(loop.F))).max()
         return math.log(radius) * self._estimator.fitted.count > th.EVIDENT_GROWTH
 

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.runtime.load import LoadModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +18,7 @@ class Memory:
     data: Data
     gain: Array
     feedback: Array
+    """K, without the columns of the integral."""
     dither: float
     asked: Target
     """The feedforward and the setpoint."""
@@ -32,6 +37,15 @@ class Memory:
     """The stages that the model has."""
     caution: float = 1.0
     """The least multiple of R to design for, after laws were taken back."""
+    integral: Array | None = None
+    deadband: Array = 0.0
+    """These two are the learned law's."""
+    proven: bool = True
+    """False if the law or the load model was still on trial."""
+    held: Array | None = None
+    """The typical [u − feedforward; x − setpoint], where the load model counts as feedforward."""
+    load: LoadModel | None = None
+    load_data: LoadData | None = None
 
     @property
     def delay(self) -> int:
@@ -39,8 +53,19 @@ class Memory:
         n, m = self.data.n, self.data.m
         return int((self.feedback.shape[1] - n - self.stages * (m + n)) // m)
 
+    def load_at(self, asked: Target, trims: bool) -> tuple[Target, Array]:
+        """Return the trim and `held` for a controller whose settings ask for this."""
+        u, x = self.target.u - self.asked.u, self.target.x - self.asked.x
+        held = np.concatenate((u, x)) * trims if self.held is None else self.held.copy()
+        if np.array_equal(asked.x, self.asked.x) and (u.any() or x.any()):
+            # The command that holds this setpoint is measured, whatever feedforward now says.
+            u = self.target.u - asked.u
+            held[: len(u)] += self.asked.u - asked.u
+        return Target(u * trims, x * trims), held
+
     @property
     def law(self) -> Law:
         """The law, on copies of the arrays."""
         parts = self.gain.copy(), self.feedback.copy(), self.stages, self.delay
-        return Law(*parts, dither=self.dither, learned=self.learned)
+        law = Law(*parts, dither=self.dither, learned=self.learned)
+        return law.integrating(self.integral, self.deadband)

@@ -63,6 +63,11 @@ class Reason(_Words):
         "no better law is robust enough: each falls below disk_margin, or spends too much of the "
         "command on noise; lower disk_margin, or raise excitation_std for a truer model"
     )
+    SOFTER = (
+        "each law that passes would yield to a load more than the first law, so that stays; "
+        "lower r or disk_margin for a stiffer one"
+    )
+    NO_BETTER = "the data show no law that beats the first, so that stays"
     UNREACHED = (
         "no input reaches a state, and it does not settle by itself; leave it out of the state"
     )
@@ -74,7 +79,15 @@ class Reason(_Words):
     OUT_OF_BOUNDS = (
         "the state left [x_min, x_max]: initial_gain is back, and learning waits to be resumed"
     )
-    TAKEN_BACK = "a law was taken back, and the last good one runs until a gentler one is tried"
+    TAKEN_BACK = (
+        "a law was taken back, and the last good one runs; a gentler one is tried once the robot "
+        "is calm and learning is on"
+    )
+    STARTED_OUTSIDE = (
+        "the state began outside [x_min, x_max], so it is held there and nothing is learned; "
+        "give a setpoint inside, or widen the fence"
+    )
+    FAULT = "the learner failed: the law stays, and learning waits to be resumed"
     GAVE_UP = "every law tried was taken back: the last good one stays until learning is resumed"
     RUNAWAY = (
         "runaway: the first law did not bring the state back inside [x_min, x_max], so the safe "

@@ -12,6 +12,7 @@ from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.reason import Mode, Phase, Reason
+from pfdeepo_ros.core.runtime.load import LoadModel
 from pfdeepo_ros.core.settings import Settings
 
 __all__ = ["Margins", "Mode", "Phase", "Reason", "Status"]
@@ -34,7 +35,7 @@ class Status:
     dither: float
     """v is drawn from 1 ± this."""
     trim_command: Array
-    """What is added to `feedforward` to cancel a load."""
+    """What is added to `feedforward` to cancel a load, beside the load model."""
     trim_state: Array
     """How far from the setpoint the nearest possible resting point lies."""
     model: Model
@@ -57,6 +58,14 @@ class Status:
     """Whether the setpoint moves."""
     shaken: float
     """The seconds of excitation that count against its budget."""
+    proven: bool = True
+    """False until a new law or load model has passed its trial."""
+    load: LoadModel | None = None
+    """The load model in force."""
+    load_explained: Array = 0.0
+    """The share of each command's variance that the load model predicts on unseen moves."""
+    notice: str = ""
+    """What the controller has to do without, if anything."""
 
     @property
     def history(self) -> int:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Span(NamedTuple):
+class Duration(NamedTuple):
     """A length of time that is long enough both for the statistics and for the robot."""
 
     samples: int
@@ -84,12 +84,6 @@ WAKE = 12
 """The samples after a kick that may teach a model with history that such a jump is real."""
 KICKS = 12
 """The kicks that are remembered, so that laws can be compared on them."""
-STRENGTH_SAMPLES = 8
-"""The fewest misfits that one factor on the commands must explain to count as a change."""
-STRENGTH_SHARE = 0.9
-"""How much of them it must explain. The ringing after a tap gives far less."""
-STRENGTH_RESERVE = 1.2
-"""A law is weakened if it would not bear this much more than the new strength."""
 LOAD_STEP = 2.0
 """Standard deviations by which a block of samples must all miss, to show a new load."""
 UNEXPLAINED = 0.25
@@ -152,7 +146,7 @@ CERTAIN = 3.0
 
 # Rest and excitation
 
-REST = Span(50, 1.0, 250)
+REST = Duration(50, 1.0, 250)
 """How long the rest is measured for the `auto`s."""
 GATE_SIGMAS = 3.0
 """`gamma: auto` lies this far above √n, the usual norm of the scaled noise."""
@@ -160,9 +154,9 @@ GRAIN = 1e-5
 """Of the fence's width: the least scale, for a sensor that reads a constant."""
 SAMPLES_PER_REGRESSOR = 3
 """The fewest with which a model with history is designed on."""
-GATHER = Span(400, 3.0, 1000)
+GATHER = Duration(400, 3.0, 1000)
 """The least excitation for a law with history: the slow stages need time to tell."""
-EXCITE_LIMIT = Span(600, 12.0)
+EXCITE_LIMIT = Duration(600, 12.0)
 """With history, the default `excitation_limit` stretches to this."""
 BUDGET = 4
 """All shaking together may last this many times the limit of one phase."""
@@ -173,7 +167,7 @@ BLIND_LEVEL = 0.06
 that a drive that comes on is not struck."""
 TOP_LEVEL = 0.2
 """Beyond this the limits would clip the noise, and the first law with it."""
-DOUBLING = Span(25, 0.25)
+DOUBLING = Duration(25, 0.25)
 """The time in which it doubles: slow enough to see the answer."""
 AMPLE_EFFECT = 1000.0
 """An input is shaken enough when its effect on x⁺ is this many times the noise's variance."""
@@ -183,8 +177,6 @@ PEAK = 3.0
 """The peaks to expect, in standard deviations."""
 HUSH = 0.75
 """Of the way to the fence: whatever took the state there, the shaking has faded out by then."""
-PAUSE = 0.25
-"""When nothing responds, the next try comes after this share of the time waited so far."""
 BURST = 0.25
 """Of the limit: how long such a try lasts."""
 COLOUR = 0.9
@@ -192,18 +184,14 @@ COLOUR = 0.9
 
 # The watch
 
-TRIAL = Span(150, 2.0)
+TRIAL = Duration(150, 2.0)
 """How long a new law is compared with the last good one before it counts as good itself."""
 WORSE = 1.1
 """The ratio of costs that condemns a law. A replay is only as exact as the model."""
 LUCK = 2.5
 """What is added to that ratio for a single tap, and a share of it for several."""
-NOISE_CREDIT = 0.5
-"""Of the other law's cost at rest: this is added to both, so that small sums decide nothing."""
 EVIDENCE = 24
 """The halves of a trial's length over which costs are remembered."""
-WORSE_FOR = Span(50, 0.5)
-"""It must last, because a bolder law pays for a tap sooner than a gentle one."""
 SWINGS = 5
 """This many regular swings that do not die away are an oscillation."""
 SWING_SAMPLES = 24
@@ -216,10 +204,8 @@ SWING_SIGMAS = 10.0
 """Smaller swings, in standard deviations of the command at rest, are noise."""
 FLIPS = 3
 """From limit to limit: a tap takes a bold law there and back, but not on and on."""
-GLANCE = Span(3, 0.02)
+GLANCE = Duration(3, 0.02)
 """How often the cost to go is looked at."""
-LEVEL_GLANCES = 8
-"""The glances over which the cost of a step is averaged."""
 RISES = 4
 """Glances in a row at which it rises, after which a tap would long have turned it down."""
 ABOVE_NOISE = 30.0
@@ -228,26 +214,18 @@ NEAR_FENCE = 0.5
 """Of the way to the fence: a rising cost to go beyond this is a run for it."""
 EXPLOSION = 1000.0
 """With no fence near, it is one once the cost has grown by this factor after those glances."""
-SATURATED = Span(50, 1.0)
-"""A command at its limit for this long, to no avail, is lasting saturation."""
-RELIEF = 0.98
-"""A cost to go that falls to this share shows that the full command avails, as in a long move."""
-ACQUITTAL = 0.7
-"""If the last good law costs this share of the accused one's or more, the cause lay outside."""
-HEARING = 4
-"""The trials' worth of time for which that must hold: a gentle law calms a robot slowly."""
 ATTEMPTS = 4
 """The laws that may be taken back before the controller stops trying."""
 GENTLER = 10.0
 """Each new attempt makes the command this much dearer than the last."""
 HANDOVER = 0.8
 """The factor by which the difference between a PID's command and its successor's fades a step."""
-MOVE = Span(150, 3.0)
+MOVE = Duration(150, 3.0)
 """After a new setpoint, misfits are put down to the new pose for this long."""
 
 # A setpoint that moves
 
-STREAM = Span(12, 0.25)
+STREAM = Duration(12, 0.25)
 """Changes of the setpoint that are no further apart than this belong to one motion."""
 STREAM_CHANGES = 3
 """Fewer are steps."""
@@ -271,26 +249,14 @@ FILTER_STEP = 2.5
 """Each more exact one passes at least this many times the noise of the last."""
 LOUDEST = 300.0
 """And none more than this many times what the feedback would."""
-NOISE_SHARE = 0.01
-"""Of the motion: what the feedforward's noise may amount to, unless it is the gentlest."""
-ROUGHNESS_FADING = 0.97
-"""The factor per step by which a rough patch in the reference is forgotten."""
 SIGNAL_FADING = 0.99
 """The same for the size of the motion, which must outlast its turning points."""
-RETIMING = 0.03
-"""The share of a mistimed setpoint's error that is believed in each period."""
 RATE_FIT = 0.05
 """An entry is another's rate if it leaves less than this share of that one's motion, squared."""
-PLAN_SAMPLES = 50
-"""While the setpoint moves, the feedforward follows a new load after this many samples."""
-PLAN_ROUTINE = 10
-"""With the same load, the model changes so slowly that this many times as long will do."""
-MISMATCH = 1.5
-"""Of the command that a motion takes: swings up to this may be the model's error alone."""
 
 # The fence
 
-STRETCHES = Span(3, 0.05), Span(12, 0.25), Span(40, 1.0)
+STRETCHES = Duration(3, 0.05), Duration(12, 0.25), Duration(40, 1.0)
 """Beyond the fence, the state's peaks are compared over stretches of these lengths."""
 ESCAPES = 3
 """This many stretches in a row with no sign of a return are a runaway."""
@@ -304,7 +270,21 @@ running under it."""
 
 # Off the control path
 
-JOB = Span(1, 0.02)
-"""The least time between the learner's jobs: each costs a switch of threads."""
 BACKLOG = 10_000
 """The transitions that may wait for a learner that cannot keep up. Older ones are dropped."""
+
+NOISE_FADING = 0.97
+SIGNIFICANT = 3.0
+CALMER = 0.7
+START_ROOM = 0.05
+HOLDING = Duration(20, 0.4)
+HOLDING_BLOCKS = 5
+PAIR_FADING = 0.999
+INTEGRAL_SHARE = 0.3
+DEADBAND = 1.0
+LOAD_RIDGE = 1e-3
+LOAD_DATA = Duration(60, 1.5)
+LOAD_MEMORY = 40
+LOAD_FILTER = Duration(4, 0.04)
+SLIP = 0.05
+SLIDING = 0.9

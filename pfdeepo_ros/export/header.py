@@ -13,8 +13,8 @@ from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design import trim
 from pfdeepo_ros.core.law import Law, Target
-from pfdeepo_ros.core.law.guide import ROUGHNESS
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.runtime.reference import ROUGHNESS
 from pfdeepo_ros.core.settings import CURRENT, STEADY, says
 from pfdeepo_ros.export.source import wired
 

@@ -9,13 +9,14 @@ loop can follow, with a price on the noise that it passes.
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.design.integral import left_inverse
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.law.guide import Plan
-from pfdeepo_ros.core.law.stages import responses
 from pfdeepo_ros.core.linalg import Array, identity
+from pfdeepo_ros.core.runtime.reference import Plan
 from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.core.stages import responses
 
 _ANGLES = np.geomspace(1e-4, np.pi, 60)
 _ALL_ANGLES = (np.arange(256) + 0.5) * np.pi / 256
@@ -25,27 +26,23 @@ _PRICES = 10.0 ** np.arange(1, -11, -0.5)
 
 def plan(model: Model, law: Law, s: Settings) -> Plan | None:
     """Return the feedforward, or None if the model finds the loop unstable."""
+    law = law.integrating(None)
     loop, (n, m) = Loop.close(model, law), (model.n, model.m)
-    if model.singular or law.integral is not None or loop.value(s.q, s.r) is None:
+    if model.singular or loop.value(s.q, s.r) is None:
         return None
-    theta, unit, root = model.theta.copy(), np.sqrt(s.r.diagonal()), np.linalg.cholesky(s.q).T
-    if not s.trim:  # no load is believed, but the one that feedforward stands for
-        theta[:, 0] = -theta[:, 1:][:, model.commands].sum(axis=1) @ s.feedforward
-    # The pushes are in the inputs' common unit from here on.
-    settled = np.linalg.inv(identity(len(loop.A)) - loop.F)
-    pushed, loaded = settled @ loop.B / unit, settled[:, :n] @ theta[:, 0]
-    H = np.linalg.pinv(root @ pushed[:n], rcond=th.REACHABLE) @ root
-    bias = -H @ loaded[:n]
-    resting = np.column_stack((bias, H))
-    hold = (loop.K @ pushed + np.diag(1 / unit)) @ resting
-    hold[:, 0] += loop.K @ loaded
+    pushed = np.linalg.solve(identity(len(loop.A)) - loop.F, loop.B)
+    H, (on_u, on_x) = left_inverse(pushed[:n], s), law.at_rest
+    hold = (loop.K @ pushed + identity(m)) @ H
+    # The runtime counts ξ from the setpoint and its holding command, which pushes too.
+    static = H - (identity(m) - on_u) @ hold + on_x
 
-    z = np.exp(1j * _ANGLES)
+    # The pushes are in the inputs' common unit from here on.
+    unit, z = np.sqrt(s.r.diagonal()), np.exp(1j * _ANGLES)
     moved = np.array([np.linalg.solve(at * identity(len(loop.A)) - loop.F, loop.B) for at in z])
-    filters, gains = _fit(moved / unit, loop.K, pushed[:n], H, s)
-    filters = (filters.reshape(len(gains), m, -1, m) @ H).reshape(len(gains), m, -1)
-    back = 1 / unit[:, None]
-    return Plan(law, theta, model.order, back * H, bias / unit, back * filters, gains, unit, hold)
+    push = unit[:, None] * H
+    filters, gains = _fit(moved / unit, loop.K, pushed[:n] / unit, push, s)
+    filters = (filters.reshape(len(gains), m, -1, m) @ push).reshape(len(gains), m, -1)
+    return Plan(hold - s.feedforward_gain, static, push, filters / unit[:, None], gains)
 
 
 def _fit(moved: Array, K: Array, T1: Array, H: Array, s: Settings) -> tuple[Array, Array]:

@@ -26,14 +26,11 @@ class Loop(NamedTuple):
     """Recorded sequences of what enters the rows of x⁺ beside that noise."""
 
     @classmethod
-    def close(cls, model: Model, law: Law, stages: int = 0, strength: Array = 1.0) -> "Loop":
-        """Close the loop with at least `stages`, on a plant whose inputs act `strength` as hard."""
+    def close(cls, model: Model, law: Law, stages: int = 0) -> "Loop":
+        """Close the loop with at least `stages`."""
         n, m, K = model.n, model.m, law.feedback
         stages = max(stages, model.order, law.stages)
         theta = model.theta[:, 1:]
-        if np.ndim(strength) or strength != 1:
-            theta = theta.copy()
-            theta[:, model.commands] *= strength
         if K.shape[1] == n and not stages:
             regressor = np.concatenate((K, identity(n)))
             return cls(theta[:, m:], theta[:, :m], K, model.S_root, regressor, 0)

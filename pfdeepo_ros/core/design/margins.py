@@ -11,8 +11,8 @@ import numpy as np
 
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.law.stages import responses
 from pfdeepo_ros.core.linalg import Array, identity
+from pfdeepo_ros.core.stages import responses
 
 _FREQUENCIES = 500
 _WORK = 3e7  # bounds the frequencies times the cube of the size
@@ -41,22 +41,25 @@ def angles(model: Model) -> Array:
 
 def law_response(law: Law, z: Array) -> Array:
     """Return C, m×n for each z."""
-    (m, n), K, delay = law.gain.shape, law.feedback, law.delay
-    end = n + law.stages * (m + n)
-    by_stage = np.hstack((np.zeros((m, m)), K[:, :end])).reshape(m, law.stages + 1, m + n)
-    seen = np.tensordot(responses(law.stages, z), by_stage, (1, 1))
-    flying = K[:, end : end + m * delay].reshape(m, delay, m)
-    own = seen[..., :m] * z[:, None, None] ** -delay
-    own = own + np.tensordot(z[:, None] ** np.arange(-delay, 0), flying, (1, 1))
-    summed = 0 if law.integral is None else law.integral / (z[:, None, None] - 1)
-    return np.linalg.solve(identity(m) - own, seen[..., m:] + summed)
+    denominator, numerator = _fraction(law, z)
+    if law.integral is not None:
+        numerator = numerator + law.feedback[:, -len(law.gain) :] @ law.integral / (
+            z[:, None, None] - 1
+        )
+    return np.linalg.solve(denominator, numerator)
+
+
+def bias_response(model: Model, law: Law, w: Array) -> Array:
+    """Return the closed loop from the bias to x, n×m for each frequency, without an integral."""
+    z = np.exp(1j * w)
+    G, (denominator, numerator) = _plant(model, law, z), _fraction(law, z)
+    return G @ np.linalg.inv(denominator - numerator @ G) @ (identity(model.m) - law.at_rest[0])
 
 
 def sensitivity(model: Model, law: Law, w: Array) -> Array:
     """Return S, m×m for each frequency."""
     z = np.exp(1j * w)
-    G = model.response(z) * z[:, None, None] ** -law.delay
-    return np.linalg.inv(identity(model.m) - law_response(law, z) @ G)
+    return np.linalg.inv(identity(model.m) - law_response(law, z) @ _plant(model, law, z))
 
 
 def disk_margin(model: Model, law: Law, R: Array) -> float:
@@ -85,6 +88,22 @@ def margins(model: Model, law: Law, R: Array) -> Margins:
         math.degrees(np.minimum(lag, math.tau - lag).min(initial=math.pi)),
         float((lag / at).min(initial=math.inf)),
     )
+
+
+def _plant(model: Model, law: Law, z: Array) -> Array:
+    return model.response(z) * z[:, None, None] ** -law.delay
+
+
+def _fraction(law: Law, z: Array) -> tuple[Array, Array]:
+    """Return D and N of D(z)u = N(z)x, without the integral."""
+    (m, n), K, delay = law.gain.shape, law.feedback, law.delay
+    end = n + law.stages * (m + n)
+    by_stage = np.hstack((np.zeros((m, m)), K[:, :end])).reshape(m, law.stages + 1, m + n)
+    seen = np.tensordot(responses(law.stages, z), by_stage, (1, 1))
+    flying = K[:, end : end + m * delay].reshape(m, delay, m)
+    own = seen[..., :m] * z[:, None, None] ** -delay
+    own = own + np.tensordot(z[:, None] ** np.arange(-delay, 0), flying, (1, 1))
+    return identity(m) - own, seen[..., m:]
 
 
 def _peaks(S: Array, R: Array) -> Array:

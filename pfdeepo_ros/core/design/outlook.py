@@ -1,5 +1,6 @@
-"""What a model expects of a law: the yardsticks by which the running loop is watched."""
+"""What a model expects of a law: the monitor and the excitation hold the robot against it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +14,8 @@ from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.settings import Settings
 
 
-class Rival(NamedTuple):
-    """Another law's loop on the same model, and its cost to go."""
-
-    loop: Loop
-    P: Array
-
-
 class Outlook(NamedTuple):
-    """All on one ξ."""
+    """All on one ξ, which leaves out the integral."""
 
     stages: int
     P: Array
@@ -31,30 +25,28 @@ class Outlook(NamedTuple):
     state_std: Array
     """The RMS of each state at rest."""
     command_std: Array
-    last: Rival | None
-    """The last good law, unless the model finds it unstable."""
-    first: Rival | None
+    first: Loop | None
+    """The loop of the user's law, where there is reason to compare and the model can."""
+    first_cost: float
+    """Its cost per step at rest."""
 
 
-def outlook(model: Model, law: Law, last: Law, s: Settings) -> Outlook | None:
-    """Return the yardsticks, or None if the model finds the law unstable."""
+def outlook(model: Model, law: Law, s: Settings) -> Outlook | None:
+    """Return what to expect, or None if the model finds the law unstable."""
     if model.singular or not model.knows_noise:
         return None
-    first = Law.first(s)
-    stages = max(model.order, law.stages, last.stages, first.stages)
-    loop = Loop.close(model, law, stages)
+    loop, first = Loop.close(model, law.integrating(None)), Loop.close(model, Law.first(s))
     P, Sigma = loop.value(s.q, s.r), loop.covariance()
     if P is None or Sigma is None:
         return None
-
-    def rival(other: Law) -> Rival | None:
-        theirs = Loop.close(model, other, stages)
-        return None if (P := theirs.value(s.q, s.r)) is None else Rival(theirs, P)
-
     variances = Sigma.diagonal()[: model.n], (loop.K @ Sigma @ loop.K.T).diagonal()
     state_std, command_std = (np.sqrt(np.abs(variance)) for variance in variances)
-    rivals = rival(last), rival(first) if model.order else None
-    return Outlook(stages, P, float(np.vdot(P, Sigma)), state_std, command_std, *rivals)
+    # The optimum on a whole state cannot lose, unless an integral spoils it.
+    cost = math.inf
+    if model.order or law.integrates:
+        cost = first._replace(kicks=None).cost(s.q, s.r * (not law.integrates))
+    rival, to_go = first if cost < math.inf else None, float(np.vdot(P, Sigma))
+    return Outlook(loop.stages, P, to_go, state_std, command_std, rival, cost)
 
 
 class Answer(NamedTuple):

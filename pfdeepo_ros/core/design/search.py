@@ -9,6 +9,7 @@ import numpy as np
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design import dither, lqr, structured
 from pfdeepo_ros.core.design.certificate import vouches
+from pfdeepo_ros.core.design.integral import load_error, with_integral
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.design.margins import disk_margin
 from pfdeepo_ros.core.identification.model import Model
@@ -65,6 +66,11 @@ def is_fragile(model: Model, law: Law, s: Settings, least: float) -> bool:
     return Sigma is None or any(np.diag(loop.K @ Sigma @ loop.K.T) > (th.CHATTER * span) ** 2)
 
 
+def is_softer(model: Model, law: Law, s: Settings) -> bool:
+    """Tell whether a change of load would leave a larger error than under the user's PID."""
+    return law.integrates and load_error(model, law, s) > load_error(model, Law.first(s), s)
+
+
 def boldest(
     model: Model, s: Settings, caution: float = 1.0, beat: float = math.inf, patient: bool = False
 ) -> Design:
@@ -79,9 +85,11 @@ def boldest(
     def attempt(caution: float) -> Design:
         if (K := lqr.optimal_gain(model.A, model.B, Q, caution * s.r)) is None:
             return Design(Reason.UNSTABLE)
-        law = law_of(model, K, s.delay)
+        law = with_integral(model, law_of(model, K, s.delay), s)
         if beat < math.inf and not Loop.close(model, law).cost(s.q, s.r) < beat:
             return Design(Reason.LEARNING)
+        if is_softer(model, law, s):  # and so is each for a larger R
+            return Design(Reason.SOFTER)
         return Design(objection(model, law, s) or Reason.LEARNING, law, caution)
 
     while caution <= th.MOST_CAUTION:
@@ -184,14 +192,14 @@ def widest_dither(s: Settings) -> float:
 def dithered(model: Model, law: Law, s: Settings, most: float = math.inf) -> Law:
     """Return the law with the widest dither about 1 that the model allows."""
     width = min(widest_dither(s), most)
-    if width and law.integral is None:
-        loop = Loop.close(model, law)
+    if width and (law.learned or not law.integrates):
+        loop = Loop.close(model, law.integrating(None))
         weights, within = loop.definite_weights(s.q, s.r), (1 - width, 1 + width)
         low, high = dither.interval(loop.A, loop.B, *weights, loop.K, s.beta, within)
         width = min(1 - low, high - 1)
     else:
         width = 0.0
-    return law if width == law.dither else replace(law, dither=width)
+    return law.dithered(width)
 
 
 def more_dithered(model: Model, law: Law, s: Settings) -> Law:

@@ -5,38 +5,36 @@ import numpy as np
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
-from pfdeepo_ros.core.law import Law, Target, Trim
+from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import HUGE, identity, norm
 from pfdeepo_ros.core.settings import Settings
 
 
-def review(model: Model, law: Law, trim: Trim, s: Settings) -> Trim:
-    """Move the target to the model's equilibrium nearest to the one asked for, if the data say so.
+def review(model: Model, law: Law, asked: Target, trim: Target, s: Settings) -> Target:
+    """Return the trim that leads from `asked` to the model's nearest equilibrium, or the old one.
 
-    Leaving what was asked for takes overwhelming evidence, so with no load u is exactly Kξ.
+    A first trim takes overwhelming evidence, so with no load u is exactly Kξ.
     """
-    asked, current = trim
     if not (s.trim and s.safeguard) or model.load_samples < th.LOAD_SAMPLES:
         return trim
-    plausible = model.plausible
-    if current is asked:
-        if _misfit(model, asked) < model.outlier_bar:
-            return trim
-    elif model.load_samples < th.AMPLE_LOAD_SAMPLES and _misfit(model, current) < plausible:
+    if not (trim.u.any() or trim.x.any()):
+        bar = model.outlier_bar
+    else:
+        bar = model.plausible * (model.load_samples < th.AMPLE_LOAD_SAMPLES)
+    if _misfit(model, Target(asked.u + trim.u, asked.x + trim.x)) < bar:
         return trim
-    if _misfit(model, asked) < plausible:
-        return Trim(asked, asked)
-    target = equilibrium(model, law, asked, s)
+    if (none := unless_needless(model, asked, trim)) is not trim:
+        return none
+    u, x = target = equilibrium(model, law, asked, s)
     # A blocked robot looks like an ever larger load: never wind up beyond the limits.
-    sound = norm(target.sample()) <= HUGE and np.all((s.u_min <= target.u) & (target.u <= s.u_max))
-    return Trim(asked, target) if sound else trim
+    sound = norm(target.sample()) <= HUGE and np.all((s.u_min <= u) & (u <= s.u_max))
+    return Target(u - asked.u, x - asked.x) if sound else trim
 
 
-def unless_needless(model: Model, trim: Trim) -> Trim:
-    """Drop a trim for which a truer model sees no need: a hidden motion can pass for a load."""
-    asked, current = trim
-    needless = current is not asked and _misfit(model, asked) < model.plausible
-    return Trim(asked, asked) if needless else trim
+def unless_needless(model: Model, asked: Target, trim: Target) -> Target:
+    """Drop a trim for which the model sees no need: a hidden motion can pass for a load."""
+    needless = _misfit(model, asked) < model.plausible
+    return Target(0 * trim.u, 0 * trim.x) if needless else trim
 
 
 def equilibrium(model: Model, law: Law, asked: Target, s: Settings) -> Target:

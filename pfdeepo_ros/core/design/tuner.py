@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design import lqr, search
+from pfdeepo_ros.core.design.integral import with_integral
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
@@ -110,7 +111,7 @@ class Tuner:
         kicked = reason is Reason.LEARNING and model.kicks is not None
         if model.order and not patient and (kicked or reason is Reason.FRAGILE):
             plain = self._static(model)
-            if plain is not None and Loop.close(model, plain).cost(s.q, s.r) < beat:
+            if plain is not None and self._cost_of_static(model, plain) < beat:
                 return self._adopt(model, plain)
         # Nothing better passes. That is well if the law in force was learned, or is the best.
         best = reason is Reason.LEARNING and not search.objection(model, self.law, s)
@@ -140,7 +141,7 @@ class Tuner:
         news = model.order > self.law.stages or data.count > th.REVIEW_GROWTH * self._known
         share = 1.0 if news and self.law.stages else 1 - th.WORTHWHILE
         if stable and self.law.stages and not self._refusals:
-            shadow = Loop.close(model, search.law_of(model, self._shadow, s.delay))
+            shadow = Loop.close(model, self._candidate_law(model))
             running = Loop.close(model, self.law).cost(s.q, s.r)
             if shadow.cost(s.q, s.r) < share * running and self._offer(model):
                 return True
@@ -176,14 +177,19 @@ class Tuner:
     def _offer(self, model: Model) -> bool:
         """Adopt the shadow if the data vouch for it."""
         s = self._settings
-        law = search.law_of(model, self._shadow, s.delay)
+        law = self._candidate_law(model)
         if not s.safeguard:
             return self._adopt(model, law)
         # A braked robot or a stuck sensor looks like a stable plant that is best left alone.
         reason = search.objection(model, law, s) if model.responds else Reason.NO_RESPONSE
+        reason = reason or (Reason.SOFTER if search.is_softer(model, law, s) else None)
         if reason is Reason.FRAGILE and not model.order:
             return self.solve(model)
         return self._refuse(model, reason) if reason else self._adopt(model, law)
+
+    def _candidate_law(self, model: Model) -> Law:
+        s = self._settings
+        return with_integral(model, search.law_of(model, self._shadow, s.delay), s)
 
     def _adopt(self, model: Model, law: Law) -> bool:
         s, old, shadow = self._settings, self.law, law.gain
@@ -208,7 +214,14 @@ class Tuner:
         # It may never stand trial, and a model can err in what a lasting command does.
         if gain is None or (s.history != 0 and search.share_of(gain, first, s) < 0):
             return None
-        return Law.static(gain, s.delay, learned=True)
+        return with_integral(model, Law.static(gain, s.delay, learned=True), s)
+
+    def _cost_of_static(self, model: Model, law: Law) -> float:
+        """The gain has passed the checks, but its integral has yet to."""
+        s = self._settings
+        if law.integrates and (search.objection(model, law, s) or search.is_softer(model, law, s)):
+            return math.inf
+        return Loop.close(model, law).cost(s.q, s.r)
 
     def _with_gain(self, model: Model, law: Law) -> Law | None:
         """Give a law with history its static gain, or return that alone if it is the better law."""
@@ -216,8 +229,8 @@ class Tuner:
         if s.history == 0:
             return plain
         if plain is not None:
-            ours, theirs = (Loop.close(model, one).cost(s.q, s.r) for one in (law, plain))
-            return plain if theirs < ours else replace(law, gain=plain.gain)
+            better = self._cost_of_static(model, plain) < Loop.close(model, law).cost(s.q, s.r)
+            return plain if better else replace(law, gain=plain.gain)
         # After a change of plant, the first gain may be the one that is unsafe.
         first = Law.first(s).gain
         stable = Loop.close(model, Law.static(first, s.delay)).value(s.q, s.r) is not None
@@ -234,7 +247,8 @@ class Tuner:
     def _running_cost(self, model: Model) -> float:
         """A learned law that is below the floor sets no standard: the first law does."""
         s, law = self._settings, self.law
-        if law.learned and search.is_fragile(model, law, s, th.LENIENCE * search.floor(model, s)):
+        least, outdated = th.LENIENCE * search.floor(model, s), law.integrates != s.has_integral
+        if law.learned and (outdated or search.is_fragile(model, law, s, least)):
             law = Law.first(s)
         return Loop.close(model, law).cost(s.q, s.r)
 

@@ -10,8 +10,8 @@ from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
 
 
-class Suspicion:
-    """Keeps count of the samples that a model fails to predict."""
+class Cusum:
+    """A cumulative sum of the misfits of the samples that a model fails to predict."""
 
     def __init__(self) -> None:
         self.leverage = 0.0
@@ -30,7 +30,7 @@ class Suspicion:
         strange, misfit = misfit / bar, misfit / allowance
         surprise = misfit / bar
         self._recent.append(z)
-        self._heat += (min(misfit, model.outlier_bar) - self._heat) / th.STRENGTH_SAMPLES
+        self._heat += (min(misfit, model.outlier_bar) - self._heat) / th.LOAD_SAMPLES
         if not surprise <= th.USUAL:
             if model.nearly_explains(z):
                 strange = surprise = 0.0
@@ -73,34 +73,6 @@ class Suspicion:
         step = np.median(residuals, axis=0)
         rest = np.mean(np.sum((residuals - step) ** 2, axis=1))
         return bool(step @ step > max(th.LOAD_STEP**2, th.LOAD_STEP * rest))
-
-    def strength(self, model: Model) -> Array | None:
-        """Return how many times as hard each input acts, if that explains the latest misfits."""
-        if self._heat < model.outlier_bar / 2 or len(self._recent) < th.STRENGTH_SAMPLES:
-            return None
-        rows = np.array(self._recent)
-        found = (_strength(model, rows[-count:]) for count in (len(rows), th.STRENGTH_SAMPLES))
-        return next((strength for strength in found if strength is not None), None)
-
-
-def _strength(model: Model, rows: Array) -> Array | None:
-    # Take out the worst sample and a straight line: a tap, its wake and a load are no strength.
-    kept = np.argsort(np.sum(model.whiten(rows)[1] ** 2, axis=1))[:-1]
-    rows, time = rows[kept], kept - kept.mean()
-    rows = rows - rows.mean(axis=0) - np.outer(time, time @ rows / (time @ time))
-    misfit, effects = model.whiten(rows)[1].ravel(), []
-    for entries in 1 + model.commands.T:
-        alone = np.zeros_like(rows)
-        alone[:, entries] = rows[:, entries]
-        effects.append(-model.whiten(alone)[1].ravel())
-    H = np.column_stack(effects)
-    if len(misfit) - 2 * model.n < model.m + 4 or not np.isfinite(H.T @ H + misfit @ misfit).all():
-        return None
-    # An input that has hardly acted is taken to be as before.
-    gram = H.T @ H + model.outlier_bar / 4 * np.eye(model.m)
-    excess = np.linalg.lstsq(gram, H.T @ misfit, rcond=None)[0]
-    rest = misfit - H @ excess
-    return 1 + excess if rest @ rest < (1 - th.STRENGTH_SHARE) * (misfit @ misfit) else None
 
 
 def unreached(data: Data, coarse: Array) -> int | None:

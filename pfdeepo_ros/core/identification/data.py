@@ -93,6 +93,14 @@ class Data:
         self.count += 1
         self.loads += 1
 
+    def shifted(self, offset: Array) -> "Data":
+        """Return the data that would have come with a constant added to each [u; x]."""
+        if not offset.any():
+            return self
+        factor = self.factor.copy(order="F")
+        factor[0, 1:] += factor[0, 0] * np.r_[np.tile(offset, self.order + 1), offset[self.m :]]
+        return replace(self, factor=factor)
+
     def without_load(self) -> "Data":
         """Return the data as the paper reads them, with c known to be 0."""
         factor, first = self.factor.copy(order="F"), self.factor[:1].copy()

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
-from pfdeepo_ros.core.identification.change import Suspicion
+from pfdeepo_ros.core.identification.change import Cusum
 from pfdeepo_ros.core.identification.data import Data
-from pfdeepo_ros.core.identification.grain import Grain
 from pfdeepo_ros.core.identification.kicks import Kicks
 from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.identification.quantisation import Quantisation
 from pfdeepo_ros.core.identification.screening import explains, screen
 from pfdeepo_ros.core.identification.survey import Survey, Thread
 from pfdeepo_ros.core.linalg import HUGE, Array, norm
@@ -33,6 +33,19 @@ class Transition(NamedTuple):
     restarts_load: bool = False
 
 
+class Regime(NamedTuple):
+    """How the samples of the moment are to be read."""
+
+    new_pose: bool = False
+    """Misfits are put down to the load, and never to a change of plant."""
+    first_model: bool = False
+    """Misfits mean that the model is wrong, and not outdated."""
+    converged: bool = False
+    """Nobody needs a model without history renewed on every sample."""
+    validated: bool = False
+    """A law has passed. A model with history takes only samples that tell it more."""
+
+
 class Estimator:
     """Keeps the data and the model fitted to them. With the safeguard, it keeps them clean."""
 
@@ -49,14 +62,6 @@ class Estimator:
         self._stages = s.history if self._fixed else s.longest_history * s.safeguard
         self._probation = 5 * (data.n + data.m) + 10
         self.rejected = self.changes = self.shift = self.starts = 0
-        self.forgiving = False
-        """While True, misfits are put down to the load and never to a change of plant."""
-        self.tentative = False
-        """While True, misfits mean that the first model is wrong, and not outdated."""
-        self.leisurely = False
-        """While True, nobody needs a model without history renewed on every sample."""
-        self.frugal = False
-        """While True, the model is proven. With history it takes only samples that tell it more."""
         if deep is not None and deep.order < self._stages:
             self._stages, deep = (self._stages, None) if self._fixed else (deep.order, deep)
         self._start(data, deep and deep.leading(self._stages), min(order, self._stages))
@@ -105,7 +110,7 @@ class Estimator:
     def set_aside(self) -> None:
         """Go on without a history that is real but makes no difference to the law."""
         self.survey, self._aside = None, self.survey
-        self.suspicion = Suspicion()
+        self.cusum = Cusum()
         self._refit()
 
     def settle(self) -> None:
@@ -150,7 +155,7 @@ class Estimator:
                 self.settle()
         self._refit()
 
-    def observe(self, transition: Transition, s: Settings) -> bool:
+    def observe(self, transition: Transition, s: Settings, regime: Regime) -> bool:
         """Take in the next transition of a running loop, and return False if it is an outlier."""
         x, u, x_next, periods, counts, restart_load = transition
         self._settings, survey = s, self.survey
@@ -165,7 +170,7 @@ class Estimator:
         if periods != 1 or not counts or (model.order and deep is None):
             return True
 
-        allowance = 1.0 if self.frugal else self.grain.allowance((x_next - x).tolist())
+        allowance = 1.0 if regime.validated else self.quantisation.allowance((x_next - x).tolist())
         ready = model.order or self._unjudged is None
         judging = self._safeguard and ready and model.knows_noise
         if (
@@ -175,28 +180,28 @@ class Estimator:
             and not explains(model, deep[None, self._columns])[0]
         ):
             return True
-        outlier = judging and self.suspicion.is_outlier(
+        outlier = judging and self.cusum.is_outlier(
             model, deep[self._columns] if model.order else z, allowance
         )
-        if judging and self.suspicion.stirring and not (self.frugal or model.responds):
+        if judging and self.cusum.stirring and not (regime.validated or model.responds):
             self.start_over()  # the drive has come on, and what went before would halve B
             return False
-        if judging and self.suspicion.alarmed(model):
-            if self.tentative and survey is not None and survey.pooling and model.responds:
-                self.suspicion.calm()
+        if judging and self.cusum.alarmed(model):
+            if regime.first_model and survey is not None and survey.pooling and model.responds:
+                self.cusum.calm()
                 survey.review(s.forgetting, rescreen=True)
                 self._refit()
                 if not self.order:  # then the first samples were too quiet to judge the rest by
                     self.start_over()
                 return False
-            if not (self.forgiving or self.suspicion.share_a_load(model)):
+            if not (regime.new_pose or self.cusum.share_a_load(model)):
                 self.rejected += 1
                 self.start_over(changed=True)
                 return False
-            self.suspicion.calm()
+            self.cusum.calm()
             outlier, restart_load = False, True
-        elif self.frugal and model.order and self.suspicion.load_has_stepped(model):
-            self.suspicion.calm()
+        elif regime.validated and model.order and self.cusum.load_has_stepped(model):
+            self.cusum.calm()
             outlier, restart_load = False, True
             assert survey is not None
             survey.disown()
@@ -205,9 +210,9 @@ class Estimator:
             outlier = not explains(Model(self.data), z[None])[0]
         self.rejected += outlier
 
-        if model.order and judging and not (outlier or restart_load or self._is_news()):
+        if model.order and judging and not (outlier or restart_load or self._is_news(regime)):
             return True
-        if survey is None and self.leisurely and not restart_load:
+        if survey is None and regime.converged and not restart_load:
             if not outlier:
                 self._waiting.append(z)
             if len(self._waiting) >= th.STRIDE:
@@ -247,7 +252,7 @@ class Estimator:
         self._unjudged: list[Array] | None = None
         if self._safeguard and data.count < self._probation:
             self._unjudged = []
-        self.suspicion, self._kicks, self.grain = Suspicion(), Kicks(), Grain(n)
+        self.cusum, self._kicks, self.quantisation = Cusum(), Kicks(), Quantisation(n)
         self.model = Model(data)
         self._refit()
 
@@ -257,7 +262,7 @@ class Estimator:
             if survey.data.pairs:
                 self.data.echo, self.data.pairs = survey.data.echo, survey.data.pairs
             if survey.order != self.model.order:
-                self.suspicion = Suspicion()
+                self.cusum = Cusum()
             if survey.order:
                 self._fitted = survey.data.leading(survey.order)
                 self._columns = survey.data.columns(survey.order)
@@ -270,10 +275,10 @@ class Estimator:
             self.data, self._waiting = self.snapshot(), []
             self.model = Model(self.data)
 
-    def _is_news(self) -> bool:
-        if not self.frugal or self.model.load_samples < th.AMPLE_LOAD_SAMPLES:
+    def _is_news(self, regime: Regime) -> bool:
+        if not regime.validated or self.model.load_samples < th.AMPLE_LOAD_SAMPLES:
             return True
-        return self.suspicion.leverage * self._fitted.count > th.NEWS * len(self._fitted.retired)
+        return self.cusum.leverage * self._fitted.count > th.NEWS * len(self._fitted.retired)
 
     def _add(self, z: Array, restart_load: bool) -> None:
         if (forgetting := self._settings.forgetting) < 1:

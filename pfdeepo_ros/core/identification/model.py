@@ -8,8 +8,8 @@ from scipy.linalg.lapack import dgesv, dtrtri
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.data import Data
-from pfdeepo_ros.core.law.stages import dynamics, responses
 from pfdeepo_ros.core.linalg import Array, identity, stack
+from pfdeepo_ros.core.stages import dynamics, responses
 
 
 class Model:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
-from pfdeepo_ros.core.identification import grain
+from pfdeepo_ros.core.identification import quantisation
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
@@ -21,11 +21,11 @@ def screen(trusted: Data, rows: Array) -> Array:
     """
     n, m = trusted.n, trusted.m
     keep = np.ones(len(rows), dtype=bool)
-    jumped = grain.jumps(rows[:, -n:] - rows[:, 1 + m : 1 + m + n])
+    jumped = quantisation.jumps(rows[:, -n:] - rows[:, 1 + m : 1 + m + n])
     if not jumped.any():
         return keep
     by_state = jumped.T[jumped.any(axis=0)]
-    coarseness = grain.allowances(jumped, jumped.sum(axis=0), len(rows))
+    coarseness = quantisation.allowances(jumped, jumped.sum(axis=0), len(rows))
 
     for _ in range(_CORE_ROUNDS):
         model = Model(trusted.plus(rows[keep]))

@@ -10,8 +10,8 @@ from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification import order as orders
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.screening import screen_history
-from pfdeepo_ros.core.law.stages import Stages, steps
 from pfdeepo_ros.core.linalg import Array, norm
+from pfdeepo_ros.core.stages import Stages, steps
 
 _ONE = np.ones(1)
 

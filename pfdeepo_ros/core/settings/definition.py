@@ -48,7 +48,9 @@ def _upper_bound(value: Any, lower: Array, lower_name: str) -> Array:
 
 
 def _setpoint(value: Any, s: "Settings") -> Array:
-    if says(value, CURRENT):
+    if isinstance(value, str) and value.strip().lower() == CURRENT:
+        if value != CURRENT:
+            raise ValueError(f"must be numbers or a word, not '{value}'; did you mean '{CURRENT}'?")
         return CURRENT
     setpoint = p.stream_vector(value, s.n_states)
     bounds = zip(s.x_min.tolist(), setpoint.tolist(), s.x_max.tolist(), strict=True)
@@ -72,6 +74,24 @@ def _pid_term(value: Any, s: "Settings") -> Array | None:
     if s.initial_gain.any():
         raise ValueError("takes the place of initial_gain; give one or the other")
     return p.matrix(value, s.n_inputs, s.n_states)
+
+
+def _joints(value: Any, s: "Settings") -> tuple[str, ...]:
+    names = p.texts(value)
+    if s.urdf and not names:
+        raise ValueError("is needed with urdf: name the joints in the order of the commands")
+    if names and not len(set(names)) == len(names) == s.n_inputs:
+        raise ValueError(f"must name {s.n_inputs} different joints, one per input, not {names}")
+    if names and s.n_states < s.n_inputs:
+        raise ValueError("needs each joint's position among the states")
+    return names
+
+
+def _reach(value: Any, s: "Settings") -> Array:
+    reach = p.bound(value, s.n_states, math.inf)
+    if not np.all(reach > 0):
+        raise ValueError(f"must be above 0, or inf for no limit, not {reach.min():g}")
+    return reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,7 +263,8 @@ class Settings(Schema):
     )
     trim: bool = setting(
         True,
-        "Cancel a constant load once the data prove it. Needs the safeguard.",
+        "Without integral action, cancel a constant load once the data prove it. "
+        "Needs the safeguard.",
         lambda v, s: p.flag(v),
         live=True,
     )
@@ -281,7 +302,7 @@ class Settings(Schema):
     safe_command: Array = setting(
         0.0,
         "Sent, within the limits, after a runaway, on a timeout, on deactivation and at shutdown. "
-        "steady is the command that holds the robot where it is.",
+        "steady is the command that has been holding the robot.",
         lambda v, s: STEADY if says(v, STEADY) else p.vector(v, s.n_inputs),
         live=True,
     )
@@ -292,6 +313,24 @@ class Settings(Schema):
         lambda v, s: p.matrix(v, s.n_inputs, s.n_states),
         live=True,
     )
+    integral: Any = setting(
+        AUTO,
+        "Integral action in the learned law. auto has it where the first law has an I, or there "
+        "is a urdf.",
+        lambda v, s: AUTO if says(v, AUTO) else p.flag(v),
+    )
+    urdf: str = setting(
+        None,
+        "The robot's URDF, as a file or as text. It adds gravity, inertia and a payload to the "
+        "load model.",
+        lambda v, s: p.text(v),
+    )
+    joints: tuple[str, ...] = setting(
+        None, "The joints in the order of the commands, for the load model.", _joints
+    )
+    excitation_reach: Array = setting(
+        None, "How far the excitation may move each state from its setpoint.", _reach, live=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -299,8 +338,10 @@ class Settings(Schema):
             for name in ("u_min", "u_max"):
                 if not np.isfinite(getattr(self, name)).all():
                     raise ValueError(f"excitation_std auto needs {name} on every input; set it")
-            if not np.isfinite([self.x_min, self.x_max]).any():
-                raise ValueError("excitation_std auto needs a fence; set x_min and x_max")
+            if not np.isfinite([self.x_min, self.x_max, self.excitation_reach]).any():
+                raise ValueError(
+                    "excitation_std auto needs a fence; set x_min and x_max, or excitation_reach"
+                )
 
     def aimed_at(self: _Self, setpoint: Any) -> _Self:
         """Return `changed(setpoint=setpoint)`, fast enough for a stream."""
@@ -308,9 +349,24 @@ class Settings(Schema):
             checked = _setpoint(setpoint, self)
         except ValueError as error:
             raise ValueError(f"setpoint {error}") from None
+        return self._with(setpoint=checked)
+
+    def retimed(self: _Self, rate: float) -> _Self:
+        """Return the settings of a loop that has turned out to run at another rate."""
+        return self._with(rate=rate)
+
+    def _with(self: _Self, **checked: Any) -> _Self:
         copy = object.__new__(type(self))
-        copy.__dict__.update(self.__dict__, setpoint=checked)
+        copy.__dict__.update(self.__dict__, **checked)
         return copy
+
+    @property
+    def has_integral(self) -> bool:
+        """Whether learned laws get integral action."""
+        if not says(self.integral, AUTO):
+            return bool(self.integral)
+        sums = self.initial_i is not None and self.initial_i.any()
+        return self.safeguard and bool(sums or self.urdf)
 
     @property
     def default_excitation_limit(self) -> int:

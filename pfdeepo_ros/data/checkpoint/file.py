@@ -14,17 +14,23 @@ from typing import Any
 import numpy as np
 
 from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Target
 from pfdeepo_ros.core.memory import Memory
+from pfdeepo_ros.core.runtime.load import TERMS, LoadModel
 from pfdeepo_ros.core.settings import MAX_HISTORY, MAX_INPUTS, MAX_STATES
 from pfdeepo_ros.core.settings import parsing as p
 from pfdeepo_ros.data.errors import CheckpointError
 from pfdeepo_ros.link.fields import Field
 
 FORMAT = "pfdeepo-checkpoint"
-VERSION = 2
-_ADDED_IN_VERSION_2 = {"stages": 0, "order": 0, "caution": 1.0, "deep": None}
+VERSION = 3
+_ADDED_IN = {
+    2: {"stages": 0, "order": 0, "caution": 1.0, "deep": None},
+    3: {"proven": True},
+}
 _LARGEST = 32 * 2**20
+_MOST_MEMBERS = 64
 _MEND = "It was left as it is; move it away or choose another path"
 
 
@@ -88,9 +94,18 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
         "stages": memory.stages,
         "order": memory.order,
         "caution": memory.caution,
+        "proven": memory.proven,
         "deep": deep and {"stages": deep.order, "count": deep.count, "loads": deep.loads},
     }
-    history = {} if deep is None else {"deep_factor": deep.factor, "deep_retired": deep.retired}
+    optional: dict[str, Any] = {"held": memory.held, "integral": memory.integral}
+    if memory.integral is not None:
+        optional["deadband"] = np.broadcast_to(memory.deadband, data.n)
+    if deep is not None:
+        optional |= {"deep_factor": deep.factor, "deep_retired": deep.retired}
+    if memory.load is not None:
+        optional |= {f"load_{name}": 1.0 * part for name, part in memory.load._asdict().items()}
+    if memory.load_data is not None:
+        optional |= {f"load_{name}": part for name, part in vars(memory.load_data).items()}
     archive = io.BytesIO()
     np.savez(
         archive,
@@ -102,7 +117,7 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
         echo=data.echo,
         asked=np.concatenate(memory.asked),
         target=np.concatenate(memory.target),
-        **history,
+        **{name: part for name, part in optional.items() if part is not None},
     )
     try:
         _replace(path.resolve(), archive.getvalue())
@@ -116,20 +131,17 @@ def load(path: Path) -> Checkpoint:
     """Read a checkpoint, or raise CheckpointError."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _LARGEST:
-                raise ValueError("it is too large")
-            # Reading a member to its end is what checks its CRC.
-            arrays = {
-                name.removesuffix(".npy"): np.load(
-                    io.BytesIO(archive.read(name)), allow_pickle=False
-                )
-                for name in archive.namelist()
-            }
+            members = archive.infolist()
+            if len(members) > _MOST_MEMBERS or sum(one.file_size for one in members) > _LARGEST:
+                raise ValueError(f"it is too large: the limit is {_LARGEST >> 20} MB")
+            arrays = {one.filename.removesuffix(".npy"): _array(archive, one) for one in members}
         meta = json.loads(arrays["meta"].item())
         if meta["format"] != FORMAT:
             raise ValueError("it is of another format")
-        if meta["version"] in (1, VERSION):
-            return _read(meta | _ADDED_IN_VERSION_2 if meta["version"] == 1 else meta, arrays)
+        if meta["version"] in range(1, VERSION + 1):
+            for version in range(int(meta["version"]) + 1, VERSION + 1):
+                meta |= _ADDED_IN[version]
+            return _read(meta, arrays)
     except (PermissionError, FileNotFoundError, IsADirectoryError) as error:
         raise CheckpointError(f"cannot read checkpoint {path}: {error.strerror}") from None
     except _DAMAGE as error:
@@ -144,6 +156,16 @@ _DAMAGE = (
     *(ValueError, TypeError, KeyError, EOFError, OSError, RuntimeError, MemoryError),
     *(zipfile.BadZipFile, zlib.error),
 )
+
+
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    """Unpack no more than the member claims to hold. Reaching its end checks its CRC."""
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError("it is packed by a method that NumPy does not use")
+    with archive.open(member) as file:
+        content = io.BytesIO(file.read(member.file_size + 1))
+    array: np.ndarray = np.load(content, allow_pickle=False)
+    return array
 
 
 def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
@@ -172,6 +194,25 @@ def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
             p.number(counts["loads"], least=1),
         )
 
+    def member(name: str, *shape: int) -> np.ndarray | None:
+        return array(name, *shape) if name in arrays else None
+
+    def indices(name: str, least: int) -> np.ndarray:
+        return np.array([p.integer(i, least=least, most=n - 1) for i in array(name, m)])
+
+    load = load_data = None
+    if "load_weights" in arrays:
+        load = LoadModel(
+            indices("load_positions", 0),
+            array("load_weights", len(TERMS), m),
+            array("load_span", 2, m),
+            p.vector(array("load_slip", m), m, above=0),
+            indices("load_velocities", -1),
+            array("load_lag", m),
+        )
+    if "load_gram" in arrays:
+        shape = LoadData.empty(m).gram.shape
+        load_data = LoadData(array("load_gram", *shape), array("load_unseen", 2, m))
     stages, deep = p.integer(meta["stages"], most=MAX_HISTORY), meta["deep"]
     deep = deep and data("deep_", deep, p.integer(deep["stages"], most=MAX_HISTORY))
     memory = Memory(
@@ -188,6 +229,12 @@ def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
         deep=deep or None,
         order=p.integer(meta["order"], most=deep.order if deep else 0),
         caution=p.number(meta["caution"], least=1),
+        integral=member("integral", m, n),
+        deadband=array("deadband", n) if "integral" in arrays else 0.0,
+        proven=p.flag(meta["proven"]),
+        held=member("held", m + n),
+        load=load,
+        load_data=load_data,
     )
     paths = p.texts(meta["state_fields"]), p.texts(meta["command_fields"])
     return Checkpoint(memory, optional("rate"), optional("period"), *paths)

@@ -10,7 +10,7 @@ from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design import lqr, search, structured, trim
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
-from pfdeepo_ros.core.law import Law, Target, Trim
+from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.data.fit.excerpt import Samples
@@ -106,8 +106,8 @@ def resting_point(
     U, X = samples.inputs[samples.kept], samples.states[samples.kept]
     point = Target(centre(U), centre(X))
     if aim is not None:
-        asked = Trim.none(point.u, aim)
-        return Target(trim.review(model, law, asked, s.changed(trim=True)).target.u, aim)
+        none, trimmed = Target(0 * point.u, 0 * aim), s.changed(trim=True)
+        return Target(point.u + trim.review(model, law, Target(point.u, aim), none, trimmed).u, aim)
     leverage, misfit = model.judge(z := point.sample(model.order))
     if misfit > model.outlier_bar * leverage:
         # The least move, in units of the log's own spread, after which the plant would rest.

@@ -15,6 +15,16 @@ from pfdeepo_ros.link.wiring import NodeSettings
 COMMAND_TYPE = "std_msgs/msg/Float64MultiArray"
 """What ros2_control's forward controllers take."""
 
+_TOLERANCE = 0.03, 0.02
+"""The position error that is worth a full command: in rad or m, and as a share of the range."""
+_BANDWIDTH = 30.0
+"""In rad/s. An error of this many tolerances per second is worth a full command too."""
+_REACH = 3.5
+"""The tolerances by which the excitation may move a joint."""
+_POSITION_GAIN = 2.0
+"""A position command may leave its setpoint by this many tolerances."""
+_DISK_MARGIN = 0.9
+"""An arm's inertia changes with its pose, and friction makes a shaken joint look too tame."""
 _WIDTH = 100
 _SMALLEST = 1e-50  # one over its square is the largest number that a setting takes
 
@@ -23,9 +33,17 @@ Section = tuple[str, dict[str, Any]]
 
 
 def starter_file(
-    axes: Sequence[Axis], interface: str, state: str, command: str, rate: float, checkpoint: Path
+    axes: Sequence[Axis],
+    interface: str,
+    state: str,
+    command: str,
+    rate: float,
+    checkpoint: Path,
+    urdf: str = "",
 ) -> str:
     """Return the file's text. The node accepts it, or this raises ValueError."""
+    names = [axis.name for axis in axes]
+    reach = [_REACH * _tolerance(axis) for axis in axes] + [math.inf for a in axes if a.velocity]
     sections = [
         *_signals(axes, interface, state, command, rate),
         _limits(axes),
@@ -33,8 +51,12 @@ def starter_file(
         _first_law(axes, interface),
         *_operating_point(axes, interface),
         (
-            "It measures the noise at rest, and shakes no harder than it needs.",
-            {"gamma": AUTO, "excitation_std": AUTO},
+            "The load model learns these joints' friction, and with the URDF their weight too.",
+            {"joints": names, "integral": True} | ({"urdf": urdf} if urdf else {}),
+        ),
+        (
+            "It measures the noise at rest, and shakes no harder than it needs, within this reach.",
+            {"gamma": AUTO, "excitation_std": AUTO, "excitation_reach": reach},
         ),
         (
             "It starts frozen, on the first law. The service ~/resume lets it learn.",
@@ -84,19 +106,25 @@ def _limits(axes: Sequence[Axis]) -> Section:
     return f"The commands' limits and the fence, within {1 - MARGIN:.0%} of the robot's.", values
 
 
+def _tolerance(axis: Axis) -> float:
+    most, share = _TOLERANCE
+    return axis.wishes.tolerance or min(most, share * (axis.position.high - axis.position.low))
+
+
 def _weights(axes: Sequence[Axis], interface: str) -> Section:
-    errors = [axis.tolerance for axis in axes]
-    speeds = [max(map(abs, axis.velocity)) for axis in axes if axis.velocity]
-    # A position command is weighed by how far it leaves the setpoint.
-    commands = errors if interface == "position" else [max(map(abs, a.command)) for a in axes]
+    errors = [_tolerance(axis) for axis in axes]
+    speeds = [_BANDWIDTH * _tolerance(axis) for axis in axes if axis.velocity]
+    commands = [max(map(abs, axis.command)) for axis in axes]
+    if interface == "position":
+        commands = [_POSITION_GAIN * error for error in errors]
     if (least := min(errors + speeds + commands)) < _SMALLEST:
         raise ValueError(f"a limit or tolerance of {least:g} is too small to weigh; check its unit")
     q, r = ([float(f"{size**-2:.3g}") for size in sizes] for sizes in (errors + speeds, commands))
     comment = (
         "Bryson's rule: one over the square of the error or command that you would accept.\n"
-        "A lower r gives a stiffer law."
+        "A lower r gives a stiffer law, as far as the margin allows."
     )
-    return comment, {"q": q, "r": r}
+    return comment, {"q": q, "r": r, "disk_margin": _DISK_MARGIN}
 
 
 def _first_law(axes: Sequence[Axis], interface: str) -> Section:

@@ -1,17 +1,30 @@
 """A static gain, a PID and a law with history, as one type."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pfdeepo_ros.core.law import stages as chain
+from pfdeepo_ros.core import stages as chain
 from pfdeepo_ros.core.linalg import Array, identity, read_only
 from pfdeepo_ros.core.settings import Settings
 
 
+class Target(NamedTuple):
+    """A command and a state: u = target.u + K(x − target.x)."""
+
+    u: Array
+    x: Array
+
+    def sample(self, order: int = 0) -> Array:
+        """Return the z of a plant that rests here."""
+        return np.concatenate(([1.0], *(self.u, self.x) * (order + 1), self.x))
+
+
 @dataclass(frozen=True, eq=False)
 class Law:
-    """u = Kξ, for ξ = [x; w₁; …; the commands in flight, oldest first; a PID's integral].
+    """u = Kξ, for ξ = [x; w₁; …; the commands in flight, oldest first; an integral].
 
     All of ξ is counted from the target. The stages w are fed with x and the command that acts.
     """
@@ -27,6 +40,8 @@ class Law:
     dither: float = 0.0
     """The command may be scaled by 1 ± this."""
     learned: bool = False
+    deadband: Array = 0.0
+    """The integral takes no notice of an error this small, so that it does not hunt at rest."""
 
     def __post_init__(self) -> None:
         for name in ("gain", "feedback"):
@@ -56,6 +71,43 @@ class Law:
             return cls.static(s.initial_gain, s.delay)
         P, I, D = (0 * s.initial_gain if term is None else term for term in terms)
         return cls.pid(P, I, D, s.rate, s.delay)
+
+    @property
+    def integrates(self) -> bool:
+        """Whether it has integral action."""
+        return self.integral is not None
+
+    @property
+    def is_dynamic_first(self) -> bool:
+        """Whether it is the user's, and has a D."""
+        return self.stages > 0 and not self.learned
+
+    @cached_property
+    def proportional(self) -> Array:
+        """K without the columns of the integral."""
+        return self.feedback[:, : -len(self.gain)].copy() if self.integrates else self.feedback
+
+    @property
+    def at_rest(self) -> tuple[Array, Array]:
+        """What K makes of a constant command, m×m, and of a constant state, m×n."""
+        (m, n), K = self.gain.shape, self.proportional
+        end = n + self.stages * (m + n)
+        stages = K[:, n:end].reshape(m, self.stages, m + n).sum(axis=1)
+        flying = K[:, end:].reshape(m, self.delay, m).sum(axis=1)
+        return stages[:, :m] + flying, K[:, :n] + stages[:, m:]
+
+    def integrating(self, integral: Array | None, deadband: Array = 0.0) -> "Law":
+        """Return it with another integral or with none. At rest, the integral is the command."""
+        if integral is None and not self.integrates:
+            return self
+        # The commands that the law remembers are counted from the integral.
+        tail = [] if integral is None else [identity(len(self.gain)) - self.at_rest[0]]
+        feedback = np.hstack((self.proportional, *tail))
+        return replace(self, feedback=feedback, integral=integral, deadband=deadband)
+
+    def dithered(self, width: float) -> "Law":
+        """Return it with another dither."""
+        return self if width == self.dither else replace(self, dither=width)
 
     def padded(self, stages: int) -> Array:
         """Return K for a ξ with at least as many stages."""
@@ -88,16 +140,3 @@ class Law:
         A, B, _ = self.dynamics(self.stages)
         F = A + B @ K
         return F[n:, n:], F[n:, :n], K[:, n:], K[:, :n]
-
-    def weakened(self, factor: Array) -> "Law":
-        """Return the law that acts the same once the inputs are `factor` times as strong."""
-        n = self.gain.shape[1]
-        columns = [np.ones(n), *(factor, np.ones(n)) * self.stages, *(factor,) * self.delay]
-        columns += [factor] * (self.integral is not None)
-        rows = factor[:, None]
-        return replace(
-            self,
-            gain=self.gain / rows,
-            feedback=self.feedback * np.concatenate(columns) / rows,
-            integral=None if self.integral is None else self.integral / rows,
-        )

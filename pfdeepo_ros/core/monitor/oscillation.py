@@ -20,6 +20,11 @@ class Swings:
         self._past: deque[tuple[float, int]] = deque(maxlen=2)
         self._run = self._run_length = 0
 
+    @property
+    def length(self) -> int:
+        """The periods of the last swing, or of the one under way if that is longer."""
+        return max(self._length, self._past[-1][1] if self._past else 0)
+
     def add(self, point: list[float], floor: float) -> bool:
         """Take the next point, and tell whether swings beyond `floor` have gone on for too long."""
         self._since += 1
@@ -66,6 +71,8 @@ class Rails:
         """A stay at a limit counts from `least` samples on."""
         self._least, self._side = least, 0.0
         self._stay = self._away = self._flips = 0
+        self.length = 0
+        """The periods from the last flip but one to the last."""
 
     def add(self, side: float) -> bool:
         """Take the sign of the excess, or 0 for none, and tell whether the flips are too many."""
@@ -75,6 +82,6 @@ class Rails:
         if side != self._side or self._away > self._stay:
             straight = side != self._side and self._least <= self._stay >= self._away / 2
             self._flips = self._flips + 1 if straight else 0
-            self._side, self._stay = side, 0
+            self._side, self._stay, self.length = side, 0, self._stay + self._away
         self._stay, self._away = self._stay + 1, 0
         return self._flips >= th.FLIPS

@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
-from pfdeepo_ros.core.linalg import Array, read_only
+from pfdeepo_ros.core.linalg import HUGE, Array, read_only
 
 
 @lru_cache(maxsize=16)
@@ -70,3 +70,34 @@ class Stages:
         else:
             rows[1:] += fraction * (self._G.dot(rows) - rows[1:])
         rows[0, m:] = x_next
+
+
+class Past(Stages):
+    """All that a loop remembers: stages that are fed with each command only when it acts."""
+
+    def __init__(self, n: int, m: int, count: int, delay: int) -> None:
+        super().__init__(n, m, count)
+        self.in_flight = np.zeros((delay, m))
+
+    def rest(self, u: Array, x: Array) -> None:
+        """Remember nothing but a rest at x under u."""
+        super().rest(u, x)
+        self.in_flight[:] = u
+
+    def push(self, u: Array, x_next: Array, fraction: float = 1.0) -> None:
+        """Go on by a period in which u was sent, or by a fraction of one."""
+        flying = self.in_flight
+        super().push(flying[0] if len(flying) else u, x_next, fraction)
+        if len(flying):
+            shifted = np.clip(np.vstack((flying[1:], u)), -HUGE, HUGE)
+            self.in_flight = shifted if fraction == 1 else flying + fraction * (shifted - flying)
+
+    def carry(self, moved: Array) -> None:
+        """Move all but the newest state along with a reference [u; x]."""
+        self.rows[1:] += moved
+        self.in_flight += moved[: self._m]
+
+    def state(self, stages: int, rest: Array, u: Array) -> Array:
+        """Return ξ with this many stages, counted from a rest [u; x]."""
+        xi = (self.rows[: stages + 1] - rest).ravel()[self._m :]
+        return np.concatenate((xi, (self.in_flight - u).ravel())) if len(self.in_flight) else xi

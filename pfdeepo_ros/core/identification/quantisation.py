@@ -28,7 +28,7 @@ def allowances(jumped: Array, totals: Array, count: int) -> Array:
     return np.max(jumped * seldom, axis=-1, initial=np.inf if unknown else 1.0)
 
 
-class Grain:
+class Quantisation:
     """Counts the jumps in a running loop."""
 
     def __init__(self, n: int) -> None:

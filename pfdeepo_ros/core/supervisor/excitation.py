@@ -6,12 +6,12 @@ import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.outlook import Answer
-from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.phases.fence import reach
+from pfdeepo_ros.core.linalg import HUGE, Array
+from pfdeepo_ros.core.monitor.fence import reach
 from pfdeepo_ros.core.settings import AUTO, Settings, says
 
 
-class Shaker:
+class Excitation:
     """White noise of the user's size or, under `auto`, noise that finds its own."""
 
     level: Array
@@ -20,9 +20,7 @@ class Shaker:
     def __init__(self, s: Settings) -> None:
         self.total = 0
         """The commands that count against the budget."""
-        self.strength: Array = np.ones(s.n_inputs)
-        """How many times as hard the inputs act as when the user chose the size."""
-        self.has_history = False
+        self._has_history = False
         self.configure(s)
         self.begin()
 
@@ -30,6 +28,7 @@ class Shaker:
         """Take new settings."""
         was_auto = getattr(self, "auto", False)
         self._settings, self.auto = s, says(s.excitation_std, AUTO)
+        self._confined = bool(np.isfinite(s.excitation_reach).any())
         self._half_range = (s.u_max - s.u_min) / 2
         if not (self.auto and was_auto):
             self._start_level()
@@ -54,7 +53,7 @@ class Shaker:
     def limit(self) -> int:
         """The commands after which one excitation gives up. Only the default limit stretches."""
         s = self._settings
-        if (self.has_history or self.auto) and s.excitation_limit == s.default_excitation_limit:
+        if (self._has_history or self.auto) and s.excitation_limit == s.default_excitation_limit:
             return max(s.excitation_limit, th.EXCITE_LIMIT.at(s.rate))
         return s.excitation_limit
 
@@ -78,30 +77,41 @@ class Shaker:
         count = min(count, self.count)
         self.count, self.total = self.count - count, max(0, self.total - count)
 
-    def hear(self, answer: Answer) -> None:
+    def hear(self, answer: Answer | None, has_history: bool) -> None:
         """Take what the model says of the noise's effect."""
-        self._answer = answer
+        self._answer, self._has_history = answer or self._answer, has_history
 
     def draw(self, error: Array, target: Array, rng: np.random.Generator) -> Array:
         """Return the noise for the next command."""
         self.count += 1
         self.total += 1
         s = self._settings
-        if not self.auto:
+        if not (self.auto or self._confined):
             return self.level * rng.standard_normal(s.n_inputs)
         if self._centre is None:
             self._centre = error  # a load may hold the robot off its setpoint
-        centre = target + self._centre
-        near = reach(target + error, centre, s)
-        self._adapt(near, np.minimum(s.x_max - centre, centre - s.x_min))
+        centre, moved = target + self._centre, error - self._centre
+        above, below = (s.x_max - centre, centre - s.x_min) if self.auto else (np.inf, np.inf)
+        above, below = (np.minimum(way, s.excitation_reach) for way in (above, below))
+        near = reach(moved, 0 * moved, -below, above)
+        hush = min(max((th.HUSH - near) / (th.HUSH - th.NEAR_FENCE), 0.0), 1.0)
+        if not self.auto:
+            return hush * self.level * rng.standard_normal(s.n_inputs)
+        self._adapt(near, np.minimum(above, below))
         white, fresh = rng.standard_normal((2, s.n_inputs))
         self._slow = th.COLOUR * self._slow + math.sqrt(1 - th.COLOUR**2) * fresh
-        hush = min(max((th.HUSH - near) / (th.HUSH - th.NEAR_FENCE), 0.0), 1.0)
         return hush * self.level * (white + self._slow) / math.sqrt(2)
 
     def _start_level(self) -> None:
-        size = th.FIRST_LEVEL * self._half_range if self.auto else self._settings.excitation_std
-        self.level = size / self.strength
+        s = self._settings
+        self.level = th.FIRST_LEVEL * self._half_range if self.auto else s.excitation_std
+        if self.auto and self._confined:  # a position command is in the unit of the reach
+            reach = np.where(
+                s.feedforward_gain,
+                np.abs(s.feedforward_gain) * np.minimum(s.excitation_reach, HUGE),
+                np.inf,
+            )
+            self.level = np.minimum(self.level, th.BLIND_LEVEL * reach.min(axis=1))
 
     def _adapt(self, near: float, room: Array) -> None:
         """Move the level towards the least of its ceilings, by no more than its pace."""
@@ -114,8 +124,11 @@ class Shaker:
             ceiling = np.where(answer.responding, np.minimum(top, ample), ceiling)
         if answer is not None and foreseen:
             # The present reach of a robot that drifts says little about where it is heading.
-            heading = th.PEAK * np.linalg.norm(answer.spread * self.level, axis=1) / room
-            ceiling = np.minimum(ceiling, self.level * th.ROOM / max(heading.max(), 1e-9))
+            parts = th.PEAK * answer.spread * self.level / room[:, None]
+            # Each input answers for a state's reach by its share in it.
+            shares = parts / (parts.max(axis=1, keepdims=True) + 1e-300)
+            heading = (np.linalg.norm(parts, axis=1, keepdims=True) * shares).max(axis=0)
+            ceiling = np.minimum(ceiling, self.level * th.ROOM / np.maximum(heading, 1e-9))
         if near > (th.NEAR_FENCE if foreseen else th.ROOM):
             ceiling = np.minimum(ceiling, self.level / (1 if foreseen else pace))
         growing = np.any(ceiling > self.level * pace)

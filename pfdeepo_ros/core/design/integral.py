@@ -1,0 +1,47 @@
+"""Integral action for a law that was designed without it.
+
+A constant added to the bias b moves the state by H(z)b. The integral is b⁺ = b − ωH(1)⁺e, with the
+left inverse that Q weighs. So it acts on the errors that a command can remove, and each of them
+decays at the rate ω, which lies well below the bandwidth of H.
+"""
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.design.margins import angles, bias_response
+from pfdeepo_ros.core.identification.model import Model
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.settings import Settings
+
+
+def left_inverse(H: Array, s: Settings) -> Array:
+    """Return the map from an error to the command that comes nearest to it, for e = Hu."""
+    unit, root = np.sqrt(s.r.diagonal()), np.linalg.cholesky(s.q).T
+    return np.linalg.pinv(root @ H / unit, rcond=th.REACHABLE) @ root / unit[:, None]
+
+
+def with_integral(model: Model, law: Law, s: Settings) -> Law:
+    """Return the law with integral action, if the settings ask for it and the loop is stable."""
+    if not s.has_integral or (Sigma := Loop.close(model, law).covariance()) is None:
+        return law
+    w, unit = angles(model), np.sqrt(s.r.diagonal())
+    H = bias_response(model, law, w)
+    inverse = left_inverse(H[0].real, s)
+    departure = np.linalg.norm(unit[:, None] * (inverse @ (H - H[0])) / unit, 2, axis=(1, 2))
+    # By the small-gain theorem, a rate below ω / departure at each frequency is stable.
+    rate = th.INTEGRAL_SHARE * np.min(w / (departure + 1e-300), initial=1.0)
+    noise = np.sqrt(np.abs(Sigma.diagonal()[: model.n]))
+    return law.integrating(-rate * inverse, th.DEADBAND * noise)
+
+
+def load_error(model: Model, law: Law, s: Settings) -> float:
+    """Return Σ eᵀQe after a step in the load on each input, which only an integral keeps finite."""
+    loop = Loop.close(model, law)
+    if law.integral is None or (P := loop.value(s.q, 0 * s.r)) is None:
+        return np.inf
+    n, m = model.n, model.m
+    stage = np.eye(m + n, m)
+    start = np.vstack((np.zeros((n, m)), *[stage] * loop.stages, *[np.eye(m)] * (law.delay + 1)))
+    return float(np.trace(start.T @ P @ start @ np.linalg.inv(s.r)))

@@ -1,0 +1,1 @@
+"""The monitor: measured signals in, a verdict out."""

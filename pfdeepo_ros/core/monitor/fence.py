@@ -1,0 +1,90 @@
+"""The fence: whether the state is inside, and whether one beyond it is running away."""
+
+import math
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.settings import Settings
+
+
+def reach(x: Array, centre: Array, low: Array, high: Array) -> float:
+    """Return how far x has gone from `centre`, as a share of the way to the fence."""
+    room = np.where(x > centre, high - centre, centre - low)
+    return float((np.abs(x - centre) / np.maximum(room, 1e-100)).max())
+
+
+class Fence:
+    """[x_min, x_max], with room made for a robot that began outside until it has come in."""
+
+    def __init__(self, s: Settings) -> None:
+        self.breached = False
+        """Whether the state has left the fence since learning was last resumed."""
+        self.outside = False
+        """Whether the last state was beyond it."""
+        self._start: Array | None = None
+        self.configure(s)
+
+    @property
+    def widened(self) -> bool:
+        """Whether the robot began outside, and has yet to come in."""
+        return self._start is not None
+
+    def configure(self, s: Settings) -> None:
+        """Take new settings."""
+        self._settings, self._low, self._high = s, s.x_min, s.x_max
+        self._finite = bool(np.isfinite([s.x_min, s.x_max]).any())
+        if (start := self._start) is not None:
+            width = np.where(np.isfinite(s.x_max - s.x_min), s.x_max - s.x_min, np.abs(start) + 1)
+            self._low = np.minimum(s.x_min, start - th.START_ROOM * width)
+            self._high = np.maximum(s.x_max, start + th.START_ROOM * width)
+
+    def begin_at(self, x: Array) -> None:
+        """Note that the robot is to be held where it was met."""
+        s = self._settings
+        self._start = None if np.all((s.x_min <= x) & (x <= s.x_max)) else x
+        self.configure(s)
+
+    def breach(self) -> None:
+        """Begin to look for a runaway, on time scales from a blink to a second or so."""
+        *quick, slow = (span.at(self._settings.rate) for span in th.STRETCHES)
+        self._trends = [*(_Trend(length, False) for length in quick), _Trend(slow, True)]
+        self.breached = True
+
+    def look(self, x: Array, setpoint: Array) -> bool:
+        """Take a state. Tell whether it breaches the fence or, after a breach, is running away."""
+        if not self._finite:
+            return False
+        s = self._settings
+        if self._start is not None and np.all((s.x_min <= x) & (x <= s.x_max)):
+            self.begin_at(setpoint)
+        self.outside = True in (x < self._low).tolist() + (x > self._high).tolist()
+        if not self.breached:
+            return self.outside
+        share = reach(x, setpoint, self._low, self._high)
+        return max(trend.add(share) for trend in self._trends) >= th.ESCAPES
+
+
+class _Trend:
+    """Counts the stretches in a row whose peak shows no sign of a return."""
+
+    def __init__(self, length: int, patient: bool) -> None:
+        self._length, self._patient = length, patient
+        self._count = self._outside = self._escapes = 0
+        self._peak, self._last_peak, self._last_growth = 0.0, math.nan, 0.0
+
+    def add(self, reach: float) -> int:
+        self._count += 1
+        self._outside += reach > 1
+        self._peak = max(self._peak, reach)
+        if self._count == self._length:
+            growth = self._peak - self._last_peak
+            slowing = 0 < growth < th.SLOWING * self._last_growth
+            # Over a short stretch only flight counts. Over a long one, so does staying out.
+            failing = growth > -th.RETURNING * self._peak if self._patient else growth > 0
+            failing &= not slowing and 3 * self._outside > self._length
+            self._escapes = self._escapes + 1 if failing else 0
+            self._last_peak, self._last_growth = self._peak, growth
+            self._count, self._outside, self._peak = 0, 0, 0.0
+        return self._escapes if self._patient or self._last_peak > th.FLIGHT else 0

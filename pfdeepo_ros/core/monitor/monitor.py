@@ -1,0 +1,130 @@
+"""Holds what the robot really does against what was learned, whether learning is on or frozen."""
+
+import math
+from enum import Enum
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.design.outlook import Outlook
+from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.linalg import Array, norm
+from pfdeepo_ros.core.monitor.comparison import LoadCheck, Replay
+from pfdeepo_ros.core.monitor.fence import reach
+from pfdeepo_ros.core.monitor.oscillation import Rails, Swings
+from pfdeepo_ros.core.runtime.runtime import Runtime
+from pfdeepo_ros.core.settings import Settings
+
+
+class Verdict(str, Enum):
+    """Why a law or a load model is rolled back."""
+
+    OSCILLATION = "it oscillated"
+    SATURATION = "its command stayed at a limit"
+    DIVERGENCE = "the state ran for the fence"
+    WORSE = "it cost more than the first law would have"
+    WORSE_LOAD = "its load model tracked worse than none"
+    MISFIT = "the plant did not behave as its model"
+
+
+class Monitor:
+    """Looks at each period. Without an outlook, it checks only the load model."""
+
+    def __init__(self, s: Settings, runtime: Runtime) -> None:
+        self.settings, self._runtime = s, runtime
+        self.outlook: Outlook | None = None
+        self.level = 0.0
+        """The recent cost of a step, as measured."""
+        self._glance, self._count = th.GLANCE.at(s.rate), 0
+        self._first = Law.first(s).gain
+        self._replay: Replay | None = None
+        self._load_check: LoadCheck | None = None
+
+    def expect(self, outlook: Outlook | None, compare: bool = False) -> None:
+        """Begin to watch the law in force, and to `compare` it with the user's."""
+        s, self.outlook, self._replay = self.settings, outlook, None
+        if outlook is None:
+            return
+        if compare and outlook.first is not None:
+            self._replay = Replay(outlook, self._runtime, s)
+        self._unit = np.sqrt(s.r.diagonal())
+        noise = np.minimum(th.SWING_SIGMAS * outlook.command_std, (s.u_max - s.u_min) / 2)
+        self._floor = norm(self._unit * noise)
+        # However restless the model expects the robot to be, a run for the fence is no noise.
+        crowding = np.max(2 * outlook.state_std / (th.ROOM * (s.x_max - s.x_min)))
+        self._quiet = outlook.to_go / max(1 / th.ABOVE_NOISE, crowding**2)
+        self._swings, self._motion, self._rails = Swings(), Swings(), Rails(2 * self._glance)
+        self._rises = self._saturated = 0
+        self._to_go = self._base = self._saturated_at = math.inf
+
+    def look(
+        self, v: Array, noisy: Array, u: Array, shaking: Array | None, closed: bool
+    ) -> Verdict | None:
+        """Take the law's own command, the same with its noise, and the u that was sent.
+
+        Only a loop that is known to be `closed` can be compared with the user's law.
+        """
+        runtime = self._runtime
+        self._count += 1
+        glancing = not self._count % self._glance
+        if runtime.load is None:
+            self._load_check = None
+        elif glancing and closed and runtime.stream.reference is not None:
+            self._load_check = self._load_check or LoadCheck(self.settings, self._glance)
+            if self._load_check.is_worse(runtime, u):
+                return Verdict.WORSE_LOAD
+        if self.outlook is None:
+            return None
+        if self._oscillates(v, noisy + runtime.target.u - u if runtime.clipped else None, shaking):
+            return Verdict.OSCILLATION
+        if self._replay is not None and not closed:
+            self._replay = (
+                Replay(self.outlook, runtime, self.settings) if glancing else self._replay
+            )
+        elif self._replay is not None and self._replay.is_worse(runtime, u, noisy - v):
+            return Verdict.WORSE
+        self._saturated = self._saturated + 1 if runtime.clipped else 0
+        return self._diverges(self.outlook, u - runtime.target.u) if glancing else None
+
+    def _oscillates(self, v: Array, excess: Array | None, shaking: Array | None) -> bool:
+        runtime, unit, floor, longest = self._runtime, self._unit, self._floor, math.inf
+        if shaking is not None:
+            floor += th.SWING_SIGMAS * norm(unit * shaking)
+        if (reference := runtime.stream.reference) is not None:
+            # The command may swing with the setpoint, and with each of its steps.
+            gain = unit[:, None] * runtime.law.gain
+            self._motion.add(gain.dot(reference.x).tolist(), 0.0)
+            longest = self._motion.length / 2
+            floor += reference.interval * norm(gain.dot(reference.x - reference.rows[1]))
+        side = 0.0 if excess is None else np.sign(excess[np.abs(unit * excess).argmax()])
+        flips = self._rails.add(side) and self._rails.length < longest
+        return (
+            self._swings.add((unit * v).tolist(), floor) and self._swings.length < longest
+        ) or flips
+
+    def _diverges(self, outlook: Outlook, v: Array) -> Verdict | None:
+        """Look for a cost to go that keeps rising, or that a full command does not bring down."""
+        s, runtime = self.settings, self._runtime
+        error, xi = runtime.error, runtime.state(outlook.stages)
+        cost = float(error.dot(s.q.dot(error)) + v.dot(s.r.dot(v)))
+        self.level += (cost - self.level) / (2 * th.RISES)
+        to_go = float(xi.dot(outlook.P.dot(xi)))
+        self._rises = self._rises + 1 if to_go > self._to_go > self._quiet else 0
+        self._to_go = to_go
+        if self._rises == th.RISES or runtime.stream.steps:  # a new setpoint raises it too
+            self._base = to_go
+        if self._rises >= th.RISES and (to_go > th.EXPLOSION * self._base or self._flees(v)):
+            return Verdict.DIVERGENCE
+        if self._saturated <= self._glance or to_go < (1 - th.WORTHWHILE) * self._saturated_at:
+            self._saturated, self._saturated_at = min(self._saturated, self._glance), to_go
+        return Verdict.SATURATION if 2 * self._saturated >= th.TRIAL.at(s.rate) else None
+
+    def _flees(self, v: Array) -> bool:
+        """Tell whether the state is near the fence, and the first law would push back harder.
+
+        If it would not, a load is to blame, and a rollback would only hold the robot less well.
+        """
+        s, error, centre = self.settings, self._runtime.error, self._runtime.target.x
+        theirs = self._first.dot(error)
+        weaker = (v - theirs).dot(s.r.dot(theirs)) <= 0
+        return bool(weaker) and reach(centre + error, centre, s.x_min, s.x_max) > th.NEAR_FENCE

@@ -1,0 +1,93 @@
+"""The torques that a URDF predicts, by Pinocchio's recursive Newton-Euler algorithm."""
+
+from functools import lru_cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pfdeepo_ros.core.linalg import Array
+
+MISSING = (
+    "Pinocchio is not installed, so the load model does without the URDF's torques; "
+    "install ros-$ROS_DISTRO-pinocchio, or `pip install pin`"
+)
+_LARGEST = 32 * 2**20
+
+
+def has_pinocchio() -> bool:
+    """Tell whether the URDF's torques can be computed."""
+    return find_spec("pinocchio") is not None
+
+
+def description(urdf: str) -> str:
+    """Return the XML that the setting `urdf` holds or names, or raise ValueError."""
+    if urdf.lstrip().startswith("<"):
+        return urdf
+    try:
+        with Path(urdf).expanduser().open("rb") as file:
+            content = file.read(_LARGEST + 1)
+    except OSError as error:
+        raise ValueError(f"urdf cannot be read from {urdf}: {error.strerror}") from None
+    if len(content) > _LARGEST:
+        raise ValueError(f"urdf {urdf} passes the limit of {_LARGEST >> 20} MB")
+    return content.decode("utf-8-sig", "replace")
+
+
+class RigidBody:
+    """The named joints of a robot, with all its others locked at 0. One thread may use it."""
+
+    def __init__(self, xml: str, joints: tuple[str, ...]) -> None:
+        import pinocchio
+
+        self._source, self._pin = (xml, joints), pinocchio
+        self.model, self.payload = _models(xml, joints)
+        """The robot, and the same with nothing but 1 kg at the centre of each last link."""
+        self.order = np.array([self.model.getJointId(name) - 1 for name in joints])
+        """Where each joint stands in those models."""
+        self._inverse, self._zero = np.argsort(self.order), pinocchio.neutral(self.model)
+        self._data = self.model.createData()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RigidBody, self._source
+
+    @classmethod
+    def of(cls, urdf: str, joints: tuple[str, ...]) -> "RigidBody | None":
+        """Return the robot of these settings, or None without a URDF or without Pinocchio."""
+        if not urdf:
+            return None
+        xml = description(urdf)
+        return cls(xml, joints) if has_pinocchio() else None
+
+    def torques(self, q: Array, v: Array, a: Array) -> Array:
+        """Return three rows: the whole torque, its share that is not gravity, and a payload's."""
+        pin, model, data, inverse = self._pin, self.model, self._data, self._inverse
+        q, v, a = pin.integrate(model, self._zero, q[inverse]), v[inverse], a[inverse]
+        whole = pin.rnea(model, data, q, v, a).copy()
+        inertial = whole - pin.computeGeneralizedGravity(model, data, q)
+        return np.array((whole, inertial, pin.rnea(self.payload, data, q, v, a)))[:, self.order]
+
+
+@lru_cache(maxsize=4)
+def _models(xml: str, joints: tuple[str, ...]) -> tuple[Any, Any]:
+    import pinocchio as pin
+
+    try:
+        whole = pin.buildModelFromXML(xml)
+    except (ValueError, RuntimeError):
+        raise ValueError(
+            "urdf is not a description that urdfdom reads; `check_urdf` names the fault, "
+            "and without urdf the load model does without its torques"
+        ) from None
+    moving = [name for name, joint in zip(whole.names, whole.joints, strict=True) if joint.nv == 1]
+    moving = [name for name in moving if name != "universe"]
+    if unknown := [name for name in joints if name not in moving]:
+        raise ValueError(f"joints names '{unknown[0]}', but urdf has {', '.join(moving)}")
+    locked = [k for k, name in enumerate(whole.names) if k and name not in joints]
+    model = pin.buildReducedModel(whole, locked, pin.neutral(whole))
+    payload = model.copy()
+    for k in range(1, model.njoints):
+        mass = float(k not in model.parents)
+        payload.inertias[k] = pin.Inertia(mass, model.inertias[k].lever, np.zeros((3, 3)))
+    return model, payload

@@ -1,0 +1,72 @@
+"""The load model: the command that a motion takes, as a weighted sum of terms for each joint."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.rigid_body import RigidBody
+from pfdeepo_ros.core.settings import Settings
+
+TERMS = "constant", "spring", "damping", "rotor", "friction", "urdf", "inertia", "payload"
+"""1, q, q̇, q̈ and sign(q̇); then the URDF's torque, its inertial share, and that of a payload."""
+
+
+def terms(q: Array, v: Array, a: Array, direction: Array, torques: Array | None) -> Array:
+    """Return the TERMS, one row each, with a column for each joint."""
+    rows = np.zeros((len(TERMS), len(q)))
+    rows[0], rows[1], rows[2], rows[3], rows[4] = 1, q, v, a, direction
+    if torques is not None:
+        rows[5:] = torques
+    return rows
+
+
+def positions_of(s: Settings) -> Array | None:
+    """Return the state that each input moves, or None where there is to be no load model.
+
+    That is the first state on which the user's law acts, or else the states in their order.
+    """
+    if not s.safeguard or s.n_states < s.n_inputs:
+        return None
+    if not (s.joints or (s.has_integral and s.n_states <= 2 * s.n_inputs)):
+        return None
+    for gain in (s.initial_i, s.feedforward_gain, s.initial_p, s.initial_gain):
+        if gain is not None and gain.any(axis=1).all():
+            found = (gain != 0).argmax(axis=1)
+            if len(set(found)) == s.n_inputs:
+                return found
+    return np.arange(s.n_inputs)
+
+
+class LoadModel(NamedTuple):
+    """What `identification.load` fits. Each array has a column for each joint."""
+
+    positions: Array
+    """The index of each joint's position in the state."""
+    weights: Array
+    """One row for each of TERMS."""
+    span: Array
+    """The lowest and the highest position seen, beyond which the spring is not extrapolated."""
+    slip: Array
+    """The speed over which friction turns round."""
+    velocities: Array
+    """The index of each joint's measured velocity, or −1."""
+    lag: Array
+    """The seconds by which that lags."""
+
+    @property
+    def needs_urdf(self) -> bool:
+        """Whether it was fitted with the URDF's torques."""
+        return bool(self.weights[TERMS.index("urdf") :].any())
+
+    def command(self, body: RigidBody | None, q: Array, v: Array, a: Array) -> Array:
+        """Return the command for these positions, velocities and accelerations."""
+        within = np.minimum(np.maximum(q, self.span[0]), self.span[1])
+        rows = terms(within, v, a, np.tanh(v / self.slip), body and body.torques(q, v, a))
+        return (self.weights * rows).sum(axis=0)
+
+    def state(self, r: Array, v: Array, a: Array) -> Array:
+        """Return what the sensors read when the robot follows the reference r exactly."""
+        x, measured = r.copy(), self.velocities >= 0
+        x[self.velocities[measured]] = (v - self.lag * a)[measured]
+        return x

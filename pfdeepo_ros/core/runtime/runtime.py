@@ -1,0 +1,290 @@
+"""The command of one period.
+
+    u = feedforward(reference) + bias + K·ξ(x − reference),  within the limits.
+
+`bias` is the constant load. An integral action moves it, or else a trim from the model sets it,
+and every switch of law hands it on. Nothing outside this class writes it.
+"""
+
+import numpy as np
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.law import Law, Target
+from pfdeepo_ros.core.linalg import HUGE, Array
+from pfdeepo_ros.core.rigid_body import RigidBody
+from pfdeepo_ros.core.runtime.holding import Holding
+from pfdeepo_ros.core.runtime.load import LoadModel, positions_of
+from pfdeepo_ros.core.runtime.reference import Plan, Stream
+from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.core.stages import Past, steps
+
+
+class Runtime:
+    """Each period: `see` the state, take the `feedback`, and `send` a command.
+
+    All laws share one memory, so a new one needs no warming up.
+    """
+
+    law: Law
+    asked: Target
+    """The setpoint, and the feedforward that the user gave for it."""
+    feedforward: Target
+    """The same with the load model or the plan."""
+    target: Target
+    """The same with the trim: what the law steers to."""
+
+    def __init__(self, s: Settings, setpoint: Array) -> None:
+        n, m = s.n_states, s.n_inputs
+        self.law = Law.first(s)
+        self.load: LoadModel | None = None
+        self.plan: Plan | None = None
+        """The feedforward of a linear model, while the setpoint moves without a load model."""
+        self.body = RigidBody.of(s.urdf, s.joints)
+        self.stream = Stream(s.rate)
+        self.trim = Target(np.zeros(m), np.zeros(n))
+        """The bias, and how far from the setpoint the robot can rest."""
+        self.frame = np.zeros(m + n)
+        """How far moves have carried [u; x]. Counted from it, samples are tracking errors."""
+        self.error: Array = np.zeros(n)
+        """The last state, counted from the target."""
+        self.clipped = False
+        """Whether the limits cut the last command."""
+        self.remembers = True
+        """False spares the work of the stages while no law can come that reads them."""
+        self._has_frame = positions_of(s) is not None
+        self._past = Past(n, m, max(1, s.longest_history), s.delay)
+        self._holding = Holding(m + n, s.rate)
+        self._sent: list[Array] = []
+        self._stale = True
+        self._given: Array | None = None
+        self._bump: Array | None = None
+        self._lead: Array | None = None
+        self._rates = np.zeros((2, n))
+        self.configure(s, setpoint)
+        self.origin, self._trim_at_origin = self.asked, self.trim
+
+    @property
+    def steady(self) -> Array:
+        """The command that has been holding the robot, carried to the present setpoint."""
+        return self._at_rest(self.asked.x) + self._holding.median[: len(self.trim.u)]
+
+    @property
+    def anchor(self) -> Target:
+        """The resting point that the trim belongs to: the setpoint, or where its motion began."""
+        return self.asked if self.stream.reference is None else self.origin
+
+    def configure(self, s: Settings, setpoint: Array) -> None:
+        """Take new settings."""
+        old = self._user(setpoint) if hasattr(self, "_settings") else None
+        self._settings, self.limits = s, (s.u_min, s.u_max)
+        self._limited = bool(np.isfinite(self.limits).any())
+        self._scheduled = bool(s.feedforward_gain.any())
+        self.asked = Target(self._user(setpoint), setpoint)
+        if old is not None:
+            # A trim is measured, whatever the user's feedforward now says.
+            self._carry(old - self.asked.u, self.trim.u.any() and self.law.integral is None)
+        self._place()
+
+    def aim(self, setpoint: Array) -> bool:
+        """Take a setpoint, and tell whether it is a step to another resting point."""
+        old, stream = self.asked, self.stream
+        if setpoint.tolist() == old.x.tolist():
+            return False
+        if not stream.steps:
+            self.origin, self._trim_at_origin = old, self.trim
+        self.asked, was_moving = Target(self._user(setpoint), setpoint), stream.reference
+        stream.change(old.x, setpoint)
+        if stream.reference is None:
+            self._place()
+        elif was_moving is None:
+            self._path = self._on_path()
+            if self.law.integral is None:  # the first changes were taken for resting points
+                self.trim = self._trim_at_origin
+        return stream.reference is None
+
+    def switch(
+        self, law: Law, load: LoadModel | None, trim: Target | None = None, fade: bool = True
+    ) -> None:
+        """Change the law or the load model without a bump.
+
+        The load is handed on, unless a `trim` is given. What else differs between the old command
+        and the new fades out, or is dropped at once if the old law has failed.
+        """
+        old, before, changes_load = self.law, self.feedforward.u, load is not self.load
+        plain = not (changes_load or old.is_dynamic_first or law.is_dynamic_first)
+        plain &= old.integral is None and law.integral is None  # u = Kξ holds to the last bit
+        command = None if plain or self._stale or not fade else self.target.u + self.feedback()
+        if law.feedback is not old.feedback or changes_load:
+            self.plan = self._lead = self._bump = None
+        self.law, self.load = law, load
+        self._place()
+        self._carry(before - self.feedforward.u)
+        if trim is not None:
+            self.trim = trim
+        elif law.integral is not None and old.integral is None:
+            self.trim = Target(self._holding.median[: len(before)], 0 * self.error)
+        elif law.integral is None and changes_load and load is not None:
+            self.trim = Target(0 * before, 0 * self.error)  # the model has the constant
+        self._place()
+        if command is not None:
+            self.error, self._bump = self._past.x - self.target.x, None
+            self._bump = command - self.target.u - self.feedback()
+
+    def follow(self, plan: Plan | None) -> None:
+        """Take the linear model's feedforward for the motion under way."""
+        if self.load is None and self.stream.reference is not None:
+            self.plan = plan
+
+    def take_over(self, command: Array | None) -> None:
+        """Let this command be the load once the next state has come."""
+        self._given = command
+
+    def restore(self, trim: Target, held: Array) -> None:
+        """Take the trim and the median of `Holding` from another run."""
+        self.trim = trim
+        self._holding.fill(held)
+        self._place()
+
+    @property
+    def held(self) -> Array:
+        """The typical [u − feedforward; x − setpoint] of the last seconds."""
+        return self._holding.median
+
+    def stay(self, x: Array) -> None:
+        """Make x the setpoint. If the robot had sagged, what held it there becomes the load."""
+        m, held = len(self.trim.u), self._holding.median
+        bias = held[:m] - self._settings.feedforward_gain.dot(held[m:])
+        self.stream, self.plan, self._lead = Stream(self._settings.rate), None, None
+        self.asked = Target(self._user(x), x)
+        self.restore(Target(bias, 0 * x), np.concatenate((bias, 0 * x)))
+
+    def see(self, x: Array, periods: float | None = None) -> bool:
+        """Take the state that comes `periods` after the last, and tell whether a motion ended."""
+        if ended := self.stream.tick():
+            before = self._at_rest(self.asked.x)
+            self.plan = self._lead = None
+            self._place()
+            self._carry(before - self.feedforward.u, self._settings.trim or self.law.integrates)
+            self._place()
+        sent, self._sent = self._sent, []
+        periods = len(sent) if periods is None else periods
+        reference, law = self.stream.reference, self.law
+        if (given := self._given) is not None:
+            bias, self._given, self._stale = given - self._at_rest(self.asked.x), None, True
+            self.restore(Target(bias, self.trim.x), np.concatenate((bias, self.trim.x)))
+        if not (self.remembers or law.stages or law.delay or law.integrates or reference):
+            self._stale = True
+        elif self._stale or not sent or periods > th.LONGEST_GAP:
+            self._past.rest(sent[-1] if sent and given is None else self.target.u, x)
+            self._stale, self._bump, periods = False, None, 1
+        elif periods == 1:
+            self._past.push(sent[0], x)
+        else:
+            for k, (fraction, state) in enumerate(steps(self._past.x.copy(), x, periods)):
+                self._past.push(sent[min(k, len(sent) - 1)], state, fraction)
+        if reference is not None:
+            reference.advance(self.asked.x, periods)
+            self._track()
+        self.error = x - self.target.x
+        if given is not None:
+            self._bump = None
+            self._bump = given - self.target.u - self.feedback()
+        return ended
+
+    def state(self, stages: int) -> Array:
+        """Return ξ with this many stages, counted from the target."""
+        if not (stages or self.law.delay):
+            return self.error
+        return self._past.state(stages, np.concatenate(self.target), self.target.u)
+
+    def feedback(self) -> Array:
+        """Return what the law adds to the target's command."""
+        v = self.law.proportional.dot(self.state(self.law.stages))
+        v = v if self._lead is None else v + self._lead
+        return v if self._bump is None else v + self._bump
+
+    def send(self, v: Array, typical: bool = True) -> Array:
+        """Return the target's command plus v within the limits. A `typical` one counts as held."""
+        u = wanted = v + self.target.u
+        if self._limited:
+            u = np.minimum(np.maximum(wanted, self.limits[0]), self.limits[1])
+            self.clipped = u.tolist() != wanted.tolist()
+        if typical:
+            self._holding.add(u, self.feedforward.u, self.error, self.trim.x)
+        if (law := self.law).integral is not None:
+            error, moving = self.error, self.stream.reference is not None
+            step = law.integral.dot(error if moving else error * (np.abs(error) > law.deadband))
+            step *= step * (wanted - u) <= 0  # no wind-up
+            self.trim = Target(self.trim.u + step, self.trim.x)
+            self.target = Target(self.feedforward.u + self.trim.u, self.target.x)
+        if self._bump is not None:
+            faded = self._bump * th.HANDOVER
+            self._bump = faded if np.any(u + faded != u) else None
+        self._sent = [u]
+        return u.copy()
+
+    def hold(self, u: Array) -> Array:
+        """Return a command that is not the law's, and take back what an integral has wound up."""
+        if self.law.integrates:
+            self.restore(Target(self.held[: len(u)], self.trim.x), self.held)
+        self._sent = [u.copy()]
+        return u
+
+    def forget(self) -> None:
+        """Let the memory start again from the next state."""
+        self._stale, self._sent = True, []
+
+    def coast(self, u: Array) -> None:
+        """Note a period in which u was in force and no state came."""
+        self._sent = [*self._sent[-th.LONGEST_GAP :], np.clip(u, -HUGE, HUGE)]
+
+    def _user(self, r: Array) -> Array:
+        s = self._settings
+        return s.feedforward + s.feedforward_gain.dot(r) if self._scheduled else s.feedforward
+
+    def _at_rest(self, r: Array) -> Array:
+        u = self._user(r)
+        if (load := self.load) is not None:
+            q = r[load.positions]
+            return u + load.command(self.body, q, 0 * q, 0 * q)
+        return u if self.plan is None else u + self.plan.hold.dot(r - self.origin.x)
+
+    def _on_path(self) -> Target:
+        """Return the feedforward on the smoothed reference."""
+        assert self.stream.reference is not None
+        r, load = self.stream.reference.x.copy(), self.load
+        if load is None:
+            return Target(self._at_rest(r), r)
+        v, a = self._rates[:, load.positions]
+        u = load.command(self.body, r[load.positions], v, a)
+        return Target(self._user(r) + u, load.state(r, v, a))
+
+    def _track(self) -> None:
+        reference, before = self.stream.reference, self._path
+        assert reference is not None
+        if self.load is not None:
+            self._rates[:] = reference.derivatives()
+        self._place()
+        moved = np.concatenate(self._path) - np.concatenate(before)
+        if self._has_frame:
+            self.frame = self.frame + moved
+        if (plan := self.plan) is not None:
+            self._lead = plan.static.dot(reference.x - self.origin.x) + reference.lead(plan)
+        elif self.load is not None or self._has_frame or not self.law.learned:
+            self._past.carry(moved)  # so that the law remembers errors, and not states
+
+    def _place(self) -> None:
+        """Work out the feedforward and the target, after one of their parts has changed."""
+        if self.stream.reference is None:
+            self._rates[:] = 0
+            self.feedforward = Target(self._at_rest(self.asked.x), self.asked.x)
+        else:
+            self._path = self._on_path()
+            self.feedforward = self.asked if self.load is self.plan is None else self._path
+        self.target = Target(self.feedforward.u + self.trim.u, self.feedforward.x + self.trim.x)
+
+    def _carry(self, lost: Array, into_bias: bool = True) -> None:
+        """Hand on a share of the command that has left the feedforward."""
+        if lost.any():
+            self._holding.shift(lost)
+            self.trim = Target(self.trim.u + lost * into_bias, self.trim.x)

@@ -1,0 +1,1 @@
+"""The supervisor: the phases, and when a law comes or goes."""
