@@ -66,6 +66,8 @@ class Runtime:
     @property
     def steady(self) -> Array:
         """The command that has been holding the robot, carried to the present setpoint."""
+        if self._given is not None:
+            return self._given
         return self._at_rest(self.asked.x) + self._holding.median[: len(self.trim.u)]
 
     @property
@@ -137,7 +139,7 @@ class Runtime:
 
     def take_over(self, command: Array | None) -> None:
         """Let this command be the load once the next state has come."""
-        self._given = command
+        self._given = None if command is None else command.copy()
 
     def restore(self, trim: Target, held: Array) -> None:
         """Take the trim and the median of `Holding` from another run."""

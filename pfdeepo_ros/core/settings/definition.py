@@ -87,7 +87,9 @@ def _joints(value: Any, s: "Settings") -> tuple[str, ...]:
     return names
 
 
-def _reach(value: Any, s: "Settings") -> Array:
+def _reach(value: Any, s: "Settings") -> Array | None:
+    if p.is_unset(value):
+        return None
     reach = p.bound(value, s.n_states, math.inf)
     if not np.all(reach > 0):
         raise ValueError(f"must be above 0, or inf for no limit, not {reach.min():g}")
@@ -328,7 +330,7 @@ class Settings(Schema):
     joints: tuple[str, ...] = setting(
         None, "The joints in the order of the commands, for the load model.", _joints
     )
-    excitation_reach: Array = setting(
+    excitation_reach: Array | None = setting(
         None, "How far the excitation may move each state from its setpoint.", _reach, live=True
     )
 
@@ -338,7 +340,7 @@ class Settings(Schema):
             for name in ("u_min", "u_max"):
                 if not np.isfinite(getattr(self, name)).all():
                     raise ValueError(f"excitation_std auto needs {name} on every input; set it")
-            if not np.isfinite([self.x_min, self.x_max, self.excitation_reach]).any():
+            if not np.isfinite([self.x_min, self.x_max, self.reach]).any():
                 raise ValueError(
                     "excitation_std auto needs a fence; set x_min and x_max, or excitation_reach"
                 )
@@ -359,6 +361,12 @@ class Settings(Schema):
         copy = object.__new__(type(self))
         copy.__dict__.update(self.__dict__, **checked)
         return copy
+
+    @property
+    def reach(self) -> Array:
+        """`excitation_reach`, with infinity for none."""
+        reach = self.excitation_reach
+        return np.full(self.n_states, math.inf) if reach is None else reach
 
     @property
     def has_integral(self) -> bool:

@@ -28,7 +28,7 @@ class Excitation:
         """Take new settings."""
         was_auto = getattr(self, "auto", False)
         self._settings, self.auto = s, says(s.excitation_std, AUTO)
-        self._confined = bool(np.isfinite(s.excitation_reach).any())
+        self._confined = bool(np.isfinite(s.reach).any())
         self._half_range = (s.u_max - s.u_min) / 2
         if not (self.auto and was_auto):
             self._start_level()
@@ -92,7 +92,7 @@ class Excitation:
             self._centre = error  # a load may hold the robot off its setpoint
         centre, moved = target + self._centre, error - self._centre
         above, below = (s.x_max - centre, centre - s.x_min) if self.auto else (np.inf, np.inf)
-        above, below = (np.minimum(way, s.excitation_reach) for way in (above, below))
+        above, below = (np.minimum(way, s.reach) for way in (above, below))
         near = reach(moved, 0 * moved, -below, above)
         hush = min(max((th.HUSH - near) / (th.HUSH - th.NEAR_FENCE), 0.0), 1.0)
         if not self.auto:
@@ -108,7 +108,7 @@ class Excitation:
         if self.auto and self._confined:  # a position command is in the unit of the reach
             reach = np.where(
                 s.feedforward_gain,
-                np.abs(s.feedforward_gain) * np.minimum(s.excitation_reach, HUGE),
+                np.abs(s.feedforward_gain) * np.minimum(s.reach, HUGE),
                 np.inf,
             )
             self.level = np.minimum(self.level, th.BLIND_LEVEL * reach.min(axis=1))
