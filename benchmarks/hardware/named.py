@@ -187,4 +187,6 @@ UNLOADED = [
     _unloaded(JOINT, [[-1.838, -0.417]]),
     _unloaded(FLEX, [[-2.409, -0.312]]),
     _unloaded(ROLL, [[-0.219, -0.089]]),
+    _unloaded(CART, np.array(CART.best_gain) / PAYLOAD),
+    _unloaded(ARM, np.array(ARM.best_gain) / PAYLOAD),
 ]

@@ -477,7 +477,7 @@ class Controller:
             return Reason.GATHERING
         if not known.accepted and self._mode is not HOLD:
             return Reason.REJECTED
-        if on_first and supervisor.rollbacks and known.reason is Reason.LEARNING:
+        if on_first and known.reason is Reason.LEARNING:
             return Reason.NO_BETTER
         if self._mode is HOLD and known.reason is Reason.LEARNING:
             return Reason.AT_REST

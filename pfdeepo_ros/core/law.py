@@ -109,6 +109,15 @@ class Law:
         """Return it with another dither."""
         return self if width == self.dither else replace(self, dither=width)
 
+    def weakened(self, factor: float) -> "Law":
+        """Return the law that acts the same once the inputs are `factor` times as strong."""
+        m, n = self.gain.shape
+        on_x = np.r_[np.ones(n), np.tile(np.repeat([0, 1], [m, n]), self.stages)]
+        on_x = np.pad(on_x, (0, self.feedback.shape[1] - len(on_x)))
+        integral = None if self.integral is None else self.integral / factor
+        feedback = self.feedback / factor**on_x
+        return replace(self, gain=self.gain / factor, feedback=feedback, integral=integral)
+
     def padded(self, stages: int) -> Array:
         """Return K for a ξ with at least as many stages."""
         if stages == self.stages:

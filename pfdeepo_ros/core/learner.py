@@ -98,6 +98,8 @@ class Result(NamedTuple):
     """With a new law and its outlook, whether the model would go back to the old one."""
     plan: Plan | None
     answer: Answer | None
+    refuge: Law | None
+    """A law that bears it, if the commands have begun to act too hard for the one in force."""
     restarted: bool
     """Whether the data were dropped."""
     rejected: bool
@@ -206,14 +208,14 @@ class Learner:
         if tasks and Task.FORGET in tasks:
             estimator.start_over(changed=True)
         load = self._fit_load(samples, tasks) if self._loads else None
-        self._identify(request, samples)
+        refuge = self._identify(request, samples)
         restarted = estimator.starts != starts
         self._notice_history(order)
         if restarted or (tasks and Task.DOUBT in tasks):
             self._vouched = self._gathered = False
 
         stuck, tuner.notable, tuner.outdone = self._stuck(), False, False
-        passed = not stuck and self._design(request, tasks)
+        passed = not stuck and refuge is None and self._design(request, tasks)
         checked = bool(tasks) and not stuck and self._check(request, tasks)
         asked = checked or (tasks and self._vouched and Task.TRIM in tasks)
         # A gain may pass on the first few samples after a change, but a trim outlives its law.
@@ -235,6 +237,7 @@ class Learner:
             tuner.notable and self._is_stable(request.law),
             self.plan(tuner.law, s) if plans and (tuner.notable or Task.PLAN in tasks) else None,
             self._answer(request) if request.phase is EXCITE else None,
+            refuge,
             restarted,
             rejected,
             self._vouched,
@@ -251,7 +254,8 @@ class Learner:
             changed |= loads.add(*transition[:4]) if moving else loads.flush()
         return loads.model() if changed or (tasks and Task.SOLVE in tasks) else None
 
-    def _identify(self, request: Request, samples: Sequence[Sample]) -> None:
+    def _identify(self, request: Request, samples: Sequence[Sample]) -> Law | None:
+        """Feed the estimator, and return a refuge if one is needed."""
         estimator, s, m = self._estimator, request.settings, request.settings.n_inputs
         regime = Regime(
             new_pose=request.new_pose or self._unreached is not None,
@@ -268,6 +272,19 @@ class Learner:
             if transition.counts and transition.periods == 1:
                 self._accepted = accepted
                 self._steps += accepted
+                if request.law.learned and (refuge := self._refuge(request.law)):
+                    estimator.start_over(changed=True)
+                    return refuge
+        return None
+
+    def _refuge(self, law: Law) -> Law | None:
+        """That is the user's law if it is stable with the new input gain, or this one weakened."""
+        gain = self._estimator.cusum.input_gain(self._estimator.model)
+        if gain < th.OUTDONE or self._is_stable(law.weakened(1 / (th.OUTDONE * gain))):
+            return None
+        first = Law.first(self._settings)
+        bears = self._is_stable(first.weakened(1 / (th.OUTDONE * gain)))
+        return first if bears else law.weakened(gain)
 
     def _trim(self, request: Request, due: bool, new_history: bool) -> Target:
         found, law, m = request.trim, self._tuner.law, self._settings.n_inputs

@@ -100,4 +100,7 @@ class Reason(_Words):
         return self not in _CALM
 
 
-_CALM = Reason.LEARNING, Reason.GATHERING, Reason.MEASURING, Reason.AT_REST, Reason.FROZEN
+_CALM = (
+    *(Reason.LEARNING, Reason.GATHERING, Reason.MEASURING),
+    *(Reason.AT_REST, Reason.FROZEN, Reason.NO_BETTER),
+)

@@ -43,6 +43,11 @@ def law_of(model: Model, K: Array, delay: int) -> Law:
     return Law(K[:, : model.n], feedback, model.order, delay, learned=True)
 
 
+def cost(model: Model, law: Law, s: Settings) -> float:
+    """Return the mean cost of a step. An integral is left out, as the noise holds no load."""
+    return Loop.close(model, law.integrating(None)).cost(s.q, s.r)
+
+
 def floor(model: Model, s: Settings) -> float:
     """Return the least disk margin."""
     return th.DISK_MARGIN * bool(model.order) if says(s.disk_margin, AUTO) else s.disk_margin
@@ -85,10 +90,10 @@ def boldest(
     def attempt(caution: float) -> Design:
         if (K := lqr.optimal_gain(model.A, model.B, Q, caution * s.r)) is None:
             return Design(Reason.UNSTABLE)
-        law = with_integral(model, law_of(model, K, s.delay), s)
-        if beat < math.inf and not Loop.close(model, law).cost(s.q, s.r) < beat:
+        law = law_of(model, K, s.delay)
+        if beat < math.inf and not cost(model, law, s) < beat:
             return Design(Reason.LEARNING)
-        if is_softer(model, law, s):  # and so is each for a larger R
+        if is_softer(model, law := with_integral(model, law, s), s):  # and so is each for a larger R
             return Design(Reason.SOFTER)
         return Design(objection(model, law, s) or Reason.LEARNING, law, caution)
 
@@ -105,7 +110,7 @@ def boldest(
         elif not model.order:
             return Design(design.reason)
         elif patient:
-            beat = min(beat, th.PATIENCE * Loop.close(model, design.law).cost(s.q, s.r))
+            beat = min(beat, th.PATIENCE * cost(model, design.law, s))
         reason, failed, caution = design.reason, caution, caution * th.BACK_OFF
     if reason is Reason.FRAGILE and says(s.disk_margin, AUTO):
         return _sturdiest(model, s, fragile) or Design(reason)

@@ -101,7 +101,7 @@ class Tuner:
             return self._refuse(model, Reason.NO_RESPONSE)
         beat = share * self._running_cost(model) if share < math.inf else math.inf
         # A law that had to back off may be worse than the user's own.
-        first = Loop.close(model, Law.first(s)).cost(s.q, s.r) if model.order else math.inf
+        first = search.cost(model, Law.first(s), s) if model.order else math.inf
         beat = min(beat, first)
         reason, law, caution = search.boldest(model, s, self.least_caution, beat, patient)
         if law is not None:
@@ -118,7 +118,7 @@ class Tuner:
         if share < math.inf and (best or (self.law.learned and not patient)):
             self.reason = Reason.LEARNING
             if self.law.learned and not patient:  # while it shakes, the model knows no better
-                running = Loop.close(model, self.law).cost(s.q, s.r)
+                running = search.cost(model, self.law, s)
                 self.outdone = th.OUTDONE * first < running < math.inf
             return True
         return self._refuse(model, Reason.UNCERTAIN if reason is Reason.LEARNING else reason)
@@ -141,9 +141,9 @@ class Tuner:
         news = model.order > self.law.stages or data.count > th.REVIEW_GROWTH * self._known
         share = 1.0 if news and self.law.stages else 1 - th.WORTHWHILE
         if stable and self.law.stages and not self._refusals:
-            shadow = Loop.close(model, self._candidate_law(model))
-            running = Loop.close(model, self.law).cost(s.q, s.r)
-            if shadow.cost(s.q, s.r) < share * running and self._offer(model):
+            candidate = search.law_of(model, self._shadow, s.delay)
+            running = search.cost(model, self.law, s)
+            if search.cost(model, candidate, s) < share * running and self._offer(model):
                 return True
         following = stable and not self._refusals and self.caution == self.least_caution
         if not (following and self.law.stages) and data.count >= self._searched:
@@ -221,7 +221,7 @@ class Tuner:
         s = self._settings
         if law.integrates and (search.objection(model, law, s) or search.is_softer(model, law, s)):
             return math.inf
-        return Loop.close(model, law).cost(s.q, s.r)
+        return search.cost(model, law, s)
 
     def _with_gain(self, model: Model, law: Law) -> Law | None:
         """Give a law with history its static gain, or return that alone if it is the better law."""
@@ -229,7 +229,7 @@ class Tuner:
         if s.history == 0:
             return plain
         if plain is not None:
-            better = self._cost_of_static(model, plain) < Loop.close(model, law).cost(s.q, s.r)
+            better = self._cost_of_static(model, plain) < search.cost(model, law, s)
             return plain if better else replace(law, gain=plain.gain)
         # After a change of plant, the first gain may be the one that is unsafe.
         first = Law.first(s).gain
@@ -250,7 +250,7 @@ class Tuner:
         least, outdated = th.LENIENCE * search.floor(model, s), law.integrates != s.has_integral
         if law.learned and (outdated or search.is_fragile(model, law, s, least)):
             law = Law.first(s)
-        return Loop.close(model, law).cost(s.q, s.r)
+        return search.cost(model, law, s)
 
     def _weighted(self, model: Model) -> tuple[Array, Array, Array]:
         """Return Q for ξ, the cautious R, and diag(R, Q)."""

@@ -74,6 +74,26 @@ class Cusum:
         rest = np.mean(np.sum((residuals - step) ** 2, axis=1))
         return bool(step @ step > max(th.LOAD_STEP**2, th.LOAD_STEP * rest))
 
+    def input_gain(self, model: Model) -> float:
+        """Return how many times as hard the commands act, if that explains the latest misfits."""
+        if self._heat < model.outlier_bar / 2 or len(self._recent) < th.LOAD_SAMPLES:
+            return 1.0
+        rows = np.array(self._recent)
+        return max(_input_gain(model, rows[-count:]) for count in (len(rows), th.LOAD_SAMPLES))
+
+
+def _input_gain(model: Model, rows: Array) -> float:
+    # Take out the worst sample and a straight line, which stand for a tap and for a load.
+    kept = np.argsort(np.sum(model.whiten(rows)[1] ** 2, axis=1))[:-1]
+    rows, time = rows[kept], kept - kept.mean()
+    rows = rows - rows.mean(axis=0) - np.outer(time, time @ rows / (time @ time))
+    commands, entries = np.zeros_like(rows), 1 + model.commands.ravel()
+    commands[:, entries] = rows[:, entries]
+    misfit, effect = model.whiten(rows)[1].ravel(), -model.whiten(commands)[1].ravel()
+    excess = effect @ misfit / (effect @ effect + model.outlier_bar / 4)
+    rest = misfit - excess * effect
+    return float(1 + excess) if rest @ rest < th.TOO_MANY * (misfit @ misfit) else 1.0
+
 
 def unreached(data: Data, coarse: Array) -> int | None:
     """Return a state whose motion nothing explains, while that of another is explained well.

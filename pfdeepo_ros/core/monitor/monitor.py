@@ -24,6 +24,7 @@ class Verdict(str, Enum):
     DIVERGENCE = "the state ran for the fence"
     WORSE = "it cost more than the first law would have"
     WORSE_LOAD = "its load model tracked worse than none"
+    INPUT_GAIN = "the commands began to act several times as hard"
     MISFIT = "the plant did not behave as its model"
 
 

@@ -254,7 +254,7 @@ class Supervisor:
             self._fall_to(self.first if runtime.law.learned else runtime.law, runtime.load)
             self._fire(Event.ROLLED_BACK, cause=result.stuck)
         elif result.restarted:
-            self._start_again()
+            self._start_again(result.refuge)
         elif result.request.law is runtime.law:  # or else it has been rolled back meanwhile
             self._consider(result, solved)
         if result.load is not None and (self.settings.learning or solved):
@@ -314,12 +314,19 @@ class Supervisor:
             if is_new and self.phase is not FALLBACK:
                 self._begin_trial()
 
-    def _start_again(self) -> None:
+    def _start_again(self, refuge: Law | None) -> None:
         """The data are gone: the plant has changed, or its drive has come on."""
         self.r_multiplier = 1.0
         self.runtime.follow(None)
         self.monitor.expect(self.monitor.outlook)
-        if self.phase is TRIAL and self.runtime.law.learned:
+        if refuge is not None:
+            outlook = self.monitor.outlook if refuge.learned else None
+            self._fall_to(refuge, self.runtime.load)
+            self._note_rollback(Verdict.INPUT_GAIN)
+            self.monitor.expect(outlook)
+            self.proven = not refuge.learned
+            self._fire(Event.RETRY)
+        elif self.phase is TRIAL and self.runtime.law.learned:
             self._roll_back(Verdict.MISFIT)  # a law from a log may be that of another plant
         if not self.validated and self.phase is EXCITE and not self.worker.snapshot.changes:
             self.excitation.carry_on()
@@ -351,6 +358,8 @@ class Supervisor:
             self._fire(Event.GATHERED)
         elif (self.phase is RUN and not gathered) or (self.phase in (EXCITE, RUN) and measuring):
             self._fire(Event.NEEDS_DATA)
+        elif self.phase is RUN and not self.proven:
+            self._begin_trial()
 
     def _begin_trial(self) -> None:
         self.proven = False
@@ -424,7 +433,7 @@ class Supervisor:
         """Restore a law that was not to blame, or ask for a gentler one."""
         suspect, self._suspect = self._suspect, None
         assert suspect is not None
-        if suspect.outlook is not None:
+        if suspect.outlook is not None and self.validated:
             self.event += ", but that went on without it, so it is back"
             self.runtime.switch(suspect.law, self.runtime.load)
             self._tolerated = 2 * max(suspect.level, self.monitor.level)
