@@ -222,7 +222,9 @@ class Controller:
         if mode is not HOLD or moving or runtime.remembers:
             if self._executor is not None:  # the caller may write to its arrays meanwhile
                 step = step[0].copy(), step[1].copy(), step[2].copy()
-            transition = Transition(*step, periods, mode is not HOLD, restarts_load)
+            # A tracking error under a law that adds no noise would give the law's inverse.
+            blind = moving and runtime.has_frame and mode in (ADAPT, DITHER) and not self.law.dither
+            transition = Transition(*step, periods, not (mode is HOLD or blind), restarts_load)
             sample = Sample(transition, frames, moving)
         self._work(sample)
 

@@ -102,6 +102,8 @@ class Result(NamedTuple):
     """A law that bears it, if the commands have begun to act too hard for the one in force."""
     restarted: bool
     """Whether the data were dropped."""
+    changed: bool
+    """Whether that was for a change of plant."""
     rejected: bool
     """Whether a truer model finds the law in force unstable, or worse than the first."""
     validated: bool
@@ -204,7 +206,7 @@ class Learner:
         if request.r_multiplier != tuner.least_caution:
             tuner.caution = tuner.least_caution = request.r_multiplier
         self._offset = not s.safeguard and any(part.any() for part in request.anchor)
-        starts, order = estimator.starts, estimator.order
+        starts, changes, order = estimator.starts, estimator.changes, estimator.order
         if tasks and Task.FORGET in tasks:
             estimator.start_over(changed=True)
         load = self._fit_load(samples, tasks) if self._loads else None
@@ -239,6 +241,7 @@ class Learner:
             self._answer(request) if request.phase is EXCITE else None,
             refuge,
             restarted,
+            estimator.changes != changes,
             rejected,
             self._vouched,
             estimator.order if estimator.survey else None,

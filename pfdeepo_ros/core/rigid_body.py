@@ -84,8 +84,16 @@ def _models(xml: str, joints: tuple[str, ...]) -> tuple[Any, Any]:
     moving = [name for name in moving if name != "universe"]
     if unknown := [name for name in joints if name not in moving]:
         raise ValueError(f"joints names '{unknown[0]}', but urdf has {', '.join(moving)}")
-    locked = [k for k, name in enumerate(whole.names) if k and name not in joints]
-    model = pin.buildReducedModel(whole, locked, pin.neutral(whole))
+    # Pinocchio's own reduction refuses a robot in which a link shares a joint's name.
+    model, carriers = pin.Model(), {0: (0, pin.SE3.Identity())}
+    for k in range(1, whole.njoints):
+        parent, placement = carriers[whole.parents[k]]
+        placement = placement * whole.jointPlacements[k]
+        if whole.names[k] in joints:
+            parent = model.addJoint(parent, whole.joints[k], placement, whole.names[k])
+            placement = pin.SE3.Identity()
+        carriers[k] = parent, placement
+        model.appendBodyToJoint(parent, whole.inertias[k], placement)
     payload = model.copy()
     for k in range(1, model.njoints):
         mass = float(k not in model.parents)

@@ -93,7 +93,9 @@ def boldest(
         law = law_of(model, K, s.delay)
         if beat < math.inf and not cost(model, law, s) < beat:
             return Design(Reason.LEARNING)
-        if is_softer(model, law := with_integral(model, law, s), s):  # and so is each for a larger R
+        if is_softer(
+            model, law := with_integral(model, law, s), s
+        ):  # and so is each for a larger R
             return Design(Reason.SOFTER)
         return Design(objection(model, law, s) or Reason.LEARNING, law, caution)
 

@@ -242,6 +242,8 @@ class Tuner:
         if self._refusals % th.REFUSALS_BEFORE_RESTART == 0 and not model.order:
             self._shadow, self._wait = self.law.gain, 0
             self.law = search.more_dithered(model, self.law, self._settings)
+        if self._settings.has_integral or search.floor(model, self._settings):  # a dear check
+            self._wait = max(self._wait, round(model.dof * (th.SEARCH_GROWTH - 1)))
         return False
 
     def _running_cost(self, model: Model) -> float:

@@ -35,7 +35,8 @@ class Monitor:
         self.settings, self._runtime = s, runtime
         self.outlook: Outlook | None = None
         self.level = 0.0
-        """The recent cost of a step, as measured."""
+        """How much the error has lately moved per period, as a cost."""
+        self._error = runtime.error
         self._glance, self._count = th.GLANCE.at(s.rate), 0
         self._first = Law.first(s).gain
         self._replay: Replay | None = None
@@ -76,6 +77,8 @@ class Monitor:
                 return Verdict.WORSE_LOAD
         if self.outlook is None:
             return None
+        change, self._error = runtime.error - self._error, runtime.error
+        self.level += (change.dot(self.settings.q.dot(change)) - self.level) / th.SWING_SAMPLES
         if self._oscillates(v, noisy + runtime.target.u - u if runtime.clipped else None, shaking):
             return Verdict.OSCILLATION
         if self._replay is not None and not closed:
@@ -85,7 +88,7 @@ class Monitor:
         elif self._replay is not None and self._replay.is_worse(runtime, u, noisy - v):
             return Verdict.WORSE
         self._saturated = self._saturated + 1 if runtime.clipped else 0
-        return self._diverges(self.outlook, u - runtime.target.u) if glancing else None
+        return self._diverges(self.outlook, v) if glancing else None
 
     def _oscillates(self, v: Array, excess: Array | None, shaking: Array | None) -> bool:
         runtime, unit, floor, longest = self._runtime, self._unit, self._floor, math.inf
@@ -106,26 +109,22 @@ class Monitor:
     def _diverges(self, outlook: Outlook, v: Array) -> Verdict | None:
         """Look for a cost to go that keeps rising, or that a full command does not bring down."""
         s, runtime = self.settings, self._runtime
-        error, xi = runtime.error, runtime.state(outlook.stages)
-        cost = float(error.dot(s.q.dot(error)) + v.dot(s.r.dot(v)))
-        self.level += (cost - self.level) / (2 * th.RISES)
+        xi = runtime.state(outlook.stages)
         to_go = float(xi.dot(outlook.P.dot(xi)))
         self._rises = self._rises + 1 if to_go > self._to_go > self._quiet else 0
         self._to_go = to_go
         if self._rises == th.RISES or runtime.stream.steps:  # a new setpoint raises it too
             self._base = to_go
-        if self._rises >= th.RISES and (to_go > th.EXPLOSION * self._base or self._flees(v)):
-            return Verdict.DIVERGENCE
         if self._saturated <= self._glance or to_go < (1 - th.WORTHWHILE) * self._saturated_at:
             self._saturated, self._saturated_at = min(self._saturated, self._glance), to_go
-        return Verdict.SATURATION if 2 * self._saturated >= th.TRIAL.at(s.rate) else None
-
-    def _flees(self, v: Array) -> bool:
-        """Tell whether the state is near the fence, and the first law would push back harder.
-
-        If it would not, a load is to blame, and a rollback would only hold the robot less well.
-        """
-        s, error, centre = self.settings, self._runtime.error, self._runtime.target.x
-        theirs = self._first.dot(error)
-        weaker = (v - theirs).dot(s.r.dot(theirs)) <= 0
-        return bool(weaker) and reach(centre + error, centre, s.x_min, s.x_max) > th.NEAR_FENCE
+        rising, stuck = self._rises >= th.RISES, 2 * self._saturated >= th.TRIAL.at(s.rate)
+        if rising and to_go > th.EXPLOSION * self._base:
+            return Verdict.DIVERGENCE
+        # Where the user's law would push no harder, a load is to blame and a rollback is no help.
+        theirs, centre = self._first.dot(runtime.error), runtime.target.x
+        if not (rising or stuck) or (v - theirs).dot(s.r.dot(theirs)) > 0:
+            return None
+        if stuck and v.dot(s.r.dot(theirs)) <= 0:
+            return Verdict.SATURATION
+        near = reach(centre + runtime.error, centre, s.x_min, s.x_max) > th.NEAR_FENCE
+        return Verdict.DIVERGENCE if rising and near else None

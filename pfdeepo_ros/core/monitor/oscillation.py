@@ -68,9 +68,9 @@ class Rails:
     """
 
     def __init__(self, least: int) -> None:
-        """A stay at a limit counts from `least` samples on."""
+        """The flips count once they have spent `least` samples each at a limit, on average."""
         self._least, self._side = least, 0.0
-        self._stay = self._away = self._flips = 0
+        self._stay = self._away = self._flips = self._total = 0
         self.length = 0
         """The periods from the last flip but one to the last."""
 
@@ -79,9 +79,12 @@ class Rails:
         if not side:
             self._away += 1
             return False
-        if side != self._side or self._away > self._stay:
-            straight = side != self._side and self._least <= self._stay >= self._away / 2
-            self._flips = self._flips + 1 if straight else 0
+        if side != self._side or self._away > max(self._stay, self._least):
+            straight = side != self._side and self._away <= max(2 * self._stay, self._least)
+            straight &= self._stay > 0
+            self._flips, self._total = (
+                (self._flips + 1, self._total + self._stay) if straight else (0, 0)
+            )
             self._side, self._stay, self.length = side, 0, self._stay + self._away
         self._stay, self._away = self._stay + 1, 0
-        return self._flips >= th.FLIPS
+        return self._flips >= th.FLIPS and self._total >= th.FLIPS * self._least

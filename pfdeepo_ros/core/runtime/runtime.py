@@ -51,7 +51,8 @@ class Runtime:
         """Whether the limits cut the last command."""
         self.remembers = True
         """False spares the work of the stages while no law can come that reads them."""
-        self._has_frame = positions_of(s) is not None
+        self.has_frame = positions_of(s) is not None
+        """Whether the frame moves at all, which it does only where a load model can be learned."""
         self._past = Past(n, m, max(1, s.longest_history), s.delay)
         self._holding = Holding(m + n, s.rate)
         self._sent: list[Array] = []
@@ -112,7 +113,12 @@ class Runtime:
         The load is handed on, unless a `trim` is given. What else differs between the old command
         and the new fades out, or is dropped at once if the old law has failed.
         """
-        old, before, changes_load = self.law, self.feedforward.u, load is not self.load
+        old, changes_load = self.law, load is not self.load
+        # What a motion takes may go into the bias only if an integral can take it out again.
+        share = (
+            (lambda: self.feedforward.u) if law.integrates else lambda: self._at_rest(self.asked.x)
+        )
+        before = share()
         plain = not (changes_load or old.is_dynamic_first or law.is_dynamic_first)
         plain &= old.integral is None and law.integral is None  # u = Kξ holds to the last bit
         command = None if plain or self._stale or not fade else self.target.u + self.feedback()
@@ -120,7 +126,7 @@ class Runtime:
             self.plan = self._lead = self._bump = None
         self.law, self.load = law, load
         self._place()
-        self._carry(before - self.feedforward.u)
+        self._carry(before - share())
         if trim is not None:
             self.trim = trim
         elif law.integral is not None and old.integral is None:
@@ -264,15 +270,15 @@ class Runtime:
     def _track(self) -> None:
         reference, before = self.stream.reference, self._path
         assert reference is not None
-        if self.load is not None:
+        if self.has_frame:
             self._rates[:] = reference.derivatives()
         self._place()
         moved = np.concatenate(self._path) - np.concatenate(before)
-        if self._has_frame:
+        if self.has_frame:
             self.frame = self.frame + moved
         if (plan := self.plan) is not None:
             self._lead = plan.static.dot(reference.x - self.origin.x) + reference.lead(plan)
-        elif self.load is not None or self._has_frame or not self.law.learned:
+        elif self.load is not None or self.has_frame or not self.law.learned:
             self._past.carry(moved)  # so that the law remembers errors, and not states
 
     def _place(self) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.outlook import Answer
+from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import HUGE, Array
-from pfdeepo_ros.core.monitor.fence import reach
 from pfdeepo_ros.core.settings import AUTO, Settings, says
 
 
@@ -29,6 +29,11 @@ class Excitation:
         was_auto = getattr(self, "auto", False)
         self._settings, self.auto = s, says(s.excitation_std, AUTO)
         self._confined = bool(np.isfinite(s.reach).any())
+        # Under a reach, each input answers for the states that the user's law gives it.
+        reads = (Law.first(s).gain != 0) | (s.feedforward_gain != 0)
+        self._own = reads | ~reads.any(axis=0) | ~reads.any(axis=1)[:, None] | (not self._confined)
+        self._doubling = th.DOUBLING.at(s.rate)
+        self._pace = 2 ** (1 / self._doubling)
         self._half_range = (s.u_max - s.u_min) / 2
         if not (self.auto and was_auto):
             self._start_level()
@@ -39,7 +44,8 @@ class Excitation:
         self._steady: int | None = None
         self._centre: Array | None = None
         self._answer: Answer | None = None
-        self._slow = np.zeros(self._settings.n_inputs)
+        self._slow, self._mean, self._power = np.zeros((3, self._settings.n_inputs))
+        self._moved, self._drift, self._spread = np.zeros((3, self._settings.n_states))
         self._start_level()
 
     def carry_on(self) -> None:
@@ -91,46 +97,68 @@ class Excitation:
         if self._centre is None:
             self._centre = error  # a load may hold the robot off its setpoint
         centre, moved = target + self._centre, error - self._centre
-        above, below = (s.x_max - centre, centre - s.x_min) if self.auto else (np.inf, np.inf)
-        above, below = (np.minimum(way, s.reach) for way in (above, below))
-        near = reach(moved, 0 * moved, -below, above)
-        hush = min(max((th.HUSH - near) / (th.HUSH - th.NEAR_FENCE), 0.0), 1.0)
+        if self._confined:  # it takes the noise's own time constant to stop
+            moved, self._moved = moved + (moved - self._moved) / (1 - th.COLOUR), moved
+        room = s.reach
+        if self.auto:
+            room = np.minimum(room, np.where(moved > 0, s.x_max - centre, centre - s.x_min))
+        near = (self._own * (np.abs(moved) / np.maximum(room, 1e-100))).max(axis=1)
+        hush = np.clip((th.HUSH - near) / (th.HUSH - th.NEAR_FENCE), 0.0, 1.0)
         if not self.auto:
             return hush * self.level * rng.standard_normal(s.n_inputs)
-        self._adapt(near, np.minimum(above, below))
+        room = np.maximum(np.min((s.reach, s.x_max - centre, centre - s.x_min), axis=0), 1e-100)
+        self._adapt(
+            self._as_measured(self._moved / room)
+            if self._confined
+            else self._as_modelled(near, room)
+        )
+
+        # Half of the noise is slow, since white noise alone hardly moves a slow plant.
         white, fresh = rng.standard_normal((2, s.n_inputs))
         self._slow = th.COLOUR * self._slow + math.sqrt(1 - th.COLOUR**2) * fresh
-        return hush * self.level * (white + self._slow) / math.sqrt(2)
+        noise = (white + self._slow) / math.sqrt(2)
+        if self._confined:  # the slowest part would use up the reach before friction is overcome
+            self._mean = self._mean + (1 - th.COLOUR) * (noise - self._mean)
+            noise = noise - self._mean
+        return hush * self.level * noise
 
     def _start_level(self) -> None:
         s = self._settings
         self.level = th.FIRST_LEVEL * self._half_range if self.auto else s.excitation_std
         if self.auto and self._confined:  # a position command is in the unit of the reach
-            reach = np.where(
-                s.feedforward_gain,
-                np.abs(s.feedforward_gain) * np.minimum(s.reach, HUGE),
-                np.inf,
-            )
-            self.level = np.minimum(self.level, th.BLIND_LEVEL * reach.min(axis=1))
+            N = np.abs(s.feedforward_gain)
+            reach = np.where(N, N * np.minimum(s.reach, HUGE), np.inf).min(axis=1)
+            self.level = np.minimum(self.level, th.BLIND_LEVEL * reach)
 
-    def _adapt(self, near: float, room: Array) -> None:
+    def _as_measured(self, share: Array) -> Array:
+        """Return the level at which each input would take its share of the reach, by the recent motion."""
+        self._drift = self._drift + (share - self._drift) / self._doubling
+        self._spread = self._spread + ((share - self._drift) ** 2 - self._spread) / self._doubling
+        peaks = th.PEAK * np.sqrt((self._own * self._spread).max(axis=1)) + 1e-9
+        self._power = self._power + (self.level**2 - self._power) / self._doubling
+        return np.sqrt(self._power) * th.ROOM / peaks
+
+    def _as_modelled(self, near: Array, room: Array) -> Array:
+        """Return the level at which the model expects the state to keep clear of the fence."""
+        answer = self._answer
+        if answer is None or answer.spread is None or not answer.responding.any():
+            blind = np.maximum(th.BLIND_LEVEL * self._half_range, self.level)
+            return np.where(near > th.ROOM, self.level / self._pace, blind)
+        # The present reach of a robot that drifts says little about where it is heading.
+        heading = th.PEAK * np.linalg.norm(answer.spread * self.level, axis=1) / room
+        most = self.level * th.ROOM / max(heading.max(), 1e-9)
+        return np.where(near > th.NEAR_FENCE, np.minimum(most, self.level), most)
+
+    def _adapt(self, most: Array) -> None:
         """Move the level towards the least of its ceilings, by no more than its pace."""
-        pace, answer = 2 ** (1 / th.DOUBLING.at(self._settings.rate)), self._answer
-        ceiling = th.BLIND_LEVEL * self._half_range
-        foreseen = answer is not None and answer.spread is not None and answer.responding.any()
+        pace, answer = self._pace, self._answer
+        # Under a reach it may grow until it has overcome friction, though nothing responds yet.
+        ceiling = (th.TOP_LEVEL if self._confined else th.BLIND_LEVEL) * self._half_range
         if answer is not None:
             ample = np.sqrt(th.AMPLE_EFFECT / (answer.effect + 1e-300))
-            top = th.TOP_LEVEL * self._half_range if foreseen else np.maximum(ceiling, self.level)
-            ceiling = np.where(answer.responding, np.minimum(top, ample), ceiling)
-        if answer is not None and foreseen:
-            # The present reach of a robot that drifts says little about where it is heading.
-            parts = th.PEAK * answer.spread * self.level / room[:, None]
-            # Each input answers for a state's reach by its share in it.
-            shares = parts / (parts.max(axis=1, keepdims=True) + 1e-300)
-            heading = (np.linalg.norm(parts, axis=1, keepdims=True) * shares).max(axis=0)
-            ceiling = np.minimum(ceiling, self.level * th.ROOM / np.maximum(heading, 1e-9))
-        if near > (th.NEAR_FENCE if foreseen else th.ROOM):
-            ceiling = np.minimum(ceiling, self.level / (1 if foreseen else pace))
+            top = np.minimum(th.TOP_LEVEL * self._half_range, ample)
+            ceiling = np.where(answer.responding, top, ceiling)
+        ceiling = np.minimum(ceiling, most)
         growing = np.any(ceiling > self.level * pace)
         lowest = th.FIRST_LEVEL**2 * self._half_range
         self.level = np.maximum(np.clip(ceiling, self.level / pace**4, self.level * pace), lowest)

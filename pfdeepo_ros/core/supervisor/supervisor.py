@@ -254,7 +254,7 @@ class Supervisor:
             self._fall_to(self.first if runtime.law.learned else runtime.law, runtime.load)
             self._fire(Event.ROLLED_BACK, cause=result.stuck)
         elif result.restarted:
-            self._start_again(result.refuge)
+            self._start_again(result.changed, result.refuge)
         elif result.request.law is runtime.law:  # or else it has been rolled back meanwhile
             self._consider(result, solved)
         if result.load is not None and (self.settings.learning or solved):
@@ -308,13 +308,13 @@ class Supervisor:
     def _consider_load(self, load: LoadModel, solved: bool) -> None:
         """A first load model stands trial. A refit of one in force is watched like it."""
         runtime, is_new = self.runtime, self.runtime.load is None
-        waits = not solved and (self.phase in (REST, EXCITE) or (self._timer and is_new))
+        waits = self.phase in (REST, EXCITE) and not solved
         if not waits and self._load_failures < th.ATTEMPTS:
             runtime.switch(runtime.law, load)
             if is_new and self.phase is not FALLBACK:
                 self._begin_trial()
 
-    def _start_again(self, refuge: Law | None) -> None:
+    def _start_again(self, changed: bool, refuge: Law | None) -> None:
         """The data are gone: the plant has changed, or its drive has come on."""
         self.r_multiplier = 1.0
         self.runtime.follow(None)
@@ -328,7 +328,7 @@ class Supervisor:
             self._fire(Event.RETRY)
         elif self.phase is TRIAL and self.runtime.law.learned:
             self._roll_back(Verdict.MISFIT)  # a law from a log may be that of another plant
-        if not self.validated and self.phase is EXCITE and not self.worker.snapshot.changes:
+        if self.phase is EXCITE and not changed:
             self.excitation.carry_on()
         else:
             self.excitation.begin()
@@ -405,7 +405,8 @@ class Supervisor:
     def _roll_back(self, verdict: Verdict, trim: Target | None = None) -> None:
         """Return to the last good law or, if a good one has failed, to the user's."""
         law, outlook, level = self.runtime.law, self.monitor.outlook, self.monitor.level
-        outdated = self.phase is RUN and not self._failures and self.worker.snapshot.uneasy
+        settled = self.phase is RUN and not (self._failures or self.request().new_pose)
+        outdated = settled and self.worker.snapshot.uneasy
         self._fall_to(
             self._last_good if self.phase is TRIAL else self.first, self.runtime.load, trim
         )
@@ -413,8 +414,7 @@ class Supervisor:
         if not self.validated and self.phase is not TRIAL:
             self._advance()  # the data that spoke for it are gone, and new ones must not wait
             return
-        # A shaking floor or an overload gives these two under any law.
-        doubtful = verdict in (Verdict.OSCILLATION, Verdict.SATURATION)
+        doubtful = verdict is Verdict.OSCILLATION  # a shaking floor gives that under any law
         outlook = outlook if doubtful else None
         self._suspect = _Suspect(law, outlook, level, self._designed_for, outdated and doubtful)
         self.monitor.expect(outlook)
