@@ -29,7 +29,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=["pfdeepo_ros*"]),
-    package_data={"pfdeepo_ros": ["py.typed"], "pfdeepo_ros.export": ["law.h.in"]},
+    package_data={"pfdeepo_ros": ["py.typed"], "pfdeepo_ros.export": ["templates/*/*"]},
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/pfdeepo"]),
         ("share/pfdeepo", ["package.xml"]),

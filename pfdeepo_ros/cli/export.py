@@ -8,7 +8,7 @@ from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design.margins import margins
 from pfdeepo_ros.data.robot import INTERFACES
 from pfdeepo_ros.export import c_header, load
-from pfdeepo_ros.export.header import describe
+from pfdeepo_ros.export.header import UNPROVEN, describe
 from pfdeepo_ros.export.pid import NoPidError, Pid, best_pid, cost, model_of
 from pfdeepo_ros.export.pid_file import command_interface, names_of, pid_file
 from pfdeepo_ros.export.source import wired
@@ -42,9 +42,11 @@ def run(args: argparse.Namespace) -> int:
     controller = load(args.checkpoint, args.params, args.namespace)
     if controller.memory().out_of_bounds:
         common.note("the state had left the fence, so the first law is back in force")
+    if not controller.status.proven:
+        common.note(f"the law is {UNPROVEN}")
     if args.c:
         common.create(args.c, c_header(controller))
-        print(f"wrote {args.c}: {describe(controller.law)}, for {controller.settings.rate:g} Hz")
+        print(f"wrote {args.c}: {describe(controller)}, for {controller.settings.rate:g} Hz")
     return _write_pid(args, controller) if args.pid else 0
 
 

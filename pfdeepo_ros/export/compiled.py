@@ -17,6 +17,8 @@ _DOOR = """#include "law.h"
 static pfdeepo_state state;
 const int sizes[] = {PFDEEPO_N, PFDEEPO_M};
 void init(void) { pfdeepo_init(&state); }
+void init_from(const float *u) { pfdeepo_init_from(&state, u); }
+int status(void) { return pfdeepo_status(&state); }
 void step(const float *x, const float *setpoint, float *u) { pfdeepo_step(&state, x, setpoint, u); }
 """
 
@@ -40,17 +42,26 @@ class CompiledLaw:
         self._u = (ctypes.c_float * m)()
         self.init()
 
-    def init(self) -> None:
-        """Call `pfdeepo_init`."""
-        self._library.init()
+    @property
+    def status(self) -> str:
+        """`pfdeepo_status`: ok, oscillated, out_of_bounds or runaway."""
+        return ("ok", "oscillated", "out_of_bounds", "runaway")[int(self._library.status())]
+
+    def init(self, command: ArrayLike | None = None) -> None:
+        """Call `pfdeepo_init`, or with a command `pfdeepo_init_from`."""
+        if command is None:
+            self._library.init()
+        else:
+            self._library.init_from(_floats("command", command, len(self._u)))
 
     def step(self, x: ArrayLike, setpoint: ArrayLike | None = None) -> Array:
         """Call `pfdeepo_step`, and return u."""
-        aim = None if setpoint is None else self._floats("setpoint", setpoint)
-        self._library.step(self._floats("x", x), aim, self._u)
+        aim = None if setpoint is None else _floats("setpoint", setpoint, self._n)
+        self._library.step(_floats("x", x, self._n), aim, self._u)
         return np.array(self._u[:])
 
-    def _floats(self, name: str, values: ArrayLike) -> "ctypes.Array[ctypes.c_float]":
-        if len(flat := np.ravel(values).tolist()) != self._n:
-            raise ValueError(f"{name} has {len(flat)} entries, not {self._n}")
-        return (ctypes.c_float * self._n)(*flat)
+
+def _floats(name: str, values: ArrayLike, size: int) -> "ctypes.Array[ctypes.c_float]":
+    if len(flat := np.ravel(values).tolist()) != size:
+        raise ValueError(f"{name} has {len(flat)} entries, not {size}")
+    return (ctypes.c_float * size)(*flat)

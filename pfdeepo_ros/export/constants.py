@@ -1,0 +1,235 @@
+"""The numbers of a C header. Each part of its code gets them only if the law uses that part."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.design import trim
+from pfdeepo_ros.core.design.outlook import outlook
+from pfdeepo_ros.core.law import Law, Target
+from pfdeepo_ros.core.linalg import Array, norm
+from pfdeepo_ros.core.rigid_body import RigidBody
+from pfdeepo_ros.core.runtime.load import TERMS, positions_of
+from pfdeepo_ros.core.runtime.reference import ROUGHNESS
+from pfdeepo_ros.core.settings import CURRENT, STEADY, says
+from pfdeepo_ros.export.source import wired
+
+_LARGEST = 2.0**30
+"""Stands in for a missing limit. The header takes nothing from 2³¹ on for a number."""
+
+
+class Entry(NamedTuple):
+    """A scalar becomes a macro, and an array a table."""
+
+    name: str
+    value: Array
+    meaning: str
+
+
+def constants(controller: Controller) -> list[Entry]:
+    """Return all that the header's code reads."""
+    parts = _signals, _laws, _reference, _load, _fence, _oscillation, _trim
+    with np.errstate(all="ignore"):
+        return [entry for part in parts for entry in part(controller)]
+
+
+def _thresholds(names: str, meaning: str) -> Iterator[Entry]:
+    return (Entry(name, getattr(th, name), meaning) for name in names.split())
+
+
+def _signals(controller: Controller) -> Iterator[Entry]:
+    s = wired(controller.settings)
+    steady, current = says(s.safe_command, STEADY), says(s.setpoint, CURRENT)
+    scheduled, angles = s.feedforward_gain.any(), np.array([f.wrapped for f in s.state_paths])
+    patience = min(math.floor((s.state_timeout or s.patience) * s.rate), int(_LARGEST))
+    yield Entry("N", s.n_states, "states")
+    yield Entry("M", s.n_inputs, "commands")
+    yield Entry("RATE", float(s.rate), "Hz")
+    yield Entry("PROVEN", controller.status.proven, "whether it has passed its trial on the robot")
+    yield Entry("CURRENT", current, "without a setpoint, hold the first state")
+    yield Entry("STEADY", steady, "the safe command is the one that has been holding the robot")
+    yield Entry("PATIENCE", patience, "periods without a state before it is sent")
+    # Any position command would send the robot somewhere; any other can be the feedforward.
+    yield Entry("WAITS", steady and current and scheduled, "u is left alone until it has an aim")
+    yield Entry("WRAPS", angles.any(), "whether a state is an angle")
+    yield Entry("SCHEDULED", scheduled, "whether there is a feedforward_gain")
+    for name in ("u_min", "u_max", "x_min", "x_max"):
+        yield Entry(name, np.clip(getattr(s, name), -_LARGEST, _LARGEST), f"The setting {name}.")
+    for name in ("feedforward", "feedforward_gain")[: 1 + int(scheduled)]:
+        yield Entry(name, getattr(s, name), f"The setting {name}.")
+    safe = np.clip(s.feedforward, s.u_min, s.u_max) if steady else controller.safe_command
+    yield Entry("safe", safe, "The safe command, or what stands in for steady without a setpoint.")
+    yield Entry("is_angle", angles, "The states that wrap.")
+    rates = np.array([field.kind == "rate" for field in s.state_paths])
+    yield Entry("is_rate", rates, "Those that are held at 0, and not where they were met.")
+    yield Entry("origin", controller.setpoint, "The first setpoint.")
+
+
+def _laws(controller: Controller) -> Iterator[Entry]:
+    s, law, status = controller.settings, controller.law, controller.status
+    n, m, first = s.n_states, s.n_inputs, Law.first(s)
+    stages, integrates = max(law.stages, first.stages), law.learned and law.integrates
+    held, sag = np.split(controller.memory().held, [m])
+    yield Entry("LEARNED", law.learned, "whether there is a law beside the first")
+    yield Entry("STAGES", stages, "of memory")
+    yield Entry("DELAY", law.delay, "commands in flight")
+    yield Entry("INTEGRAL", integrates, "whether the learned law has one")
+    yield Entry("FIRST_INTEGRAL", first.integrates, "whether the first law has one")
+    yield Entry("CARRIES", positions_of(s) is not None, "the learned law remembers errors")
+    yield Entry("LONGEST_GAP", th.LONGEST_GAP, "periods, after which the memory starts again")
+    yield Entry("HANDOVER", th.HANDOVER, "the share of a bump that is left after a period")
+    yield Entry("BLOCK", th.HOLDING.at(s.rate), "periods over which the command is averaged")
+    yield Entry("BLOCKS", th.HOLDING_BLOCKS, "such means, whose median is the holding command")
+    yield Entry("poles", np.array(th.POLES), "Those of the stages.")
+    if law.learned:
+        K = law.integrating(None).padded(stages)
+        yield Entry("XI", K.shape[1], "the entries of xi")
+        yield Entry("k", K, "K, on xi = [x; the stages of [u; x]; the commands in flight].")
+    yield Entry("FIRST_XI", size := n + first.stages * (m + n), "those that the first law reads")
+    yield Entry("first_k", first.proportional[:, :size], "The K of the first law.")
+    integrals = [first.integral if first.integrates else np.zeros((m, n))]
+    yield Entry(
+        "integral",
+        np.array(integrals + [law.integral] * integrates),
+        "What an error adds to the bias in a period: under the first law, then the learned one.",
+    )
+    yield Entry("deadband", law.deadband + np.zeros(n), "At rest the latter ignores this much.")
+    yield Entry("first_trim", np.r_[status.trim_command, status.trim_state], "The origin's trim.")
+    yield Entry("held", held, "The command that held the robot, beyond the feedforward.")
+    yield Entry("held_anywhere", held - s.feedforward_gain @ sag, "The same, from where it stood.")
+
+
+def _reference(controller: Controller) -> Iterator[Entry]:
+    s = controller.settings
+    plan = None if s.joints or controller.status.load is not None else controller.plan()
+    stages = max(th.DELAYS, len(ROUGHNESS) - 1) if plan is None else len(th.POLES)
+    yield Entry("STREAM", th.STREAM.at(s.rate), "periods without a change that end a motion")
+    yield Entry("POLES", stages, "the stages of a setpoint that moves")
+    yield Entry("ROUGHNESS", len(ROUGHNESS), "the setpoints from which their noise is judged")
+    yield Entry("roughness", ROUGHNESS, "Their fourth difference.")
+    yield from _thresholds(
+        "STREAM_CHANGES EVEN NOISE_FADING PAIR_FADING RATE_FIT", "for a setpoint that moves"
+    )
+    yield Entry("FILTERS", 0 if plan is None else len(plan.filters), "of the model's feedforward")
+    if plan is None:
+        return
+    yield from _thresholds("SIGNAL_FADING NEGLIGIBLE", "for the choice of a filter")
+    yield Entry("TRIMS", s.trim or controller.law.integrates, "a motion's load is kept at its end")
+    yield Entry("hold", plan.hold, "The change of the holding command with the setpoint.")
+    yield Entry("static", plan.static, "What is added where the robot cannot rest there.")
+    yield Entry("push", plan.push, "What a setpoint asks of the inputs, in a common unit.")
+    yield Entry("filters", plan.filters, "On the setpoint's stages, from gentle to exact.")
+    yield Entry("gains", plan.noise_gains, "Theirs on its noise.")
+
+
+def _load(controller: Controller) -> Iterator[Entry]:
+    s, load = controller.settings, controller.status.load
+    body = RigidBody.of(s.urdf, s.joints) if load is not None and load.needs_urdf else None
+    yield Entry("LOAD", load is not None, "whether there is a load model")
+    yield Entry("URDF", body is not None, "whether that has the URDF's torques")
+    if load is None:
+        return
+    plain, (whole, inertial, payload) = np.split(load.weights, [TERMS.index("urdf")])
+    yield from _thresholds("DELAYS SIGNIFICANT", "for the reference's derivatives")
+    yield Entry("position", load.positions.astype(int), "The state that each command moves.")
+    yield Entry("velocity", load.velocities.astype(int), "Its measured velocity, or -1.")
+    yield Entry("lag", load.lag, "The seconds by which that lags.")
+    yield Entry("weights", plain.T, "Of 1, position, velocity, acceleration and direction.")
+    yield Entry("span", load.span, "The positions beyond which the spring is not extrapolated.")
+    yield Entry("per_slip", np.minimum(1 / load.slip, _LARGEST), "How sharply friction turns.")
+    if body is not None:
+        yield from _links(body, np.column_stack((whole, whole + inertial, payload)))
+
+
+def _links(body: RigidBody, weights: Array) -> Iterator[Entry]:
+    """Each link gets a frame whose third axis is its joint's, so that one code serves them all."""
+    import pinocchio
+
+    model, links = body.model, range(1, body.model.njoints)
+    data, rest = model.createData(), pinocchio.neutral(model)
+    frames, placements, slides = [np.eye(3)], [], []
+    for k in links:
+        screw = pinocchio.computeJointJacobian(model, data, rest, k).reshape(6, -1)[:, k - 1]
+        axis, placement, parent = screw[:3] + screw[3:], model.jointPlacements[k], model.parents[k]
+        across = null_space(axis[None])[:, 0]
+        frames.append(np.column_stack((across, np.cross(axis, across), axis)))
+        pose = np.column_stack((placement.rotation @ frames[k], placement.translation))
+        placements.append(pose.T @ frames[parent])
+        slides.append(norm(screw[:3]) > norm(screw[3:]))
+    joints, inertias = np.argsort(body.order), [(frames[k], model.inertias[k]) for k in links]
+    yield Entry("GRAVITY", -float(model.gravity.linear[2]), "along the third axis of the base")
+    yield Entry("joint", joints, "The command that drives each link.")
+    yield Entry("parent", np.array([model.parents[k] for k in links]), "From 1, or 0 for the base.")
+    yield Entry("slides", np.array(slides), "Whether its joint is prismatic.")
+    yield Entry("placement", np.array(placements), "Its axes and origin, in its parent's frame.")
+    yield Entry("mass", np.array([link.mass for _, link in inertias]), "Its mass.")
+    yield Entry("centre", np.array([link.lever @ R for R, link in inertias]), "Its centre of mass.")
+    yield Entry("inertia", np.array([R.T @ link.inertia @ R for R, link in inertias]), "About it.")
+    yield Entry("payload", np.array([body.payload.inertias[k].mass for k in links]), "Carried.")
+    yield Entry("torque_weights", weights[joints], "Of gravity, of inertia and of the payload.")
+
+
+def _fence(controller: Controller) -> Iterator[Entry]:
+    s = controller.settings
+    yield Entry("FENCED", fenced := np.isfinite([s.x_min, s.x_max]).any(), "whether there is one")
+    if not fenced:
+        return
+    yield Entry("is_bounded", np.isfinite(s.x_max - s.x_min), "The states fenced on both sides.")
+    yield Entry("TRENDS", len(th.STRETCHES), "the time scales on which a runaway is looked for")
+    yield Entry("stretches", np.array([span.at(s.rate) for span in th.STRETCHES]), "In periods.")
+    yield from _thresholds("START_ROOM ESCAPES SLOWING RETURNING FLIGHT", "for the fence")
+
+
+def _oscillation(controller: Controller) -> Iterator[Entry]:
+    s, law = controller.settings, controller.law
+    expected = outlook(controller.status.model, law, s) if law.learned else None
+    yield Entry("MONITORS", expected is not None, "whether it looks for an oscillation")
+    if expected is None:
+        return
+    unit = np.sqrt(s.r.diagonal())
+    noise = np.minimum(th.SWING_SIGMAS * expected.command_std, (s.u_max - s.u_min) / 2)
+    yield Entry("SWING_FLOOR", norm(unit * noise), "smaller swings are noise")
+    yield Entry("STAY", 2 * th.GLANCE.at(s.rate), "periods from which a stay at a limit counts")
+    yield from _thresholds("SWINGS SWING_SAMPLES SWING_DECAY SWING_JITTER FLIPS", "for the swings")
+    yield Entry("unit", unit, "Gives the commands a common unit.")
+    yield Entry("gain", unit[:, None] * law.gain, "What a step of the setpoint does to them.")
+
+
+def _trim(controller: Controller) -> Iterator[Entry]:
+    """`trim.review` on a model that no longer changes, where all is linear in the setpoint."""
+    s, law, status = controller.settings, controller.law, controller.status
+    model, origin = status.model, controller.setpoint
+    trims = s.trim and s.safeguard and not law.integrates and status.load is None
+    trusted = controller.memory().vouched and law.learned and model.load_samples >= th.LOAD_SAMPLES
+    yield Entry("REVIEWS", trims and trusted, "whether each new resting point gets its own trim")
+    if not (trims and trusted):
+        return
+
+    def asked(r: Array) -> Target:
+        return Target(s.feedforward + s.feedforward_gain @ r, r)
+
+    def trim_at(r: Array) -> Array:
+        return np.concatenate(trim.equilibrium(model, law, asked(r), s)) - np.concatenate(asked(r))
+
+    def sample(ux: Array) -> Array:
+        return Target(*np.split(ux, [s.n_inputs])).sample(model.order)
+
+    leverage, residual = model.whiten(_affine(sample, np.concatenate(asked(origin))).T)
+    keep = model.plausible * (model.load_samples < th.AMPLE_LOAD_SAMPLES)
+    yield Entry("PLAUSIBLE", model.plausible, "below this misfit, a point needs no trim")
+    yield Entry("KEEP_NONE", model.outlier_bar, "below this one, it gets no first trim")
+    yield Entry("KEEP_TRIM", float(keep), "and below this one, no other")
+    yield Entry("residual", residual.T, "The model's error at a resting point, in noise units.")
+    yield Entry("leverage", np.linalg.qr(leverage, mode="r"), "How unsure it is of that point.")
+    yield Entry("equilibrium", _affine(trim_at, origin), "The trim that the model asks for.")
+
+
+def _affine(f: Callable[[Array], Array], origin: Array) -> Array:
+    """Return the F with f(v) = F[1; v − origin]."""
+    value = f(origin)
+    return np.column_stack((value, *(f(origin + step) - value for step in np.eye(len(origin)))))

@@ -1,0 +1,103 @@
+/* ---- Arithmetic ---- */
+
+/* Below 2^31 in size. It reads the bits, because -ffast-math would drop a test for NaN. */
+static inline int pfdeepo_usable(const float *v, int count)
+{
+    for (int i = 0; i < count; i++) {
+        uint32_t bits = 0;
+        for (unsigned k = 0; k < sizeof bits; k++)
+            ((unsigned char *)&bits)[k] = ((const unsigned char *)&v[i])[k];
+        if ((bits >> 23 & 255u) >= 127u + 31u) return 0;
+    }
+    return 1;
+}
+
+static inline void pfdeepo_clear(void *memory, unsigned long size)
+{
+    while (size) ((unsigned char *)memory)[--size] = 0;
+}
+
+static inline void pfdeepo_copy(float *to, const float *from, int count)
+{
+    for (int i = 0; i < count; i++) to[i] = from[i];
+}
+
+static inline int pfdeepo_differs(float a, float b) { return a < b || a > b; }
+
+static inline float pfdeepo_max(float a, float b) { return a > b ? a : b; }
+
+static inline float pfdeepo_abs(float a) { return a < 0 ? -a : a; }
+
+static inline float pfdeepo_clip(float v, float low, float high)
+{
+    return v < low ? low : v > high ? high : v;
+}
+
+/* Unrolled, because a microcontroller spends most of a step here. */
+static inline float pfdeepo_dot(const float *a, const float *b, int count)
+{
+    const int fours = count - count % 4;
+    float sum = 0;
+    for (int i = 0; i < fours; i += 4)
+        sum += a[i] * b[i] + a[i + 1] * b[i + 1] + a[i + 2] * b[i + 2] + a[i + 3] * b[i + 3];
+    for (int i = fours; i < count; i++) sum += a[i] * b[i];
+    return sum;
+}
+
+/* Newton's method, once powers of 16 have brought the square between 1 and 16. */
+static inline float pfdeepo_sqrt(float square)
+{
+    float scale = 1, root;
+    if (!(square > 1e-30f)) return 0;
+    for (int k = 0; k < 32 && square > 16; k++) square *= 0.0625f, scale *= 4;
+    while (square < 1) square *= 16, scale *= 0.25f;
+    root = 1 + 0.2f * square;
+    for (int k = 0; k < 3; k++) root = 0.5f * (root + square / root);
+    return scale * root;
+}
+
+/* The same angle within half a turn of 0. */
+static inline float pfdeepo_wrap(float angle)
+{
+    const float turns = pfdeepo_clip(angle * 0.159154943f, -1e9f, 1e9f);
+    return angle - 6.28318531f * (float)(long)(turns + (turns < 0 ? -0.5f : 0.5f));
+}
+
+/* a - b for state i: the short way round, if that is an angle. */
+static inline float pfdeepo_minus(float a, float b, int i)
+{
+    return PFDEEPO_WRAPS && pfdeepo_is_angle[i] ? pfdeepo_wrap(a - b) : a - b;
+}
+
+/* One period of a chain of stages, each `width` wide. The first row feeds it. */
+static inline void pfdeepo_age(float *rows, int stages, int width)
+{
+    for (int k = stages; k > 0; k--) {
+        const float a = pfdeepo_poles[k - 1], *feed = rows + (k - 1) * width;
+        float *w = rows + k * width;
+        for (int i = 0; i < width; i++) w[i] = a * w[i] + (1 - a) * feed[i];
+    }
+}
+
+static inline int pfdeepo_within(const float *x, const float *low, const float *high)
+{
+    for (int i = 0; i < PFDEEPO_N; i++)
+        if (x[i] < low[i] || x[i] > high[i]) return 0;
+    return 1;
+}
+
+/* feedforward_gain times r, for command j. */
+static inline float pfdeepo_scheduled(const float *r, int j)
+{
+#if PFDEEPO_SCHEDULED
+    return pfdeepo_dot(pfdeepo_feedforward_gain[j], r, PFDEEPO_N);
+#else
+    return (void)r, (void)j, 0.0f;
+#endif
+}
+
+/* The feedforward that the settings ask for. */
+static inline float pfdeepo_asked(const float *setpoint, int j)
+{
+    return pfdeepo_feedforward[j] + pfdeepo_scheduled(setpoint, j);
+}

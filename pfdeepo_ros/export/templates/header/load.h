@@ -1,0 +1,23 @@
+/* ---- The load model ---- */
+
+/* A Pade approximant for an eighth of x, and three doublings. */
+static inline float pfdeepo_tanh(float x)
+{
+    const float h = 0.125f * pfdeepo_clip(x, -9, 9), h2 = h * h;
+    float t = h * (945 + h2 * (105 + h2)) / (945 + h2 * (420 + 15 * h2));
+    for (int k = 0; k < 3; k++) t = 2 * t / (1 + t * t);
+    return t;
+}
+
+/* Add the command that these positions, velocities and accelerations take to u. */
+static inline void pfdeepo_load(const float *q, const float *v, const float *a, float *u)
+{
+    for (int j = 0; j < PFDEEPO_M; j++) {
+        const float *w = pfdeepo_weights[j];
+        u[j] += w[0] + w[1] * pfdeepo_clip(q[j], pfdeepo_span[0][j], pfdeepo_span[1][j]);
+        u[j] += w[2] * v[j] + w[3] * a[j] + w[4] * pfdeepo_tanh(v[j] * pfdeepo_per_slip[j]);
+    }
+#if PFDEEPO_URDF
+    pfdeepo_torques(q, v, a, u);
+#endif
+}

@@ -1,0 +1,152 @@
+/* ---- A setpoint that moves, as a smooth reference with a past ---- */
+
+/* All is counted from the setpoint or from the reference, so it is as exact anywhere as at 0. */
+typedef struct {
+    float ahead[PFDEEPO_N];   /* the reference minus the setpoint */
+    float bridged[PFDEEPO_N]; /* the same before the jitter of its timing is taken out */
+    float past[1 + PFDEEPO_POLES][PFDEEPO_N];
+    float slope[2][PFDEEPO_N], bend[2][PFDEEPO_N]; /* the newest, and the one before */
+    float age, interval;                           /* of the setpoint, in periods */
+    /* How well each entry, and last of all 0, serves as the rate of each. */
+    float offset[PFDEEPO_N][PFDEEPO_N + 1], misfit[PFDEEPO_N][PFDEEPO_N + 1];
+    int rate_of[PFDEEPO_N], has_rate[PFDEEPO_N];
+    float roughness[PFDEEPO_M], noise, signal;
+} pfdeepo_reference;
+
+/* Begin a motion. Where the first steps of an entry agree, its past is that of a ramp. */
+static inline void pfdeepo_set_off(pfdeepo_reference *r, float (*steps)[PFDEEPO_N], long periods)
+{
+    pfdeepo_clear(r, sizeof *r);
+    for (int i = 0; i < PFDEEPO_N; i++) {
+        const float last = steps[PFDEEPO_STREAM_CHANGES - 1][i];
+        int even = 1;
+        for (int k = 0; k < PFDEEPO_STREAM_CHANGES; k++) {
+            const float half = k ? 0.0f : 0.5f; /* it may have begun anywhere within the first */
+            even &= pfdeepo_abs(steps[k][i] - (1 - half) * last) < (half + PFDEEPO_EVEN) * pfdeepo_abs(last);
+        }
+        for (int k = 0; even && k < PFDEEPO_POLES; k++)
+            r->past[k + 1][i] = r->past[k][i] - last / (float)periods / (1 - pfdeepo_poles[k]);
+    }
+}
+
+/* Fill in between setpoints that come less often than the states, and give how far that has moved. */
+static inline void pfdeepo_bridge(pfdeepo_reference *r, const float *stepped, int fresh, float *moved)
+{
+    for (int i = 0; fresh && i < PFDEEPO_N; i++) {
+        r->slope[1][i] = r->slope[0][i];
+        r->bend[1][i] = r->bend[0][i];
+        r->slope[0][i] = stepped[i] / r->age;
+        r->bend[0][i] = (r->slope[0][i] - r->slope[1][i]) / (r->age + r->interval);
+    }
+    if (fresh) r->interval = r->age, r->age = 0;
+    for (int i = 0; i < PFDEEPO_N; i++) {
+        /* A step shows as a sudden bend, and must not be carried on. */
+        const float most = 2 * r->bend[1][i], age = r->age <= r->interval ? r->age : 0;
+        const float bend = pfdeepo_clip(r->bend[0][i], most < 0 ? most : 0, most > 0 ? most : 0);
+        const float bridged = age * (r->slope[1][i] + (age + 3 * r->interval) * bend);
+        moved[i] = stepped[i] + (bridged - r->bridged[i]);
+        r->bridged[i] = bridged;
+    }
+}
+
+/* Find the entries of which another has proved to be the rate. */
+static inline void pfdeepo_pair(pfdeepo_reference *r, const float *setpoint, const float *moved, long periods)
+{
+    float travel[PFDEEPO_N + 1];
+    int fits[PFDEEPO_N];
+    for (int i = 0; i < PFDEEPO_N; i++)
+        travel[i] = (setpoint[i] + r->bridged[i] - 0.5f * moved[i]) * ((float)periods / PFDEEPO_RATE);
+    travel[PFDEEPO_N] = 0;
+    for (int i = 0; i < PFDEEPO_N; i++) {
+        float *offset = r->offset[i], *misfit = r->misfit[i], least = 3e38f;
+        const float step = moved[i];
+        int best = 0;
+        for (int j = 0; j <= PFDEEPO_N; j++) {
+            const float off = PFDEEPO_NOISE_FADING * (offset[j] + (step - travel[j]));
+            const float sum = PFDEEPO_PAIR_FADING * misfit[j] + off * off;
+            offset[j] = off;
+            misfit[j] = sum;
+            if (sum < least) least = sum, best = j;
+        }
+        r->rate_of[i] = best;
+        r->has_rate[i] = fits[i] = least < PFDEEPO_RATE_FIT * misfit[PFDEEPO_N];
+    }
+    for (int i = 0; i < PFDEEPO_N; i++)
+        if (fits[i]) r->has_rate[r->rate_of[i]] = 0; /* a rate is taken as it comes */
+}
+
+/* Go on to where the setpoint is by now. It has `stepped` since, if it is `fresh`. */
+static inline void pfdeepo_advance(pfdeepo_reference *r, const float *setpoint, const float *stepped,
+                                   int fresh, long periods)
+{
+    float moved[PFDEEPO_N];
+    r->age += (float)periods;
+    pfdeepo_bridge(r, stepped, fresh, moved);
+    pfdeepo_pair(r, setpoint, moved, periods);
+    for (int i = 0; i < PFDEEPO_N; i++) {
+        const float ahead = r->bridged[i] - (r->has_rate[i] ? r->offset[i][r->rate_of[i]] : 0);
+        moved[i] = (stepped[i] + (ahead - r->ahead[i])) / (float)periods;
+        r->ahead[i] = ahead;
+    }
+    while (periods--) {
+        pfdeepo_age((float *)r->past, PFDEEPO_POLES, PFDEEPO_N);
+        for (int k = 1; k <= PFDEEPO_POLES; k++)
+            for (int i = 0; i < PFDEEPO_N; i++) r->past[k][i] -= moved[i];
+    }
+}
+
+/* The fourth difference, which passes white noise at its own size and little of a curve. */
+static inline float pfdeepo_rough(const pfdeepo_reference *r, int i)
+{
+    float sum = 0;
+    for (int k = 1; k < PFDEEPO_ROUGHNESS; k++) sum += pfdeepo_roughness[k] * r->past[k][i];
+    return sum;
+}
+
+#if PFDEEPO_LOAD
+/* Without a rate of its own, a position is differenced, as far as that stands out of its noise. */
+static inline void pfdeepo_derivatives(pfdeepo_reference *r, const float *setpoint, float *v, float *a)
+{
+    for (int j = 0; j < PFDEEPO_M; j++) {
+        const int i = pfdeepo_position[j], rate = r->rate_of[i];
+        const float first = 0.5f * r->past[2][i] - 2 * r->past[1][i], second = r->past[2][i] - 2 * r->past[1][i];
+        r->roughness[j] = pfdeepo_max(pfdeepo_abs(pfdeepo_rough(r, i)), PFDEEPO_NOISE_FADING * r->roughness[j]);
+        if (r->has_rate[i]) {
+            v[j] = setpoint[rate] + r->ahead[rate];
+            a[j] = -r->past[PFDEEPO_DELAYS][rate] * (PFDEEPO_RATE / PFDEEPO_DELAYS);
+        } else {
+            const float noise = PFDEEPO_SIGNIFICANT * r->roughness[j], least = noise * noise + 1e-30f;
+            v[j] = first * first / (first * first + least) * first * PFDEEPO_RATE;
+            a[j] = second * second / (second * second + least) * second * (PFDEEPO_RATE * PFDEEPO_RATE);
+        }
+    }
+}
+#endif
+
+#if PFDEEPO_FILTERS
+/* Add what anticipates the motion, by the most exact filter that its roughness allows. */
+static inline void pfdeepo_lead(pfdeepo_reference *r, float *u)
+{
+    const float *past = (const float *)r->past + PFDEEPO_N;
+    float rough[PFDEEPO_N], noise = 0, signal = 0, share = 0;
+    int next = 0;
+    for (int i = 0; i < PFDEEPO_N; i++) rough[i] = pfdeepo_rough(r, i);
+    for (int j = 0; j < PFDEEPO_M; j++) {
+        const float a = pfdeepo_dot(pfdeepo_push[j], rough, PFDEEPO_N);
+        const float b = pfdeepo_dot(pfdeepo_push[j], r->past[PFDEEPO_POLES], PFDEEPO_N);
+        noise += a * a;
+        signal += b * b;
+    }
+    noise = r->noise = pfdeepo_max(pfdeepo_sqrt(noise), PFDEEPO_NOISE_FADING * r->noise);
+    r->signal = pfdeepo_max(pfdeepo_sqrt(signal), PFDEEPO_SIGNAL_FADING * r->signal);
+    signal = PFDEEPO_NEGLIGIBLE * r->signal;
+    while (next < PFDEEPO_FILTERS && pfdeepo_gains[next] * noise < signal) next++;
+    const int low = next - (next > 0), high = next - (next == PFDEEPO_FILTERS);
+    if (low < high) /* between two, it blends them */
+        share = (signal / noise - pfdeepo_gains[low]) / (pfdeepo_gains[high] - pfdeepo_gains[low]);
+    for (int j = 0; j < PFDEEPO_M; j++) {
+        u[j] += (1 - share) * pfdeepo_dot(pfdeepo_filters[low][j], past, PFDEEPO_POLES * PFDEEPO_N);
+        u[j] += share * pfdeepo_dot(pfdeepo_filters[high][j], past, PFDEEPO_POLES * PFDEEPO_N);
+    }
+}
+#endif
