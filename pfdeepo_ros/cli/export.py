@@ -1,6 +1,7 @@
 """`pfdeepo export`."""
 
 import argparse
+import shutil
 from pathlib import Path
 
 from pfdeepo_ros.cli import common
@@ -9,15 +10,18 @@ from pfdeepo_ros.core.design.margins import margins
 from pfdeepo_ros.data.robot import INTERFACES
 from pfdeepo_ros.export import c_header, load
 from pfdeepo_ros.export.header import UNPROVEN, describe
+from pfdeepo_ros.export.interfaces import interfaces_of
+from pfdeepo_ros.export.package import package_files
 from pfdeepo_ros.export.pid import NoPidError, Pid, best_pid, cost, model_of
 from pfdeepo_ros.export.pid_file import command_interface, names_of, pid_file
 from pfdeepo_ros.export.source import wired
 
-SUMMARY = "write what was learned as a C header, or as a PID for ros2_control"
-EPILOG = """example:
+SUMMARY = "write what was learned as a ros2_control controller, a C header or a PID"
+EPILOG = """examples:
+  pfdeepo export robot.npz --params robot.yaml --controller my_robot_controller
   pfdeepo export robot.npz --params robot.yaml --c law.h --pid pid.yaml
 
-It never overwrites a file. It exits with 1 if no PID serves, and then writes only the header."""
+It never overwrites a file. It exits with 1 if no PID serves, and then writes only the rest."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,28 +30,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("checkpoint", type=Path, help="what the controller saved")
     add("--params", required=True, metavar="FILE", help="the parameter file that it ran on")
     common.add_namespace(parser)
+    add("--controller", type=Path, metavar="FOLDER", help="the law in force, for ros2_control")
     add("--c", type=Path, metavar="FILE", help="the law in force, as a C99 header")
     add("--pid", type=Path, metavar="FILE", help="the best PID per joint, for pid_controller")
-    add("--interface", choices=INTERFACES, help="what the PID commands, if the paths do not tell")
+    add("--interface", choices=INTERFACES, help="what the commands are, if the paths do not tell")
+    add("--joints", nargs="+", default=[], help="what --controller drives, if they do not tell")
 
 
 def run(args: argparse.Namespace) -> int:
     """Write the files asked for."""
-    if not (args.c or args.pid):
-        raise ValueError("say what to write: --c law.h, --pid pid.yaml, or both")
-    if args.c and args.pid and args.c.resolve() == args.pid.resolve():
-        raise ValueError(f"--c and --pid both name {args.c}; give each its own file")
-    for path in (args.c, args.pid):
+    paths = [path for path in (args.controller, args.c, args.pid) if path]
+    if not paths:
+        raise ValueError("say what to write: --controller FOLDER, --c law.h or --pid pid.yaml")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("two options name the same path; give each its own file")
+    for path in paths:
         common.check_output(path, new=True)
     controller = load(args.checkpoint, args.params, args.namespace)
     if controller.memory().out_of_bounds:
         common.note("the state had left the fence, so the first law is back in force")
     if not controller.status.proven:
         common.note(f"the law is {UNPROVEN}")
+    what = f"{describe(controller)}, for {controller.settings.rate:g} Hz"
+    if args.controller:
+        _write_package(args, controller)
+        print(f"wrote {args.controller}: {what}. Its README.md tells how to start it")
     if args.c:
         common.create(args.c, c_header(controller))
-        print(f"wrote {args.c}: {describe(controller)}, for {controller.settings.rate:g} Hz")
+        print(f"wrote {args.c}: {what}")
     return _write_pid(args, controller) if args.pid else 0
+
+
+def _write_package(args: argparse.Namespace, controller: Controller) -> None:
+    s, folder = wired(controller.settings), args.controller
+    interfaces = interfaces_of(s, controller.memory().data, args.interface, args.joints)
+    files = package_files(controller, folder.name, interfaces, 0.0)
+    folder.mkdir()
+    try:
+        for name, text in files.items():
+            common.create(folder / name, text)
+    except BaseException:
+        shutil.rmtree(folder)
+        raise
 
 
 def _write_pid(args: argparse.Namespace, controller: Controller) -> int:

@@ -1,4 +1,4 @@
-"""What was learned, for use elsewhere: as a C header, or as a PID for ros2_control."""
+"""What was learned, for use elsewhere: as a ros2_control controller, a C header or a PID."""
 
 from pfdeepo_ros.export.compiled import CompiledLaw
 from pfdeepo_ros.export.header import c_header

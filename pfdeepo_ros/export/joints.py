@@ -34,7 +34,7 @@ class Joint(NamedTuple):
 
 def joints_of(s: NodeSettings, data: Data) -> list[Joint]:
     """Return the joints as the field paths name them, or else as the data pair the states."""
-    labels = [_label(field) for field in s.state_paths]
+    labels = [label(field) for field in s.state_paths]
     index = {label: i for i, label in enumerate(labels)}
     if all(name and what for name, what in labels):
         found = {
@@ -68,7 +68,7 @@ def pairings(s: NodeSettings, joints: list[Joint]) -> Iterator[tuple[Joint, ...]
         yield from islice(permutations(joints, s.n_inputs), _MOST_PAIRINGS)
 
 
-def _label(field: Field) -> tuple[str | None, str | None]:
+def label(field: Field) -> tuple[str | None, str | None]:
     """Return the joint's name and the state interface, each if the path tells."""
     what, name = field.steps[-1]
     if what in _INTERFACES:

@@ -7,6 +7,7 @@ $summary
  *   pfdeepo_init_from(&s, u);            or this, to go on from the command that holds the robot
  *   pfdeepo_step(&s, x, setpoint, u);    once a period
  *   pfdeepo_status(&s);                  PFDEEPO_OK, or why it has fallen back to the first law
+ *   pfdeepo_stop(&s, u);                 the safe command, for letting go
  *
  * A setpoint that is null, not finite or outside the fence leaves the last one in force.
  * A state that is not finite repeats the last command, and after PFDEEPO_PATIENCE periods gives the

@@ -381,6 +381,13 @@ static inline void pfdeepo_init_from(pfdeepo_state *s, const float *u)
     for (int j = 0; s->given && j < PFDEEPO_M; j++) s->u[j] = pfdeepo_clip(u[j], pfdeepo_u_min[j], pfdeepo_u_max[j]);
 }
 
+/* Give the safe command now. */
+static inline void pfdeepo_stop(pfdeepo_state *s, float *u)
+{
+    s->running = 0;
+    if (pfdeepo_coast(s)) pfdeepo_copy(u, s->u, PFDEEPO_M);
+}
+
 static inline void pfdeepo_step(pfdeepo_state *s, const float *x, const float *setpoint, float *u)
 {
     if (setpoint) pfdeepo_aim(s, setpoint);
