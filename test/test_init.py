@@ -46,7 +46,7 @@ def test_two_joints_under_effort_commands(init, tmp_path):
     assert_allclose([s.u_min, s.u_max], [[-18, -27], [18, 27]])
     assert_allclose(s.q.diagonal() ** -0.5, [0.03, 0.03, 0.9, 0.9], rtol=0.003)
     assert_allclose(s.excitation_reach, [0.105, 0.105, np.inf, np.inf])
-    assert (s.joints, s.has_integral, s.disk_margin) == (("elbow", "shoulder"), True, 0.9)
+    assert (s.joints, s.has_integral, s.disk_margin) == (("elbow", "shoulder"), True, 0.6)
     assert_allclose(s.r.diagonal() ** -0.5, s.u_max, rtol=0.003)
     assert s.initial_p.tolist() == [[10, 0, 1, 0], [0, 40, 0, 1]]
     assert s.initial_i.tolist() == [[0, 0, 0, 0], [0, 5, 0, 0]]

@@ -223,7 +223,8 @@ class Controller:
             if self._executor is not None:  # the caller may write to its arrays meanwhile
                 step = step[0].copy(), step[1].copy(), step[2].copy()
             # A tracking error under a law that adds no noise would give the law's inverse.
-            blind = moving and runtime.has_frame and mode in (ADAPT, DITHER) and not self.law.dither
+            blind = runtime.has_frame and (moving or s.joints) and not self.law.dither
+            blind = blind and mode in (ADAPT, DITHER)
             transition = Transition(*step, periods, not (mode is HOLD or blind), restarts_load)
             sample = Sample(transition, frames, moving)
         self._work(sample)

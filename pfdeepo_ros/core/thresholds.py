@@ -274,7 +274,6 @@ BACKLOG = 10_000
 """The transitions that may wait for a learner that cannot keep up. Older ones are dropped."""
 
 NOISE_FADING = 0.97
-SIGNIFICANT = 3.0
 CALMER = 0.7
 START_ROOM = 0.05
 HOLDING = Duration(20, 0.4)
@@ -286,5 +285,8 @@ LOAD_RIDGE = 1e-3
 LOAD_DATA = Duration(60, 1.5)
 LOAD_MEMORY = 40
 LOAD_FILTER = Duration(4, 0.04)
-SLIP = 0.05
+SLIP = 0.005
+CREEP = 0.05
 SLIDING = 0.9
+BUZZ = 0.0055
+ARM_RESERVE = 1.5

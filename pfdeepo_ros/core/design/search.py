@@ -68,7 +68,22 @@ def is_fragile(model: Model, law: Law, s: Settings, least: float) -> bool:
         return False
     loop = Loop.close(model, law)
     Sigma = loop.covariance()
-    return Sigma is None or any(np.diag(loop.K @ Sigma @ loop.K.T) > (th.CHATTER * span) ** 2)
+    if Sigma is None or any(np.diag(loop.K @ Sigma @ loop.K.T) > (th.CHATTER * span) ** 2):
+        return True
+    if not s.joints:
+        return False
+    first = Loop.close(model, Law.first(s).integrating(None))
+    return _buzz(loop, Sigma, span) > max(
+        th.BUZZ, th.NOISIER * _buzz(first, first.covariance(), span)
+    )
+
+
+def _buzz(loop: Loop, Sigma: Array | None, span: Array) -> float:
+    """Return the RMS change of the commands per period, as a share of their range."""
+    if Sigma is None:
+        return 0.0
+    K = loop.K / span[:, None]
+    return math.sqrt(abs(2 * np.vdot(K, K @ (Sigma - loop.F @ Sigma))) / len(K))
 
 
 def is_softer(model: Model, law: Law, s: Settings) -> bool:
@@ -85,6 +100,7 @@ def boldest(
     for want of them. Without history, only the floor is a reason to back off.
     """
     Q, reason, failed = state_weight(model, s.q), Reason.UNSTABLE, 0.0
+    aim = floor(model, s) * (th.ARM_RESERVE if s.joints else 1)
     fragile: list[Design] = []
 
     def attempt(caution: float) -> Design:
@@ -97,7 +113,7 @@ def boldest(
             model, law := with_integral(model, law, s), s
         ):  # and so is each for a larger R
             return Design(Reason.SOFTER)
-        return Design(objection(model, law, s) or Reason.LEARNING, law, caution)
+        return Design(objection(model, law, s, aim) or Reason.LEARNING, law, caution)
 
     while caution <= th.MOST_CAUTION:
         design = attempt(caution)
@@ -114,18 +130,16 @@ def boldest(
         elif patient:
             beat = min(beat, th.PATIENCE * cost(model, design.law, s))
         reason, failed, caution = design.reason, caution, caution * th.BACK_OFF
-    if reason is Reason.FRAGILE and says(s.disk_margin, AUTO):
-        return _sturdiest(model, s, fragile) or Design(reason)
-    return Design(reason)
+    settled = _sturdiest(model, s, fragile, aim) if reason is Reason.FRAGILE else None
+    return settled or Design(reason)
 
 
-def _sturdiest(model: Model, s: Settings, fragile: list[Design]) -> Design | None:
-    """On a plant that allows no law the default floor, be as robust as the first law is."""
-    first = Law.first(s)
-    if Loop.close(model, first).value(s.q, s.r) is None:
-        return None
-    least = disk_margin(model, first, s.r)
-    for design in fragile if least < floor(model, s) else ():
+def _sturdiest(model: Model, s: Settings, fragile: list[Design], aim: float) -> Design | None:
+    """Where no law has the margin aimed at, settle for the floor: under auto, the first law's."""
+    least, first = floor(model, s), Law.first(s)
+    if fragile and says(s.disk_margin, AUTO) and cost(model, first, s) < math.inf:
+        least = min(least, disk_margin(model, first, s.r))
+    for design in fragile if least < aim else ():
         if design.law and not objection(model, design.law, s, least):
             return design._replace(reason=Reason.LEARNING)
     return None

@@ -72,7 +72,7 @@ class LoadData:
             return None
         mean, square = G[:, 0].T / count, G.diagonal(axis1=1, axis2=2).T / count
         weights = np.where(valid, self.weights(), np.eye(_K, 1) * mean[_COMMAND])
-        reach = th.SIGNIFICANT * np.sqrt(np.abs(square[_POSITION] - mean[_POSITION] ** 2))
+        reach = th.CERTAIN * np.sqrt(np.abs(square[_POSITION] - mean[_POSITION] ** 2))
         lag = -G[:, _ACCELERATION, _VELOCITY_ERROR] / (G[:, _ACCELERATION, _ACCELERATION] + 1e-100)
         misfit = square[_VELOCITY_ERROR] - lag**2 * square[_ACCELERATION]
         is_rate = valid & (misfit < th.RATE_FIT * square[_VELOCITY])
@@ -145,7 +145,7 @@ class LoadEstimator:
             rigid = body and body.torques(Q[k], V[k], a)
             sample = np.vstack((terms(Q[k], V[k], a, np.sign(V[k]), rigid), U[k], slip[k]))
             slides = direction[k] * np.sign(V[k]) > th.SLIDING
-            z.append(sample * (slides & (np.abs(V[k]) > th.SLIP * np.abs(V).max())))
+            z.append(sample * (slides & (np.abs(V[k]) > th.CREEP * np.abs(V).max())))
         return np.array(z)
 
     def _low_pass(self, rows: Array) -> Array:

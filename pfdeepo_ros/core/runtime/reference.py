@@ -12,7 +12,10 @@ from pfdeepo_ros.core.stages import Stages, steps
 ROUGHNESS = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
 """The fourth difference. It passes white noise at its own size, and next to nothing of a curve."""
 
-_DIFFERENCES = np.array([[1.5, -2, 0.5, 0, 0], [1, -2, 1, 0, 0], ROUGHNESS])
+_DIFFERENCES = np.array(
+    [[1, 0, 0, 0, 0], [1, 0, 0, 0, -1], [1.5, -2, 0.5, 0, 0], [1, -2, 1, 0, 0], ROUGHNESS]
+)
+"""A rate's value and its change over four periods, then a position's first two derivatives."""
 _NO_INPUT = np.zeros(0)
 
 
@@ -60,21 +63,16 @@ class Reference(Stages):
         for fraction, point in [(1.0, r)] if periods == 1 else steps(self.x.copy(), r, periods):
             self.push(_NO_INPUT, point, fraction)
 
-    def derivatives(self) -> tuple[Array, Array]:
-        """Return each entry's velocity and acceleration. Call it once a period.
+    def derivatives(self) -> Array:
+        """Return the velocity and the acceleration of each entry, as two rows, once a period.
 
-        An entry without a rate of its own is differenced, as far as that stands out of its noise.
+        They come from its rate, or else from its differences, as far as these stand out of noise.
         """
-        differences = _DIFFERENCES.dot(self.rows[: len(ROUGHNESS)])
-        self._roughness = np.maximum(np.abs(differences[2]), th.NOISE_FADING * self._roughness)
-        found = differences[:2]
-        found *= found**2 / (found**2 + (th.SIGNIFICANT * self._roughness) ** 2 + 1e-300)
-        velocity, acceleration = found[0] * self._rate, found[1] * self._rate**2
-        slope = (self.x - self.rows[th.DELAYS]) * (self._rate / th.DELAYS)
-        return (
-            np.where(self._has_rate, self.x.take(self._rate_of, mode="clip"), velocity),
-            np.where(self._has_rate, slope.take(self._rate_of, mode="clip"), acceleration),
-        )
+        found = _DIFFERENCES.dot(self.rows[: len(ROUGHNESS)])
+        self._roughness = np.maximum(np.abs(found[-1]), th.NOISE_FADING * self._roughness)
+        found *= np.maximum(1 - (th.CERTAIN * self._roughness) ** 2 / (found**2 + 1e-100), 0)
+        of_rate = found[:2].take(self._rate_of, axis=1, mode="clip") * [[1], [self._rate / 4]]
+        return np.where(self._has_rate, of_rate, found[2:4] * [[self._rate], [self._rate**2]])
 
     def lead(self, plan: Plan) -> Array:
         """Return the command of the most exact filter that the noise allows, once a period."""

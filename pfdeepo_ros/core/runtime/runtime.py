@@ -122,8 +122,10 @@ class Runtime:
         plain = not (changes_load or old.is_dynamic_first or law.is_dynamic_first)
         plain &= old.integral is None and law.integral is None  # u = Kξ holds to the last bit
         command = None if plain or self._stale or not fade else self.target.u + self.feedback()
-        if law.feedback is not old.feedback or changes_load:
-            self.plan = self._lead = self._bump = None
+        if law.feedback is not old.feedback:
+            self._bump = None
+        if changes_load or not (fade and law.learned):
+            self.plan = self._lead = None
         self.law, self.load = law, load
         self._place()
         self._carry(before - share())
@@ -141,7 +143,7 @@ class Runtime:
     def follow(self, plan: Plan | None) -> None:
         """Take the linear model's feedforward for the motion under way."""
         if self.load is None and self.stream.reference is not None:
-            self.plan = plan
+            self.plan, self._lead = plan, None if plan is None else self._lead
 
     def take_over(self, command: Array | None) -> None:
         """Let this command be the load once the next state has come."""

@@ -136,7 +136,9 @@ class Excitation:
         self._spread = self._spread + ((share - self._drift) ** 2 - self._spread) / self._doubling
         peaks = th.PEAK * np.sqrt((self._own * self._spread).max(axis=1)) + 1e-9
         self._power = self._power + (self.level**2 - self._power) / self._doubling
-        return np.sqrt(self._power) * th.ROOM / peaks
+        most = np.sqrt(self._power) * th.ROOM / peaks / self._half_range
+        # Inputs move each other's states too, so one that must be gentle holds the others back.
+        return np.minimum(most, most.min() / th.TOP_LEVEL) * self._half_range
 
     def _as_modelled(self, near: Array, room: Array) -> Array:
         """Return the level at which the model expects the state to keep clear of the fence."""

@@ -198,7 +198,7 @@ class Supervisor:
         if runtime.see(x, periods) and self.validated:
             self._since_plan = math.inf
             self.worker.ask(Task.TRIM)
-        if runtime.stream.reference is not None and runtime.plan is runtime.load is None:
+        if runtime.stream.reference is not None and runtime.load is None:
             self._ask_for_a_plan()
         if self.gate.measuring and not fence.breached:
             self.gate.measure(runtime.error)
@@ -398,7 +398,8 @@ class Supervisor:
 
     def _ask_for_a_plan(self) -> None:
         self._since_plan += 1
-        if self._since_plan > th.AMPLE_LOAD_SAMPLES and self.validated and self.runtime.law.learned:
+        due = th.AMPLE_LOAD_SAMPLES if self.runtime.plan is None else th.MOST_RESTLESS
+        if self._since_plan > due and self.validated and self.runtime.law.learned:
             self._since_plan = 0
             self.worker.ask(Task.PLAN)
 

@@ -23,8 +23,8 @@ _REACH = 3.5
 """The tolerances by which the excitation may move a joint."""
 _POSITION_GAIN = 2.0
 """A position command may leave its setpoint by this many tolerances."""
-_DISK_MARGIN = 0.9
-"""An arm's inertia changes with its pose, and friction makes a shaken joint look too tame."""
+_DISK_MARGIN = 0.6
+"""The floor. With joints, the design aims at half as much again."""
 _WIDTH = 100
 _SMALLEST = 1e-50  # one over its square is the largest number that a setting takes
 
