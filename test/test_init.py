@@ -142,15 +142,13 @@ def test_what_is_wrong_or_missing_is_named_and_nothing_is_written(init, line, wo
 @pytest.mark.parametrize(
     ("urdf", "words"),
     [
-        (URDF.replace("<gazebo>", '<xacro:include filename="a"/><gazebo>'), "unexpanded xacro"),
         ('<robot><xacro:include filename="a"/></robot>', "unexpanded xacro"),
         (URDF.replace('effort="20"', 'effort="${most}"'), "unexpanded xacro"),
-        (URDF.replace(">30<", ">$(arg most)<"), "unexpanded xacro"),
         (URDF.replace('effort="20"', 'effort="2,5"'), "'elbow' effort=\"2,5\", not a number"),
         (URDF[:400], "not valid XML"),
         ("<sdf/>", "not a URDF"),
     ],
-    ids=range(7),
+    ids=range(5),
 )
 def test_a_description_that_cannot_be_read_is_explained(init, urdf, words):
     assert words in init(ELBOW, 2, urdf)

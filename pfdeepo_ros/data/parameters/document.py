@@ -1,6 +1,5 @@
 """A user's YAML, read within limits: aliases and brackets can make a few lines fill a machine."""
 
-import codecs
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,14 +9,9 @@ from typing import Any
 import yaml
 
 from pfdeepo_ros.core.settings.parsing import MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES
+from pfdeepo_ros.data.table.text import choose_encoding
 
 _Loader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_MARKS = {  # UTF-32's first, as one of them begins like UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _MAX_NAME = 1000
 
 Leaf = tuple[tuple[str, ...], Any]
@@ -55,9 +49,8 @@ def _decoded(path: Path) -> str:
         raise ValueError(f"cannot read parameter file {path}: {error.strerror}") from None
     if len(data) > MAX_CHARACTERS:
         raise ValueError(f"{path} has more than {MAX_CHARACTERS:,} bytes, a parameter file's limit")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     try:
-        text = data.decode(encoding)
+        text = data.decode(choose_encoding(data, "utf-8", ()))
         if "\0" not in text:
             return text.lstrip("\ufeff")
         at = data.index(0)

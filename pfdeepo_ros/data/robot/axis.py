@@ -13,6 +13,8 @@ TOLERANCE = 0.05
 """The position error that is worth a full command, as a share of the fenced range."""
 
 _MOVING = ("revolute", "continuous", "prismatic")
+_IMPLAUSIBLE = {"position": 100.0, "velocity": 100.0, "effort": 1000.0}
+"""From this size on, a round limit is taken for a placeholder."""
 _OPTIONS = {
     "position": "--lower and --upper",
     "velocity": "--max-velocity",
@@ -30,7 +32,8 @@ def choose_joints(joints: Mapping[str, Joint], names: Sequence[str]) -> list[Joi
         raise ValueError(f"name the joints with --joints; {choices}")
     for name in names:
         if name not in joints:
-            raise ValueError(f"there is no joint '{name}'; {choices}")
+            xacro = [note for note in joints[moving[0]].notes if "xacro" in note]
+            raise ValueError("; ".join([f"there is no joint '{name}'", choices, *xacro]))
         if name not in moving:
             raise ValueError(f"'{name}' is a {joints[name].kind} joint; {choices}")
         if names.count(name) > 1:
@@ -83,6 +86,8 @@ class Axis:
     velocity: Span | None
     """The fence, or None where the velocity is not measured."""
     command: Span
+    notes: tuple[str, ...] = ()
+    """What the user should check."""
 
     @classmethod
     def of(cls, joint: Joint, interface: str, wishes: Wishes, has_velocity: bool) -> "Axis":
@@ -107,11 +112,22 @@ class Axis:
                     f"no {name} is left for '{joint.name}': the URDF allows "
                     f"{_text(joint.limits[name])}, and {_OPTIONS[name]} {_text(given[name])}"
                 )
+        notes = [*joint.notes]
+        if doubted := [n for n in _placeholders(joint) if n in needed and not given[n].is_known]:
+            notes.append(
+                f"the URDF limits '{joint.name}' to "
+                + " and ".join(f"{name} {_text(joint.limits[name])}" for name in doubted)
+                + ", which looks like a placeholder; give the true limit with "
+                + ", ".join(_OPTIONS[name] for name in doubted)
+            )
+            # These bound the command, or are the only fence.
+            if {interface, "velocity" if free else "position"} & set(doubted):
+                raise ValueError(notes[-1])
         fence = {name: _inside(span) for name, span in limits.items()}
         # A velocity command at its limit must not reach the fence on the velocity.
         command = _inside(fence[interface]) if interface == "velocity" else fence[interface]
         velocity = fence["velocity"] if has_velocity else None
-        return cls(joint.name, wishes, fence["position"], velocity, command)
+        return cls(joint.name, wishes, fence["position"], velocity, command, tuple(notes))
 
     @property
     def tolerance(self) -> float:
@@ -124,6 +140,20 @@ class Axis:
         if self.position.low <= position <= self.position.high:
             return ""
         return f"'{self.name}' at {position:g} is outside its fence, {_text(self.position)}"
+
+
+def _placeholders(joint: Joint) -> list[str]:
+    """Return the limits that are too large and too round, as 1000 or 999, to have been measured."""
+
+    def doubtful(name: str, least: float) -> bool:
+        size = round(min(map(abs, joint.limits[name])), 0)
+        is_round = re.fullmatch(r"\d0+|9+|\d{6,}", f"{size:.0f}")
+        return size >= least - 1 and bool(is_round)
+
+    # Whoever made up the velocity is not believed about a more modest effort either.
+    trust = 0.1 if doubtful("velocity", _IMPLAUSIBLE["velocity"]) else 1.0
+    bars = _IMPLAUSIBLE | {"effort": trust * _IMPLAUSIBLE["effort"]}
+    return [name for name in INTERFACES if doubtful(name, bars[name])]
 
 
 def _inside(span: Span) -> Span:

@@ -7,12 +7,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
+
+from pfdeepo_ros.data.robot.markup import MAX_BYTES, find_root
 
 INTERFACES = ("effort", "velocity", "position")
 
 _SUBSTITUTION = re.compile(r"\$[{(]")
+_EXPAND = "run `xacro FILE > robot.urdf` and give that"
 _NO_LIMIT = 1e9  # exporters write 1e16, or the largest double, for a limit that nobody gave
 
 
@@ -44,12 +46,15 @@ class Joint:
     commands: tuple[str, ...]
     states: tuple[str, ...]
     """Its ros2_control interfaces. Both are empty where the URDF does not tell."""
+    notes: tuple[str, ...] = ()
+    """What could not be read, and was passed over."""
 
 
 def read_urdf(path: Path) -> dict[str, Joint]:
     """Return the joints of a file by name, or raise ValueError."""
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
     return parse_urdf(content, str(path))
@@ -58,50 +63,33 @@ def read_urdf(path: Path) -> dict[str, Joint]:
 def parse_urdf(content: bytes | str, source: str) -> dict[str, Joint]:
     """Return the joints of a description by name. `source` names it in an error."""
     try:
-        robot = _root(content)
+        robot = find_root(content, "robot")
+        macros = any(element.tag.startswith("xacro:") for element in robot.iter())
+        if macros and robot.find("joint") is None:
+            raise ValueError(f"is unexpanded xacro; {_EXPAND}")
+        notes = [f"{source} holds xacro, which was passed over; if it matters, {_EXPAND}"] * macros
         # A joint's motor and its encoder may be two pieces of hardware, each with its own entry.
         controls: dict[str | None, list[Element]] = defaultdict(list)
         for entry in robot.findall("ros2_control/joint"):
-            controls[entry.get("name")] += entry
-        joints = [_joint(tag, controls[tag.get("name")]) for tag in robot.findall("joint")]
-    except _UnexpandedError:
-        raise ValueError(
-            f"{source} is unexpanded xacro; run `xacro FILE > robot.urdf` and give that"
-        ) from None
+            controls[entry.get("name")].append(entry)
+        tags = {tag.get("name"): tag for tag in robot.findall("joint")}
+        joints = [_joint(tag, controls[name], [*notes]) for name, tag in tags.items()]
     except ValueError as error:
         raise ValueError(f"{source} {error}") from None
     return {joint.name: joint for joint in joints}
 
 
-class _UnexpandedError(Exception):
-    """The description holds macros."""
-
-
-def _root(content: bytes | str) -> Element:
-    try:
-        robot = ElementTree.fromstring(content.lstrip())
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        if "unbound prefix" in str(error) and "<xacro:" in str(content):
-            raise _UnexpandedError from None
-        raise ValueError(f"is not valid XML: {error}") from None
-    # An expanded file may still declare the namespace, but has no element in it.
-    if any(re.match(r"\{[^}]*xacro", element.tag) for element in robot.iter()):
-        raise _UnexpandedError
-    if robot.tag != "robot":
-        raise ValueError(f"is not a URDF: it begins with <{robot.tag}>, not <robot>")
-    return robot
-
-
-def _joint(tag: Element, interfaces: list[Element]) -> Joint:
-    name, kind = _expanded(tag.get("name", "")), _expanded(tag.get("type", ""))
+def _joint(tag: Element, controls: list[Element], notes: list[str]) -> Joint:
+    name, kind = tag.get("name", ""), tag.get("type", "")
 
     def number(child: str, attribute: str) -> float:
         element = tag.find(child)
-        text = None if element is None else element.get(attribute)
+        text = "0" if element is None else element.get(attribute, "0")
         try:
-            return 0.0 if text is None else float(_expanded(text))
+            return float(text)
         except ValueError:
-            raise ValueError(f"gives '{name}' {attribute}=\"{text}\", not a number") from None
+            mend = f"unexpanded xacro; {_EXPAND}" if _SUBSTITUTION.search(text) else "not a number"
+            raise ValueError(f"gives '{name}' {attribute}=\"{text[:80]}\", {mend}") from None
 
     limits = {}
     for interface in ("effort", "velocity"):
@@ -114,34 +102,32 @@ def _joint(tag: Element, interfaces: list[Element]) -> Joint:
         limits["position"] = hard.within(_span(*soft))
 
     commands, states = (
-        {i.get("name", ""): i for i in interfaces if i.tag == f"{side}_interface"}
+        {i.get("name", ""): i for entry in controls for i in entry.findall(f"{side}_interface")}
         for side in ("command", "state")
     )
-    for interface in limits.keys() & commands.keys():
-        limits[interface] = limits[interface].within(_interface_span(commands[interface]))
-    kind = kind if tag.find("mimic") is None else "mimic"
-    return Joint(name, kind, limits, tuple(commands), tuple(states))
+    for interface in filter(commands.__contains__, INTERFACES):
+        ends = {"min": -math.inf, "max": math.inf}
+        for parameter in commands[interface].findall("param"):
+            if (end := parameter.get("name")) in ends:
+                try:
+                    ends[end] = float(text := parameter.text or "")
+                except ValueError:  # ros2_control passes over it too
+                    notes.append(
+                        f"the {interface} {end} of '{name}' is {text[:80]!r}, not a number, and "
+                        "was passed over; check the limits in the file"
+                    )
+        limits[interface] = limits[interface].within(_span(*ends.values()))
 
-
-def _interface_span(interface: Element) -> Span:
-    ends = {"min": -math.inf, "max": math.inf}
-    for parameter in interface.findall("param"):
-        if (end := parameter.get("name")) in ends:
-            try:
-                ends[end] = float(_expanded(parameter.text or ""))
-            except ValueError:
-                continue  # these are free text for the driver, and real robots have odd ones
-    return _span(*ends.values())
+    # Since Jazzy, an attribute can free a mimic joint. Humble goes by a parameter alone.
+    said = [entry.get("mimic", "").lower() for entry in controls]
+    bound = "true" in said or any(e.find("param[@name='mimic']") is not None for e in controls)
+    if tag.find("mimic") is not None and "false" not in said and (bound or not commands):
+        kind = "mimic"
+    return Joint(name, kind, limits, tuple(commands), tuple(states), tuple(notes))
 
 
 def _span(low: float, high: float) -> Span:
-    """Read zeros, an empty range and absurd sizes as placeholders."""
+    """Read zeros, an empty range and absurd sizes as no limit."""
     if not low < high:
         return Span()
     return Span(low if low > -_NO_LIMIT else -math.inf, high if high < _NO_LIMIT else math.inf)
-
-
-def _expanded(text: str) -> str:
-    if _SUBSTITUTION.search(text):
-        raise _UnexpandedError
-    return text
