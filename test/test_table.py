@@ -137,6 +137,8 @@ def test_a_declared_decimal_mark_settles_thousands(read, decimal, values):
         ("step", "|7|9|8", [NAN, 0, 2, 1], False),
         ("time_ms", "100|350", [0, 0.25], True),
         ("t [µs]", "0|500", [0, 5e-4], True),
+        ("millis", "100|350", [0, 0.25], True),
+        ("micros()", "100|600", [0, 5e-4], True),
         ("TimeUS", "100|600", [0, 5e-4], True),
         ("TimeS", "100|600", [0, 500], True),
         ("time_unix_usec", "100|600", [0, 5e-4], True),
@@ -155,6 +157,27 @@ def test_times(read, name, cells, times, timed):
     (block,) = read(f"{name},x,u\n" + "".join(f"{cell},1,2\n" for cell in cells.split("|")))
     assert_allclose(block.times, times, rtol=1e-15)
     assert block.timed is timed
+
+
+@pytest.mark.parametrize(
+    ("names", "unit", "time"),
+    [
+        ("sec,nanosec", 10**9, None),
+        ("header.stamp.sec,header.stamp.nanosec", 10**9, None),
+        ("tv_sec,tv_usec", 10**6, None),
+        ("", 10**9, "1"),
+    ],
+)
+def test_seconds_and_their_fraction_in_two_columns(read, names, unit, time):
+    rows = "".join(f"{1700000000 + k // 50},{k % 50 * unit // 50},1,2\n" for k in range(7, 200))
+    (block,) = read(f"{names},x,u\n" * bool(names) + rows, ["3", "4"], time=time)
+    assert block.timed
+    assert_allclose(block.times + float(block.origin - 1700000000), np.arange(7, 200) / 50)
+
+
+def test_a_count_beside_whole_seconds_is_not_their_fraction(read):
+    rows = "".join(f"{k // 50},{600_000_000 + k % 7},1,2\n" for k in range(200))
+    assert read(rows, ["3", "4"], time="1")[0].times.tolist() == [k // 50 for k in range(200)]
 
 
 def test_choice_of_time_column(read):

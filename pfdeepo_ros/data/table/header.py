@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from .numbers import is_missing, readings
 from .text import MAX_LINE, LineError, fold
-from .times import time_rank
+from .times import fraction_unit, time_rank
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -78,6 +78,8 @@ class Header:
         }
         surest = min(ranks.values(), default=None)
         found = [place for place, rank in ranks.items() if rank == surest]
+        if len(found) > 1 and (fraction_unit(*(self.names[i] for i in found[:2])) or 0) > 1:
+            del found[1]  # as stamp_nanosec is to stamp_sec
         if len(found) > 1:
             rivals = " or ".join(repr(self.names[place]) for place in found[:5])
             raise LineError(self.line, f"the time may be {rivals}; choose with --time")

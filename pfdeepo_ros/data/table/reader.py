@@ -17,11 +17,11 @@ from .header import Header, find_header
 from .numbers import CellError, Numbers, is_missing, readings
 from .rows import read_rows
 from .text import LineError, Lines, choose_encoding
-from .times import Clock
+from .times import Clock, fraction_unit
 
 BLOCK_ROWS = 20_000
 BLOCK_CELLS = 400_000
-_HEAD_BYTES = 1 << 18
+_HEAD_BYTES, _HEAD_CELLS = 1 << 18, 50_000
 
 
 @dataclass(frozen=True)
@@ -122,12 +122,18 @@ def _blocks(
         first = next(rows, None)
     if first is None:
         raise LineError(header.line, "no rows follow the header; give a log with samples")
-    rows = chain([first], rows)
+    head = [first, *islice(rows, _HEAD_CELLS // len(header.names))]
+    rows = chain(head, rows)
     readers: list[Callable[[Sequence[str]], NDArray[np.float64]]] = [numbers.read] * len(places)
-    clock = None
+    clock = fraction = None
     if time_place is not None:
-        clock = Clock(header.names[time_place], units[time_place], numbers)
-        readers.append(clock.read)
+        name, pair = header.names[time_place], slice(time_place, time_place + 2)
+        if time_place + 1 < len(header.names) and time_place + 1 not in places:
+            pairs = [row[pair] for _, row in head]
+            fraction = fraction_unit(name, header.names[time_place + 1], pairs)
+        clock = Clock(name, "s" if fraction else units[time_place], numbers)
+        readers += [clock.read] + [numbers.read] * bool(fraction)
+        picked += [time_place + 1] * bool(fraction)
 
     # With a single index, itemgetter would give a cell and not a sequence of cells.
     pick = itemgetter(*picked) if picked[1:] else itemgetter(slice(picked[0], picked[0] + 1))
@@ -150,5 +156,5 @@ def _blocks(
         if clock is None:
             yield Block(None, np.column_stack(arrays), timed=False)
         else:
-            name = header.names[picked[-1]]
-            yield Block(arrays.pop(), np.column_stack(arrays), clock.timed, name, clock.origin)
+            times = arrays.pop() / fraction + arrays.pop() if fraction else arrays.pop()
+            yield Block(times, np.column_stack(arrays), clock.timed, name, clock.origin)

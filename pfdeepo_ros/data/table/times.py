@@ -13,18 +13,11 @@ from numpy.typing import NDArray
 from .numbers import CellError, Numbers, is_missing, readings
 from .text import fold
 
-_CLOCKS: tuple[str, ...] = (
-    "time",
-    "t",
-    "timestamp",
-    "stamp",
-    "datetime",
-    "elapsed",
-    "elapsedtime",
-    "simtime",
-)
-_CLOCKS += ("timeboot", "timeunix", "timestampsample")  # MAVLink, PX4
-_COUNTERS = ("step", "k", "sample", "index", "iteration")
+_CLOCKS = ["time", "t", "timestamp", "stamp", "datetime", "elapsed", "elapsedtime", "simtime"]
+_CLOCKS += ["timeboot", "timeunix", "timestampsample"]  # MAVLink, PX4
+_WITH_UNIT = ["header.stamp", "tv", "millis", "micros", "milliseconds", "microseconds"]
+_WITH_UNIT += ["seconds", "secs", "sec"]
+_COUNTERS = ["step", "k", "sample", "index", "iteration"]
 _PER_SECOND = {
     r"s|secs?|seconds?": 1.0,
     r"ms|msecs?|millis(econds?)?": 1e3,
@@ -61,15 +54,34 @@ def _split(name: str) -> tuple[str, float | None]:
     for form in _NAME_AND_UNIT:
         if (parts := re.fullmatch(form, name, re.I)) and (unit := _unit(parts[2])):
             return fold(parts[1]).rstrip("([/,"), unit
-    return fold(name), _unit(name) if len(name) > 1 else None  # as `millis`; h is rather a height
+    return fold(name).removesuffix("()"), _unit(name) if name[1:] else None  # h is rather a height
 
 
 def time_rank(name: str) -> int | None:
     """How surely a column is the time (lowest is surest), or None if its name is not usual."""
     stem, unit = _split(name)
-    order = [(s, True) for s in _CLOCKS] + [(s, False) for s in _CLOCKS + _COUNTERS]
+    order = [(s, True) for s in _CLOCKS + _WITH_UNIT] + [(s, False) for s in _CLOCKS + _COUNTERS]
     key = (stem, unit is not None)
     return order.index(key) if key in order else None
+
+
+def fraction_unit(whole: str, part: str, cells: Sequence[Sequence[str]] = ()) -> float | None:
+    """How many of a column's unit make a second, if it continues a column of whole seconds.
+
+    The names tell, or else the nanoseconds do: they rise within each second, and then start again.
+    """
+    (stem, first), (other, unit) = _split(whole), _split(part)
+    unit = unit if first == 1 and (stem == other or _unit(part)) else None
+    try:
+        seconds, parts = np.array([row for row in cells if all(row)], float).reshape(-1, 2).T
+    except ValueError:
+        return None
+    if np.any((seconds % 1 > 0) | (parts % 1 > 0) | (parts < 0) | (parts >= (unit or 1e9))):
+        return None
+    tied, rising = np.diff(seconds) == 0, np.diff(parts) > 0
+    return unit or (
+        1e9 if tied.any() and parts.max() > 5e8 and np.mean(tied == rising) > 0.9 else None
+    )
 
 
 @lru_cache(maxsize=16)
