@@ -138,8 +138,11 @@ def test_messages_that_only_reached_the_write_ahead_log_are_read(tmp_path):
     assert {file: file.read_bytes() for file in left.iterdir()} == before
 
 
-def mcap(path, chunks, compression=b""):
-    """Write records by the specification, with no summary. A chunk is a list of (topic, k)."""
+def mcap(path, chunks, compression=b"", summary=()):
+    """Write records by the specification, with a summary of those numbered in `summary`.
+
+    A chunk is a list of (topic, k).
+    """
     import lz4.frame
 
     def sized(data, form="<I"):
@@ -154,10 +157,12 @@ def mcap(path, chunks, compression=b""):
         (b"/set/_service_event", b"std_srvs/srv/SetBool_Event", b"ros2msg", b"a b\n---\n?", b"cdr"),
         (b"/web", b"Thing", b"jsonschema", b"{}", b"json"),
     ]
-    data = b"\x89MCAP0\r\n" + entry(1, sized(b"ros2"), sized(b""))
+    records = []
     for key, (topic, *schema, encoding) in enumerate(types, start=1):
-        data += entry(3, struct.pack("<H", key), *map(sized, schema))
-        data += entry(4, struct.pack("<HH", key, key), *map(sized, (topic, encoding, b"")))
+        records.append(entry(3, struct.pack("<H", key), *map(sized, schema)))
+        records.append(entry(4, struct.pack("<HH", key, key), *map(sized, (topic, encoding, b""))))
+    data = b"\x89MCAP0\r\n" + entry(1, sized(b"ros2"), sized(b"")) + b"".join(records)
+    records.append(entry(11, struct.pack("<QHI", 0, len(types), len(types)), bytes(32)))
     for chunk in chunks:
         times, body = [k * 20_000_000 + key for key, k in chunk], b""
         for time, (key, k) in zip(times, chunk, strict=True):
@@ -168,7 +173,8 @@ def mcap(path, chunks, compression=b""):
             span = struct.pack("<QQQI", min(times), max(times), len(body), 0)
             body = entry(6, span, sized(compression), sized(packed, "<Q"))
         data += body
-    path.write_bytes(data + entry(15, bytes(4)) + entry(2, bytes(20)) + b"\x89MCAP0\r\n")
+    data += entry(15, bytes(4)) + b"".join(records[i] for i in summary)
+    path.write_bytes(data + entry(2, bytes(20)) + b"\x89MCAP0\r\n")
     return path
 
 
@@ -181,6 +187,12 @@ def test_chunks_out_of_order_and_topics_that_we_cannot_read(tmp_path, compressio
     assert not log.notes
     with pytest.raises(LogError, match="/web is written as json"):
         read(path, ["/web"])
+
+
+@pytest.mark.parametrize("summary", [[0, 1], [0, 1, 8], [0, 1, 3, 5, 7, 8], [0, 2], range(9)])
+def test_a_summary_that_lacks_schemas_or_channels_loses_no_topic(tmp_path, summary):
+    chunks = [[(key, k) for k in range(COUNT) for key in (1, 2)]]
+    assert count(read(mcap(tmp_path / "a.mcap", chunks, summary=summary), ["/s"])) == COUNT - 1
 
 
 @pytest.mark.parametrize("compression", [None, "LZ4", "BZ2"])

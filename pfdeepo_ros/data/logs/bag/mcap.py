@@ -3,7 +3,7 @@
 import struct
 import zlib
 from bisect import bisect_left
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from operator import itemgetter
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import BinaryIO, NamedTuple
 from pfdeepo_ros.data.logs.bag.storage import Channel, Record, StorageError, decompress
 
 MAGIC = b"\x89MCAP0\r\n"
-_FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _DATA_END = 2, 3, 4, 5, 6, 15
+_FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _STATISTICS, _DATA_END = 2, 3, 4, 5, 6, 11, 15
 _RECORD = struct.Struct("<BQ")  # kind, length
 _MESSAGE_HEAD = struct.Struct("<BQH4xQ8x")  # and then channel, receive time
 _CHUNK_HEAD = struct.Struct("<Q8xQII")  # first time, size, checksum, length of the next name
@@ -38,9 +38,8 @@ class Mcap:
         self._channels: dict[int, Channel] = {}
         with path.open("rb") as file:
             self._spans = self._survey(file)
-            if not self.damaged:
-                self._learn(iter([file.read()]))  # the summary, which is optional
-            if not self._channels:
+            # The summary is optional, and so is each of its parts.
+            if self.damaged or self._learn([file.read()]) != len(self._channels):
                 self._learn(self._load(file, span) for span in self._spans)
         self.channels: Collection[Channel] = list(self._channels.values())
         if self.damaged and not self.channels:
@@ -106,9 +105,9 @@ class Mcap:
         # Zeros that were never written must not pass for the end of a message.
         return data.rstrip(b"\0") if self.damaged and data.endswith(bytes(512)) else data
 
-    def _learn(self, stretches: Iterator[bytes]) -> None:
-        """Note the channels that some records define."""
-        schemas = {0: ("", "")}
+    def _learn(self, stretches: Iterable[bytes]) -> int | None:
+        """Note the channels that some records define, and return how many they say there are."""
+        schemas, count = {0: ("", "")}, None
         for data in stretches:
             offset = 0
             with suppress(struct.error):
@@ -124,6 +123,9 @@ class Mcap:
                         if schema in schemas:
                             name, definition = schemas[schema]
                             self._channels[key] = Channel(topic, name, encoding, definition)
+                    elif kind == _STATISTICS:
+                        (count,) = struct.unpack_from("<10xI", data, start)
+        return count
 
 
 def _is_closed(file: BinaryIO) -> bool:
