@@ -5,12 +5,28 @@ from typing import Final
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.ndimage import median_filter
 
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.trace import Series
 
 STYLES: Final = ("-", "--", ":", "-.")  # for lines that may lie on one another
 MOST_DRAWN = 4
 """The states or responses that are drawn."""
+_GAP = 3.5
+"""Times the usual step nearby, which a thinned series lengthens as it goes."""
+
+
+def broken(series: Series, sampled: Array | None = None) -> Series:
+    """Return a series with NaN in each gap of the times `sampled`, so that no line crosses one."""
+    times, values = series
+    sampled = times if sampled is None else sampled
+    steps = np.diff(sampled)
+    usual = median_filter(steps, 9, mode="mirror") if len(steps) else steps
+    gaps = np.flatnonzero((steps < 0) | ((steps > _GAP * usual) & (usual > 0)))
+    ends = sampled[gaps] + usual[gaps]
+    at = gaps + 1 if np.array_equal(sampled, times) else np.searchsorted(times, ends)
+    return Series(np.insert(times, at, ends), np.insert(1.0 * values, at, np.nan, axis=0))
 
 
 def literal(text: str) -> str:

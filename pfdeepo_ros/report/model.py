@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.trace import Series, Trace
-from pfdeepo_ros.report.axes import MOST_DRAWN, describe, frequencies, legend, literal
+from pfdeepo_ros.report.axes import MOST_DRAWN, broken, describe, frequencies, legend, literal
 from pfdeepo_ros.report.panels import Panel
 
 _HORIZONS = 15
@@ -30,8 +30,9 @@ def prediction_panels(
         sums = np.r_[0, np.cumsum(np.nan_to_num(x - guess) ** 2)]
         first = int((sums[width:] - sums[:-width]).argmax())
         view = slice(first, first + width)
-        ax.plot(times[view], x[view], "k", lw=1, label="measured")
-        ax.plot(times[view], guess[view], "C1", lw=1, label=f"simulated, {steps} steps at a time")
+        times, both = broken(Series(times[view], np.column_stack((x, guess))[view]))
+        ax.plot(times, both[:, 0], "k", lw=1, label="measured")
+        ax.plot(times, both[:, 1], "C1", lw=1, label=f"simulated, {steps} steps at a time")
         title = f"Unseen data at their worst (error in all: {error[i]:.0%} of the motion)"
         describe(ax, title, trace.time_label, trace.state_names[i])
         legend(ax)

@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.trace import Series, Trace
-from pfdeepo_ros.report.axes import STYLES, describe, legend, literal
+from pfdeepo_ros.report.axes import STYLES, broken, describe, legend, literal
 
 Panel = Callable[[Axes], None]
 
@@ -67,7 +67,7 @@ def states(ax: Axes, trace: Trace, title: str = "States") -> None:
     R = np.broadcast_to(R if R.shape[1] in (1, X.shape[1]) else 0.0, X.shape)
     for i in (away := np.flatnonzero(np.nan_to_num(R).any(axis=0))):
         ax.plot(times, R[:, i], "--", color=f"C{i}", lw=1.4, zorder=3)
-    _lines(ax, trace.states, trace.state_names or _numbered("x", trace.states))
+    _lines(ax, broken(trace.states), trace.state_names or _numbered("x", trace.states))
     title += ", and their setpoints (dashed)" * bool(len(away))
     _shade(ax, trace)
     _label(ax, trace, title, "x")
@@ -75,7 +75,8 @@ def states(ax: Axes, trace: Trace, title: str = "States") -> None:
 
 def commands(ax: Axes, trace: Trace) -> None:
     """Draw each command."""
-    _lines(ax, trace.commands, trace.input_names or _numbered("u", trace.commands), held=True)
+    sent = broken(trace.commands, trace.states.times)  # they may well come only now and then
+    _lines(ax, sent, trace.input_names or _numbered("u", trace.commands), held=True)
     _shade(ax, trace)
     _label(ax, trace, "Commands", "u")
 
@@ -91,7 +92,7 @@ def distances(ax: Axes, traces: Mapping[str, Trace]) -> None:
     for name, trace in traces.items():
         # A filtered velocity at rest fades through dozens of decades.
         size = _positive(np.maximum(trace.distance(), _FLOOR * trace.setting("gamma", 0.0)[:, 0]))
-        ax.plot(trace.states.times, size, lw=0.7, alpha=0.85, label=literal(name))
+        ax.plot(*broken(Series(trace.states.times, size)), lw=0.7, alpha=0.85, label=literal(name))
     gates = {t.setting("gamma", 0.0).tobytes(): t for t in traces.values()}
     for number, trace in enumerate(gates.values()):
         gamma = _positive(trace.setting("gamma", 0.0))
