@@ -27,6 +27,7 @@ The sign is u = Kx. Exits with 1, and writes no --params or --checkpoint, if the
 vouch for the gain."""
 
 _FIRST_LAW = frozenset({"initial_gain", "initial_p", "initial_i", "initial_d"})
+_NO_POINT = "the log shows no point at which the plant would rest; give one with --set setpoint=..."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--inputs", type=common.split, default=[], metavar="U", help="likewise, for the commands")
     add("--q", help="the state weight: a number, a diagonal or a matrix (default: 1)")
     add("--r", help="the input weight (default: 1)")
-    add("--delay", help="whole periods between a command and its effect (default: 0)")
+    add(
+        "--delay",
+        help="whole periods between a command and its effect; negative if it is logged late",
+    )
     add("--rate", help="samples per second, if the log does not tell")
     common.add_set(parser, "any other parameter of the node")
     add("--time", metavar="COLUMN", help="the time column, or none to trust the samples' order")
@@ -69,9 +73,12 @@ def run(args: argparse.Namespace) -> int:
     values = common.given(args, "q", "r", "delay", "rate")
     refuse_unknown(values, NodeSettings.fields())
     try:
-        delay = parsing.integer(values.get("delay", 0), most=50)
+        delay = parsing.integer(values.get("delay", 0), least=-50, most=50)
     except ValueError as error:
         raise ValueError(f"delay {error}") from None
+
+    if delay < 0:  # a fault of the log, which the node will not share
+        values["delay"] = 0
 
     with common.progress(f"reading {args.log[0].name}") as advance:
         log = read_log(
@@ -99,6 +106,10 @@ def run(args: argparse.Namespace) -> int:
         model, _, samples, *_ = result.grounds
         point = start.resting_point(samples, model, controller.law, settings, settings.setpoint)
         result.feedforward, result.setpoint = point
+        if not start.is_shown(point, samples):
+            result.warnings.append("the log does not reach this setpoint or its feedforward")
+    elif result.vouched and result.setpoint is None:
+        result.warnings.append(_NO_POINT)
 
     if result.vouched and values.keys() & _FIRST_LAW:
         given = Loop.close(controller.status.model, Law.first(settings))
@@ -111,7 +122,9 @@ def run(args: argparse.Namespace) -> int:
         from pfdeepo_ros.cli.fit_report import report
 
         report(log, result, history, summary, settings, rate).save(args.report)
-    if result.vouched:
+    if result.vouched and (args.params or args.checkpoint):
+        if result.setpoint is None:
+            raise ValueError(_NO_POINT)
         _write(args, _node_values(values, result, log, rate, settings), result, controller, rate)
     return int(not result.vouched)
 

@@ -12,6 +12,7 @@ from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.data.fit.excerpt import Samples
 from pfdeepo_ros.data.fit.prediction import Prediction
 from pfdeepo_ros.data.fit.rivals import Kind, Rival
+from pfdeepo_ros.data.fit.signals import dependent_states, remainder
 from pfdeepo_ros.data.logs.transitions import Log
 
 MANY = 0.05
@@ -22,11 +23,19 @@ _EPISODE = 8
 """Rejections in a row, beyond the history, that no kick or glitch accounts for."""
 _NOISY = 0.2
 """The correlation of successive residuals that tells of sensor noise or of a hidden state."""
+_FOLLOWS = 0.7
+"""The correlation of a state with an input that is worth telling."""
+
+EARLY_STATE = (
+    "the state moves before its command, as it does if it was smoothed after the run or the "
+    "command is logged late; the law holds either way"
+)
+NO_BETTER = "but tried on unseen data it does no better. The cause is not known"
 
 _SMALL_MOTION = "record small motions about one operating point, with noise on each input"
 _MENDS = {
-    Kind.DELAY: "the commands are too regular to tell the delay; record with broadband noise or "
-    "steps of random length on each input",
+    Kind.DELAY: "the commands are too weak or too regular to tell the delay; record with "
+    "broadband noise or steps of random length on each input",
     Kind.REJECTED: f"they are part of the plant's behaviour, not glitches; {_SMALL_MOTION}",
     Kind.HALF: "the plant changed on the way; fit the part in which it was as it is now",
     Kind.ORDER: "the log does not settle the plant's order; record for longer, with both slow "
@@ -34,34 +43,62 @@ _MENDS = {
 }
 
 
-def no_model(model: Model, log: Log) -> str:
+def no_model(model: Model, samples: Samples, log: Log) -> str:
     """Say why the data determine no model, if they do not."""
     if not model.knows_noise:
         return f"too few samples: record at least {10 * model.theta.shape[1] - 10} transitions"
-    if not model.singular:
-        return ""
-    names = zip(log.inputs + log.states, model.constant, strict=True)
-    if constant := [name for name, still in names if still]:
+    names = np.array(log.inputs + log.states)
+    if model.singular and model.constant.any():
+        constant = f"{', '.join(names[model.constant])} never changes"
+        if model.constant[: model.m].any():
+            return f"too little excitation: {constant}; add noise to each input"
+        return f"a state that moves: {constant}; check its sensor and the drive, or leave it out"
+    if group := [log.states[i] for i in dependent_states(samples)]:
         return (
-            f"too little excitation: {', '.join(constant)} never changes; add noise to each "
-            "input, and leave out a state that cannot move"
+            f"independent states: {group[-1]} follows from {' and '.join(group[:-1])}, and so "
+            "adds nothing; leave it out"
         )
-    return (
+    return model.singular * (
         "too little excitation: an input or a state follows the others exactly, as under a "
         "fixed u = Kx; add noise to each input"
     )
 
 
-def no_response(model: Model) -> str:
-    """Say so if the commands do nothing."""
+def no_response(model: Model, samples: Samples, log: Log) -> str:
+    """Say what the data show, if the model finds no effect of the commands."""
     if model.responds:
         return ""
-    return "too little excitation: no input has a measurable effect; shake each input harder"
+    if Model(samples.data(0, samples.usable(0))).responds and not samples.kept.all():
+        return (
+            "one model for rest and motion: the commands act, but mostly in samples that were "
+            f"rejected as unlike the others; {_SMALL_MOTION} throughout"
+        )
+    X, U = samples.states, samples.inputs
+    own = remainder(U, X)
+    if all(own.var(axis=0) < 0.01 * U.var(axis=0)) and np.diff(own, axis=0).var() > own.var():
+        return (
+            "too little excitation: the commands are nearly all feedback, whose effect cannot be "
+            "told from the state's; shake each input harder"
+        )
+    correlations = np.corrcoef(U.T, X.T)[: model.m, model.m :]
+    j, i = np.unravel_index(np.abs(correlations).argmax(), correlations.shape)
+    if abs(correlations[j, i]) > _FOLLOWS:
+        return (
+            f"an effect that a model can isolate: {log.states[i]} and {log.inputs[j]} correlate at "
+            f"{correlations[j, i]:.2f}, but at no delay does the command tell more of the next "
+            "state than the past states do. The cause is not known; steps of random length would "
+            "test it"
+        )
+    return (
+        "a measurable effect of any input, at any delay. The cause is not known: a wrong column, "
+        "a drive that is off and too little excitation all look like this"
+    )
 
 
 def other_delay(best: int, stated: int) -> str:
     """Name the delay that the data show."""
-    return f"the data fit {best} far better than {stated}; give --delay {best}"
+    late = f", as if each command is logged {-best} row{'s' * (best < -1)} after it acts"
+    return f"the data fit {best} far better than {stated}{late * (best < 0)}"
 
 
 def rejections(share: float, samples: Samples, model: Model) -> str:
@@ -116,7 +153,7 @@ def no_law(reason: Reason, model: Model, margin: float | None) -> str:
     if margin is None:
         return (
             "estimate unstable: no gain stabilises the fitted model; check that the inputs reach "
-            "every state that drifts, and shake each harder"
+            "every state that drifts"
         )
     if reason is Reason.FRAGILE or margin > 1:
         return (
@@ -129,7 +166,10 @@ def no_law(reason: Reason, model: Model, margin: float | None) -> str:
             "shake each input harder, and cut out the rests"
         )
     times = f"about {math.ceil(margin**-2)} times" if margin > 1e-3 else "far more than"
-    return f"too little excitation: record {times} as much, or shake each input harder with noise"
+    return (
+        "a model that is certain enough. The cause is not known: friction or a large motion can "
+        f"do it. If it is too little excitation, record {times} as much, or add more noise"
+    )
 
 
 def bias(model: Model) -> str:

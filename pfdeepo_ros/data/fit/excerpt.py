@@ -39,6 +39,20 @@ class Samples(NamedTuple):
         """The x of each row."""
         return self.z[:, 1 + self.empty.m :][:, : self.empty.n]
 
+    def older(self, rows: Array, shift: Array) -> Array:
+        """Return the rows so many periods before these, but none beyond a gap."""
+        run = self.run[rows]
+        first, after = np.searchsorted(self.run, run), np.searchsorted(self.run, run, "right")
+        return np.clip(rows - shift, first, after - 1)
+
+    def shifted(self, shift: int) -> Batch:
+        """Return the transitions as they are if each command acts so many periods later."""
+        k = np.arange(len(self.z))
+        k = k[self.older(k, shift) == k - shift]
+        return Batch(
+            self.times[k], self.states[k], self.inputs[k - shift], self.z[k, -self.empty.n :]
+        )
+
     def usable(self, order: int) -> Array:
         """Return the rows that a model of this order can be held against."""
         return self.sound if order else np.ones_like(self.sound)

@@ -45,7 +45,7 @@ class Prediction(NamedTuple):
         return ~(self.error <= np.maximum(_POOR, _SURPRISING * self.expected))
 
 
-def predict(samples: Samples, model: Model, law: Law | None) -> Prediction | None:
+def predict(samples: Samples, model: Model, law: Law | None, steps: int = 0) -> Prediction | None:
     """Return the outcome, or None if the log has too few unbroken stretches for one."""
     order, count = model.order, len(samples.z)
     z, good = samples.columns(order), samples.kept & samples.usable(order)
@@ -59,7 +59,7 @@ def predict(samples: Samples, model: Model, law: Law | None) -> Prediction | Non
     last = np.flatnonzero(ends)
     stretch = np.searchsorted(last, index)
     room, age = last[stretch] + 1 - index, index - np.r_[0, last + 1][stretch]
-    steps = min(_horizon(model, law), int(room.max()))
+    steps = min(steps or _horizon(model, law), int(room.max()))
 
     parts = [samples.data(order, good & (piece == k)) for k in range(_PIECES)]
     variances, simulated = _variances(model, steps), np.full((count, model.n), np.nan)

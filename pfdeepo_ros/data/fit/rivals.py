@@ -6,7 +6,6 @@ The certificate covers the noise in one model's coefficients, but not the choice
 import math
 from collections.abc import Iterator
 from enum import Enum, auto
-from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -20,9 +19,12 @@ from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array, lyapunov
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.data.fit.excerpt import Samples
+from pfdeepo_ros.data.fit.signals import LONGEST_DELAY, shift_misfits
 
 _LATER = 16
-"""The most periods by which a command is tried later than stated."""
+"""The most periods by which a command is tried later than stated, or before it was logged."""
+_CLEAR = 0.3
+"""The log of the factor on the residuals' variance by which one shift stands out."""
 _CHANCE = 25.0
 """The χ² by which the true model may fit worse than another, by chance."""
 _ALIKE = 0.1
@@ -55,8 +57,6 @@ class Rival(NamedTuple):
     name: str
     model: Model
     delay: int
-    evident: bool = False
-    """Whether the data show its delay to be the true one."""
 
     def cost(self, law: Law, s: Settings) -> float:
         """Return the mean cost of a step under the law: infinite if the loop is unstable."""
@@ -84,14 +84,20 @@ class Rival(NamedTuple):
         return ""
 
 
-def find(samples: Samples, model: Model, s: Settings, hint: int) -> list[Rival]:
-    """Return the rivals, those with the most telling cause first.
+def find(
+    samples: Samples, model: Model, s: Settings, stated: int, hint: int
+) -> tuple[list[Rival], int]:
+    """Return the rivals, those with the most telling cause first, and the delay that the data show.
 
-    `hint` is the delay that fits best without history, where a lag passes for one too.
+    A delay is negative if commands are logged after they act. `hint` is the one that fits best
+    without history, where a lag passes for a delay too.
     """
-    kinds = partial(_delays, hint=hint), _with_rejected, _halves, _orders
-    found = (rival for kind in kinds for rival in kind(samples, model, s))
-    return [rival for rival in found if rival.model.knows_noise and not rival.model.singular]
+    delays, best = _delays(samples, model, stated, hint)
+    others = (
+        rival for kind in (_with_rejected, _halves, _orders) for rival in kind(samples, model, s)
+    )
+    usable = [r for r in (*delays, *others) if r.model.knows_noise and not r.model.singular]
+    return usable, _far_delay(samples, model, stated, best)
 
 
 def _misfit(model: Model, z: Array) -> float:
@@ -107,33 +113,57 @@ def _worst_misfit(ours: Model, z: Array) -> float:
     return _misfit(ours, z) + _CHANCE / ours.dof + _ALIKE * min(explained, 1.0)
 
 
-def _delays(samples: Samples, model: Model, s: Settings, hint: int) -> Iterator[Rival]:
-    order, run, earlier = model.order, samples.run, min(s.delay, _LATER)
-    good = np.flatnonzero(samples.kept & samples.usable(order))
-    for later in range(_LATER, -1, -1):  # as far as half of the samples reach without a gap
-        k = good[(good >= later) & (good < len(run) - earlier)]
-        if 2 * len(k := k[run[k - later] == run[k + earlier]]) >= len(good):
-            break
+def _within_reach(samples: Samples, rows: Array, most: int) -> tuple[int, Array]:
+    """Return the longest shift up to `most` that half of the rows take with no gap, and those."""
+    for shift in range(most, 0, -1 if most > 0 else 1):
+        if 2 * len(k := rows[samples.older(rows, shift) == rows - shift]) >= len(rows):
+            return shift, k
+    return 0, rows
+
+
+def _delays(samples: Samples, model: Model, stated: int, hint: int) -> tuple[list[Rival], int]:
+    order, k = model.order, np.flatnonzero(samples.kept & samples.usable(model.order))
+    later, k = _within_reach(samples, k, _LATER - min(stated, 0))
+    earlier, k = _within_reach(samples, k, -_LATER - max(stated, 0))
     every, empty = samples.columns(order), samples.empty.leading(order)
     z, commands = every[k], 1 + model.commands.ravel()
     if not (ours := Model(empty.plus(z))).knows_noise or ours.singular:
-        return
-    bar, found = _worst_misfit(ours, z), [(_misfit(ours, z), s.delay, ours)]
-    for shift in (*range(-earlier, 0), *range(1, later + 1)):
+        return [], stated
+    bar, found = _worst_misfit(ours, z), [(_misfit(ours, z), stated, ours)]
+    shifts = np.arange(earlier, later + 1)
+    # Under feedback a later command tells x⁺ to any model with history. So it must fit alone too.
+    causal, alone = shifts >= -max(stated, 0), shift_misfits(samples, k, shifts)
+    for shift in shifts[
+        (shifts != 0) & (causal | (alone <= alone[causal].min() + _ALIKE))
+    ].tolist():
         z[:, commands] = every[np.ix_(k - shift, commands)]
         data = empty.plus(z)
         for other in map(Model, (data.leading(stages) for stages in {0, order})):
-            found.append((_misfit(other, z), s.delay + shift, other))
+            found.append((_misfit(other, z), stated + shift, other))
     found.sort(key=itemgetter(0))
+    rivals = [
+        Rival(Kind.DELAY, f"a delay of {delay}", other, max(delay, 0))
+        for misfit, delay, other in found
+        if misfit <= bar and other is not ours
+    ]
+    found = [entry for entry in found if entry[1] >= min(stated, 0)]
     # A history takes in what is left of a delay, so a few too short fit as well as the true one.
     best = {delay for misfit, delay, _ in found if misfit <= found[0][0] + _CHANCE / ours.dof}
-    clear = max(best) != s.delay and (
-        max(best) == hint or (s.delay not in best and max(best) - min(best) <= order)
-    )
-    for misfit, delay, other in found:
-        if misfit <= bar and other is not ours:
-            evident = clear and delay == max(best)
-            yield Rival(Kind.DELAY, f"a delay of {delay}", other, delay, evident)
+    clear = max(best) == hint or (stated not in best and max(best) - min(best) <= order)
+    return rivals, max(best) if clear else stated
+
+
+def _far_delay(samples: Samples, model: Model, stated: int, otherwise: int) -> int:
+    """Return a delay that no history takes in, if one stands out: negative, or very long."""
+    delays = np.arange(-LONGEST_DELAY, LONGEST_DELAY + 1)
+    near = (delays >= min(stated, 0)) & (delays <= max(stated, 0) + _LATER)
+    # Commands that are paired wrongly can get the very samples rejected in which they act.
+    for rows in (np.arange(len(samples.z)), np.flatnonzero(samples.kept)):
+        if len(rows) > _SAMPLES_PER_REGRESSOR * (3 * model.n + model.m):
+            misfits = shift_misfits(samples, rows, delays - stated)
+            if misfits.min() < misfits[near].min() - _CLEAR - 2 * _CHANCE / len(rows):
+                return int(min(delays[misfits < misfits.min() + _ALIKE / 10], key=abs))
+    return otherwise
 
 
 def _orders(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
-from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design import lqr, search, structured, trim
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
@@ -21,15 +20,6 @@ _DEARER = 10.0 ** np.arange(9)
 _DISCOUNTS = 12
 _VISITED = 0.1
 """A signal works about 0 if it spends at least this share of the time on each side."""
-
-
-def initial_gain(controller: Controller) -> Array | None:
-    """Return a gain that the data vouch for with no predictor, as `initial_gain` is applied.
-
-    With a delay or a history, that may have to be gentler than the optimal one.
-    """
-    law = static_law(controller.status.model, controller.settings, controller.gain)
-    return None if law is None else law.gain
 
 
 def static_law(
@@ -101,9 +91,9 @@ def resting_point(
 
     def centre(values: Array) -> Array:
         low, high = np.quantile(values, [_VISITED, 1 - _VISITED], axis=0)
-        return np.where((low <= 0) & (high >= 0), 0.0, values.mean(axis=0))
+        return np.where((low < 0) & (high > 0), 0.0, values.mean(axis=0))
 
-    U, X = samples.inputs[samples.kept], samples.states[samples.kept]
+    U, X = np.hsplit(_visited(samples), [model.m])
     point = Target(centre(U), centre(X))
     if aim is not None:
         none, trimmed = Target(0 * point.u, 0 * aim), s.changed(trim=True)
@@ -117,6 +107,19 @@ def resting_point(
         move = np.linalg.lstsq(effects.T, -model.residual(z), rcond=None)[0] * spread
         point = Target(point.u + move[: model.m], point.x + move[model.m :])
     return Target(point.u, np.clip(point.x, s.x_min, s.x_max))
+
+
+def is_shown(point: Target, samples: Samples) -> bool:
+    """Tell whether a point lies in the range that each signal took."""
+    visited, values = _visited(samples), np.r_[point.u, point.x]
+    slack = _VISITED * np.ptp(visited, axis=0)
+    return all((visited.min(axis=0) - slack <= values) & (values <= visited.max(axis=0) + slack))
+
+
+def _visited(samples: Samples) -> Array:
+    """Return [u; x] of the samples that are neither rejected nor repeats."""
+    rows = samples.kept & samples.sound
+    return np.hstack((samples.inputs, samples.states))[rows if rows.any() else samples.kept]
 
 
 def gate(model: Model, law: Law) -> tuple[Array | None, float | None]:

@@ -1,7 +1,7 @@
 """The verdict on a log. It offers no trial on the plant, so its law must earn more."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +15,18 @@ from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.data.errors import LogError
-from pfdeepo_ros.data.fit import causes, rivals, start
+from pfdeepo_ros.data.fit import causes, rivals, signals, start
 from pfdeepo_ros.data.fit.excerpt import Excerpt, Samples
 from pfdeepo_ros.data.fit.history import History
 from pfdeepo_ros.data.fit.prediction import Prediction, predict
-from pfdeepo_ros.data.logs.transitions import Log
+from pfdeepo_ros.data.logs.transitions import Batch, Log
 
 _GENTLE = 1.5
 """A law that costs this many times the optimum's is worth a warning."""
 _PD_WORTH = 0.5
 """A PD replaces a static first law if it costs less than this share."""
+_WORSE, _BETTER, _FAR_BETTER = 1.1, 0.8, 0.5
+"""Factors on the error over unseen data by which another delay has made a difference."""
 
 
 class Grounds(NamedTuple):
@@ -66,7 +68,7 @@ class Fit:
     """Over `horizon` steps of unseen data, as a share of each state's motion."""
     setpoint: Array | None = None
     feedforward: Array | None = None
-    """With `setpoint`, the log's operating point."""
+    """With `setpoint`, the log's operating point, if it shows one."""
     first: Law | None = None
     """A static or a PD law that the data vouch for too."""
     grounds: Grounds | None = None
@@ -77,8 +79,15 @@ def fit(controller: Controller, log: Log, history: History | None = None) -> Fit
 
     Otherwise the first law stays. Data that are merely too few stay too; misleading ones do not.
     """
+    return _fit(controller, log, history, is_trial=False)
+
+
+def _fit(controller: Controller, log: Log, history: History | None, is_trial: bool) -> Fit:
     count, excerpt = 0, Excerpt(len(log.states), len(log.inputs))
     for batch in log:
+        if count + (~(padded := signals.padding(batch))).sum() and padded.any():
+            log.left_out["frozen"] += int(padded.sum())
+            batch = Batch(*(part[~padded] for part in batch))
         if len(batch.times):
             count += len(batch.times)
             controller.add_data(batch.states, batch.inputs, batch.next_states)
@@ -96,35 +105,49 @@ def fit(controller: Controller, log: Log, history: History | None = None) -> Fit
     solved, status = controller.solve(), controller.status
     result = Fit(count, status.rejected, history=status.model.order)
     with np.errstate(all="ignore"):
-        result.lacking = causes.no_model(status.model, log)
-        if not result.lacking and _judge(result, controller, solved, excerpt, log):
+        samples = excerpt.samples(status.model, controller.settings.longest_history)
+        result.lacking = causes.no_model(status.model, samples, log)
+        if solved if result.lacking else _judge(result, controller, solved, samples, log, is_trial):
             controller.reset()
     return result
 
 
-def _judge(result: Fit, controller: Controller, solved: bool, excerpt: Excerpt, log: Log) -> bool:
+def _judge(
+    result: Fit, controller: Controller, solved: bool, samples: Samples, log: Log, is_trial: bool
+) -> bool:
     """Fill in the verdict, and tell whether the data would mislead a controller."""
     status, s = controller.status, controller.settings
     model, share = status.model, result.outliers / result.transitions
     K = lqr.optimal_gain(model.A, model.B, search.state_weight(model, s.q), s.r)
     optimal = None if K is None else search.law_of(model, K, s.delay)
     law = controller.law if solved else optimal
-    samples = excerpt.samples(model, s.longest_history)
     prediction = predict(samples, model, law)
-    others = rivals.find(samples, model, s, status.best_delay)
+    hint = status.best_delay + log.delay - s.delay
+    others, delay = rivals.find(samples, model, s, log.delay, hint)
     result.grounds = grounds = Grounds(model, law, samples, prediction, others)
     _measure(result, grounds)
 
     doubt = _doubt(grounds, solved, share, log, s)
     stuck = status.reason is Reason.DELAY
-    delay = next((r.delay for r in others if r.evident), status.best_delay if stuck else log.delay)
-    # A history takes in a delay that is longer than stated. Where it cannot, that is the cause.
-    if delay != log.delay and (doubt or not solved or not model.order):
+    delay = hint if stuck and delay == log.delay else delay
+    # A history takes in a delay that is longer than stated, and no other.
+    taken_in = solved and not doubt and model.order and delay > log.delay
+    if delay != log.delay and not is_trial:
+        delay, trial, ratio = _try_delay(grounds, log, s, delay)
+        found = causes.other_delay(delay, log.delay)
+        advice = f"{found}; give --delay {delay}" if trial.vouched and ratio < _WORSE else ""
+        if taken_in:
+            result.warnings += [f"the history takes in a delay: {advice}"] * bool(advice)
+        elif delay < 0 and solved and not doubt and ratio > _FAR_BETTER and _bears(trial, law, s):
+            result.warnings.append(causes.EARLY_STATE)
+        elif advice:
+            doubt = f"the right delay: {advice}"
+        elif ratio < (_WORSE if delay < 0 else _BETTER):
+            doubt = f"the right delay: {found}. Tried with that, they still lack {trial.lacking}"
+        elif (stuck or solved) and not doubt:
+            doubt = f"a delay that holds: over one step {found}, {causes.NO_BETTER}"
+    elif delay != log.delay and not taken_in:
         doubt = f"the right delay: {causes.other_delay(delay, log.delay)}"
-    elif delay != log.delay:
-        result.warnings.append(
-            f"the history takes in a delay: {causes.other_delay(delay, log.delay)}"
-        )
 
     result.vouched = solved and not doubt
     if result.vouched:
@@ -132,7 +155,9 @@ def _judge(result: Fit, controller: Controller, solved: bool, excerpt: Excerpt, 
     else:
         margin = None if law is None else result.margin
         result.lacking = (
-            doubt or causes.no_response(model) or causes.no_law(status.reason, model, margin)
+            doubt
+            or causes.no_response(model, samples, log)
+            or causes.no_law(status.reason, model, margin)
         )
         if share >= 0.001 and not doubt:
             result.lacking += f" ({share:.1%} of the transitions were rejected)"
@@ -143,6 +168,35 @@ def _judge(result: Fit, controller: Controller, solved: bool, excerpt: Excerpt, 
         result.warnings.append(f"{share:.0%} of the transitions were rejected; check the sensors")
     result.warnings += filter(None, [causes.bias(model)])
     return bool(doubt)
+
+
+def _try_delay(grounds: Grounds, log: Log, s: Settings, delay: int) -> tuple[int, Fit, float]:
+    """Fit again. Return the delay to use, its verdict, and its error on unseen data over ours."""
+    ours = grounds.prediction
+
+    def attempt(delay: int) -> tuple[int, Fit, float]:
+        batches = iter([batch := grounds.samples.shifted(delay - log.delay)])
+        if not len(batch.times):
+            return delay, Fit(0, 0), math.inf
+        again = Log(log.path, log.states, log.inputs, delay, log.is_bag, batches)
+        trial = _fit(Controller(replace(s, delay=max(delay, 0))), again, None, is_trial=True)
+        if ours is None or trial.grounds is None:
+            return delay, trial, 1.0 if trial.vouched else math.inf
+        theirs = predict(trial.grounds.samples, trial.grounds.model, None, ours.steps)
+        return delay, trial, theirs.error.mean() / ours.error.mean() if theirs else math.inf
+
+    first = attempt(delay)
+    # A command moves a position over two periods, and the second may fit better than the first.
+    if -signals.LONGEST_DELAY < delay < 0 and (second := attempt(delay - 1))[1].vouched:
+        return second if second[2] < _BETTER * first[2] or not first[1].vouched else first
+    return first
+
+
+def _bears(trial: Fit, law: Law | None, s: Settings) -> bool:
+    """Tell whether a law does no harm on a trial's model, which has no delay."""
+    if trial.grounds is None or law is None:
+        return False
+    return not rivals.Rival(rivals.Kind.DELAY, "", trial.grounds.model, 0).harm(law, s)
 
 
 def _doubt(grounds: Grounds, solved: bool, share: float, log: Log, s: Settings) -> str:
@@ -189,7 +243,10 @@ def _prepare(result: Fit, grounds: Grounds, law: Law, optimal: Law | None, s: Se
     if law.stages and cost(optimal) < _PD_WORTH * cost(static):
         pd = start.pd_law(model, s, holds)
         result.first = pd if cost(pd) < _PD_WORTH * cost(static) else static
-    result.feedforward, result.setpoint = start.resting_point(grounds.samples, model, law, s)
+    if start.is_shown(
+        point := start.resting_point(grounds.samples, model, law, s), grounds.samples
+    ):
+        result.feedforward, result.setpoint = point
     if optimal is not None and (ratio := cost(law) / cost(optimal)) > _GENTLE:
         result.warnings.append(
             f"the law is gentler than q and r ask for, at {ratio:.1f} times the optimum's cost: "

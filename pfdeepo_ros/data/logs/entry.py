@@ -35,6 +35,7 @@ def read_log(
     the `state` and `command` topics. `time="none"` trusts the order of the samples. Angles in a
     bag are wrapped about `setpoint`. `rate`, in Hz, chooses where the log allows more than one.
     `definitions` are .msg files, or folders of them, for types that a bag does not define.
+    A negative `delay` is for commands that are logged so many rows after they act.
     Faults raise LogError, here or while iterating.
     """
     paths = [Path(p).expanduser() for p in ([path] if isinstance(path, str | PathLike) else path)]

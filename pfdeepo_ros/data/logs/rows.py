@@ -55,13 +55,14 @@ def link(log: Log, blocks: Iterable[Array], trust_order: bool = False) -> Iterat
 
     if isinstance(pace, Uneven):
         blocks = _resampled(log, blocks, pace)
-    for rows, own in overlapping(blocks, REACH + log.delay + 1):
+    for rows, own in overlapping(blocks, REACH + abs(log.delay) + 1):
         if isinstance(pace, Uneven):  # the faults were counted, and left as rows with no command
             good = np.isfinite(rows[:-1]).all(axis=1)
         else:
             good = _sound_steps(log, rows, own, pace)
-        k = np.arange(max(own.start - 1, log.delay), own.stop - 1)
-        k = k[good[k[:, None] - np.arange(log.delay + 1)].all(axis=1)]  # since the command left
+        span = np.arange(min(log.delay, 0), max(log.delay, 0) + 1)  # from a step to its command
+        k = np.arange(max(own.start - 1, span[-1]), min(own.stop - 1, len(good) + span[0]))
+        k = k[good[k[:, None] - span].all(axis=1)]
         X, U = rows[:, 2 : 2 + n], rows[:, 2 + n :]
         yield Batch(rows[k, 0], X[k], U[k - log.delay], X[k + 1])
 

@@ -1,0 +1,75 @@
+"""What a log's signals show before any model is fitted to them."""
+
+import numpy as np
+
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.data.fit.excerpt import Samples
+from pfdeepo_ros.data.logs.transitions import Batch
+
+LONGEST_DELAY = 50
+_FROZEN, _LEAD_IN = 50, 8  # rows
+_EXACT, _SLIGHT, _NEAR = 1e-7, 1e-3, 0.02
+"""Shares of a state's spread that the other states leave unexplained."""
+_DRIVEN = 0.1
+"""The share of a remainder's next value that the other signals explain, if it is a state."""
+
+
+def remainder(effects: Array, *causes: Array) -> Array:
+    """Return what least squares on some causes and a constant leaves of each column."""
+    A = np.column_stack(causes)
+    A, effects = (A - A.mean(axis=0)) / (A.std(axis=0) + 1e-100), effects - effects.mean(axis=0)
+    return effects - A @ np.linalg.lstsq(A, effects, rcond=1e-10)[0]
+
+
+def padding(batch: Batch) -> Array:
+    """Return the rows that only repeat one sample for long: zeros, or whatever fills an end."""
+    _, X, U, X1 = batch
+    frozen = (X == X1).all(axis=1) & np.r_[True, (U[1:] == U[:-1]).all(axis=1)]
+    runs = np.flatnonzero(np.diff(np.r_[False, frozen, False])).reshape(-1, 2)
+    found = np.zeros(len(X), dtype=bool)
+    for start, stop in runs[runs[:, 1] - runs[:, 0] >= _FROZEN]:
+        if not start or stop == len(X) or not (X[start].any() or U[start].any()):
+            # If it was a true rest, the motion that follows needs its last rows for a history.
+            found[start : stop - _LEAD_IN * (stop < len(X))] = True
+    return found
+
+
+def dependent_states(samples: Samples) -> list[int]:
+    """Return some states of which the last follows from the others, if there are such.
+
+    Rounding or noise keeps a copy from being exact, and a law would amplify that difference.
+    A small difference that the commands or other states drive, as a shaft's twist, is a state.
+    """
+    X, X1, n = samples.states, samples.z[:, -samples.empty.n :], samples.empty.n
+    moving = (X != X1).any(axis=1) & samples.kept
+    X, X1, U = X[moving], X1[moving], samples.inputs[moving]
+    if n < 2 or len(X) < 10 * (n + U.shape[1]) or not np.ptp(X, axis=0).all():
+        return []
+    both = (np.vstack((X, X1)) - X.mean(axis=0)) / X.std(axis=0)
+    weights = np.abs(np.linalg.svd(both, full_matrices=False)[2][-1])
+    group: list[int] = np.flatnonzero(weights > 0.05 * weights.max()).tolist()
+    if len(group) < 2:
+        return []
+    others = both[:, group[:-1]]
+    now, then = np.split(remainder(both[:, group[-1]], others, others**2, others**3), 2)
+    driven = remainder(then, now, U, X).var() < (1 - _DRIVEN) * remainder(then, now).var()
+    is_noise = (then - now).std() > now.std() / 2
+    return group * bool(now.std() < (_EXACT if driven else _NEAR if is_noise else _SLIGHT))
+
+
+def shift_misfits(samples: Samples, rows: Array, shifts: Array) -> Array:
+    """Return how badly x⁺ fits the last three states and the one command that is so much older.
+
+    Each is the log of the residuals' volume. A history of commands would blur the shifts, and
+    would let a later command give away the x⁺ that it answers.
+    """
+    X, x_next = samples.states, samples.z[rows, -samples.empty.n :]
+    past = np.column_stack([np.ones(len(rows)), *(X[samples.older(rows, k)] for k in range(3))])
+    basis = np.linalg.qr(past)[0]
+    left, floor = x_next - basis @ (basis.T @ x_next), np.diag(1e-12 * x_next.var(axis=0) + 1e-200)
+    misfits = []
+    for older in samples.older(rows, shifts[:, None]):
+        U = samples.inputs[older] - basis @ (basis.T @ samples.inputs[older])
+        errors = left - U @ np.linalg.lstsq(U.T @ U, U.T @ left, rcond=None)[0]
+        misfits.append(np.linalg.slogdet(errors.T @ errors / len(rows) + floor)[1])
+    return np.array(misfits)
