@@ -9,8 +9,6 @@ from pfdeepo_ros.data.robot.urdf import INTERFACES, Joint, Span
 
 MARGIN = 0.1
 """The share of each of the robot's ranges that is left unused, half of it at each end."""
-TOLERANCE = 0.05
-"""The position error that is worth a full command, as a share of the fenced range."""
 
 _MOVING = ("revolute", "continuous", "prismatic")
 _IMPLAUSIBLE = {"position": 100.0, "velocity": 100.0, "effort": 1000.0}
@@ -128,12 +126,6 @@ class Axis:
         command = _inside(fence[interface]) if interface == "velocity" else fence[interface]
         velocity = fence["velocity"] if has_velocity else None
         return cls(joint.name, wishes, fence["position"], velocity, command, tuple(notes))
-
-    @property
-    def tolerance(self) -> float:
-        """The position error that is worth a full command."""
-        low, high = self.position
-        return self.wishes.tolerance or TOLERANCE * (high - low if high < math.inf else math.tau)
 
     def outside(self, position: float) -> str:
         """Say how a position breaks the fence, if it does."""
