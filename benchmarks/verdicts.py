@@ -93,6 +93,9 @@ def draw(seed: int) -> Case:
         U[k + delay] = added[k] + K[0] @ (X[k] + noise[k])
         X[k + 1] = A @ X[k] + B[:, 0] * (U[k] + pushes[k])
     Y, U = (X[:-1] + noise) @ C.T, U[delay:]
+    if seed % 3 == 0:  # an encoder's counts
+        count_size = Y.std(axis=0) / 500
+        Y = np.round(Y / count_size) * count_size
     if fault == "command logged late":
         late = rng.integers(1, 6)
         Y, U = Y[late:], U[:-late]

@@ -26,6 +26,13 @@ def test_every_row_of_a_long_clean_log_is_used(delay, tmp_path):
     assert (log.rate, sum(log.left_out.values())) == (pytest.approx(100), 0)
 
 
+def test_commands_that_were_logged_late_are_paired_but_not_across_a_gap(tmp_path):
+    X, U = trajectory(20_103, noise=0)
+    rows = np.r_[0:50, 60:20_100]
+    path = write_csv(tmp_path / "a.csv", X[3:][rows], U[:-3][rows], rows / 100)
+    assert true_transitions(read_log(path, STATES, INPUTS, delay=-3)) == len(rows) - 2 * 4
+
+
 def test_no_transition_crosses_a_gap_a_repeat_disorder_or_an_empty_cell(tmp_path):
     X, U = trajectory(100, noise=0)
     X[70, 1] = U[80, 0] = np.nan

@@ -30,6 +30,7 @@ EARLY_STATE = (
     "the state moves before its command, as it does if it was smoothed after the run or the "
     "command is logged late; the law holds either way"
 )
+OR_FEEDBACK = ", though strong feedback looks the same"
 NO_BETTER = "but tried on unseen data it does no better. The cause is not known"
 
 _SMALL_MOTION = "record small motions about one operating point, with noise on each input"
@@ -146,6 +147,17 @@ def dissent(rivals: list[Rival], law: Law | None, s: Settings) -> str:
                 f"the loop is {harm}; {_MENDS[rival.kind]}"
             )
     return ""
+
+
+def ringing(law: Law | None) -> str:
+    """Object to a law that only the model's fastest response keeps from ringing up."""
+    if law is None or not law.stages:
+        return ""
+    poles = np.linalg.eigvals(law.state_space()[0])
+    return bool(any((np.abs(poles) > 1) & (poles.real < 0))) * (
+        "a law that is stable by itself: it would ring at over a quarter of the rate unless the "
+        "model is right even there, which takes a log with broadband noise on each input"
+    )
 
 
 def no_law(reason: Reason, model: Model, margin: float | None) -> str:

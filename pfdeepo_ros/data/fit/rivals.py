@@ -19,7 +19,7 @@ from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array, lyapunov
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.data.fit.excerpt import Samples
-from pfdeepo_ros.data.fit.signals import LONGEST_DELAY, shift_misfits
+from pfdeepo_ros.data.fit.signals import LONGEST_DELAY, is_feedback, shift_misfits
 
 _LATER = 16
 """The most periods by which a command is tried later than stated, or before it was logged."""
@@ -132,10 +132,9 @@ def _delays(samples: Samples, model: Model, stated: int, hint: int) -> tuple[lis
     bar, found = _worst_misfit(ours, z), [(_misfit(ours, z), stated, ours)]
     shifts = np.arange(earlier, later + 1)
     # Under feedback a later command tells x⁺ to any model with history. So it must fit alone too.
-    causal, alone = shifts >= -max(stated, 0), shift_misfits(samples, k, shifts)
-    for shift in shifts[
-        (shifts != 0) & (causal | (alone <= alone[causal].min() + _ALIKE))
-    ].tolist():
+    alone, causal = _alone(samples, k, shifts, stated), shifts >= -max(stated, 0)
+    tried = (shifts != 0) & (causal | (alone <= alone[causal].min() + _ALIKE))
+    for shift in shifts[tried].tolist():
         z[:, commands] = every[np.ix_(k - shift, commands)]
         data = empty.plus(z)
         for other in map(Model, (data.leading(stages) for stages in {0, order})):
@@ -153,6 +152,15 @@ def _delays(samples: Samples, model: Model, stated: int, hint: int) -> tuple[lis
     return rivals, max(best) if clear else stated
 
 
+def _alone(samples: Samples, rows: Array, shifts: Array, stated: int) -> Array:
+    """Return the misfit of each shift's command, which is infinite where it is feedback."""
+    misfits, acting = shift_misfits(samples, rows, shifts), -max(stated, 0)
+    best = int(shifts[misfits.argmin()])
+    if acting - 2 <= best < acting and is_feedback(samples, rows, best, acting):
+        misfits[shifts < acting] = math.inf
+    return misfits
+
+
 def _far_delay(samples: Samples, model: Model, stated: int, otherwise: int) -> int:
     """Return a delay that no history takes in, if one stands out: negative, or very long."""
     delays = np.arange(-LONGEST_DELAY, LONGEST_DELAY + 1)
@@ -160,7 +168,7 @@ def _far_delay(samples: Samples, model: Model, stated: int, otherwise: int) -> i
     # Commands that are paired wrongly can get the very samples rejected in which they act.
     for rows in (np.arange(len(samples.z)), np.flatnonzero(samples.kept)):
         if len(rows) > _SAMPLES_PER_REGRESSOR * (3 * model.n + model.m):
-            misfits = shift_misfits(samples, rows, delays - stated)
+            misfits = _alone(samples, rows, delays - stated, stated)
             if misfits.min() < misfits[near].min() - _CLEAR - 2 * _CHANCE / len(rows):
                 return int(min(delays[misfits < misfits.min() + _ALIKE / 10], key=abs))
     return otherwise
@@ -186,13 +194,18 @@ def _orders(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
 
 
 def _with_rejected(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
-    usable = samples.usable(model.order)
-    z = samples.columns(model.order)[usable & ~samples.kept]
-    if len(z) > model.theta.shape[1]:  # fewer could be explained by any means
-        other = Model(samples.data(model.order, usable))
-        ours, theirs = (model.in_noise_units(one.residual(z).T) for one in (model, other))
-        if np.linalg.norm(theirs) < _EXPLAINED * np.linalg.norm(ours) and other.responds:
-            yield Rival(Kind.REJECTED, "the rejected samples kept", other, s.delay)
+    """Yield a model that explains what ours misses: all, or what it had no data to judge."""
+    usable, every = samples.usable(model.order), samples.columns(model.order)
+    missed = (model.whiten(every)[1] ** 2).sum(axis=1) > model.outlier_bar
+    for rows, odd in ((usable, ~samples.kept), (usable & samples.kept, missed)):
+        if len(z := every[rows & odd]) > model.theta.shape[1]:  # any model could explain fewer
+            other = Model(samples.data(model.order, rows))
+            ours, theirs = (model.in_noise_units(one.residual(z).T) for one in (model, other))
+            # One true glitch among them must not outweigh the rest.
+            shares = np.linalg.norm(theirs, axis=0) / np.linalg.norm(ours, axis=0)
+            share = min(np.median(shares), np.linalg.norm(theirs) / np.linalg.norm(ours))
+            if share < _EXPLAINED and other.responds:
+                yield Rival(Kind.REJECTED, "the rejected samples kept", other, s.delay)
 
 
 def _halves(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:

@@ -8,7 +8,7 @@ from pfdeepo_ros.data.logs.transitions import Batch
 
 LONGEST_DELAY = 50
 _FROZEN, _LEAD_IN = 50, 8  # rows
-_EXACT, _SLIGHT, _NEAR = 1e-7, 1e-3, 0.02
+_EXACT, _SLIGHT, _NEAR = 1e-5, 1e-3, 0.02
 """Shares of a state's spread that the other states leave unexplained."""
 _DRIVEN = 0.1
 """The share of a remainder's next value that the other signals explain, if it is a state."""
@@ -22,7 +22,7 @@ def remainder(effects: Array, *causes: Array) -> Array:
 
 
 def padding(batch: Batch) -> Array:
-    """Return the rows that only repeat one sample for long: zeros, or whatever fills an end."""
+    """Return the rows of a long freeze, at zero or at an end, and the jump into it."""
     _, X, U, X1 = batch
     frozen = (X == X1).all(axis=1) & np.r_[True, (U[1:] == U[:-1]).all(axis=1)]
     runs = np.flatnonzero(np.diff(np.r_[False, frozen, False])).reshape(-1, 2)
@@ -30,7 +30,7 @@ def padding(batch: Batch) -> Array:
     for start, stop in runs[runs[:, 1] - runs[:, 0] >= _FROZEN]:
         if not start or stop == len(X) or not (X[start].any() or U[start].any()):
             # If it was a true rest, the motion that follows needs its last rows for a history.
-            found[start : stop - _LEAD_IN * (stop < len(X))] = True
+            found[max(start - 1, 0) : stop - _LEAD_IN * (stop < len(X))] = True
     return found
 
 
@@ -46,12 +46,13 @@ def dependent_states(samples: Samples) -> list[int]:
     if n < 2 or len(X) < 10 * (n + U.shape[1]) or not np.ptp(X, axis=0).all():
         return []
     both = (np.vstack((X, X1)) - X.mean(axis=0)) / X.std(axis=0)
-    weights = np.abs(np.linalg.svd(both, full_matrices=False)[2][-1])
+    _, sizes, directions = np.linalg.svd(both, full_matrices=False)
+    weights = np.abs(directions[-1])
     group: list[int] = np.flatnonzero(weights > 0.05 * weights.max()).tolist()
-    if len(group) < 2:
+    if len(group) < 2 or sizes[-1] > 0.2 * sizes[0]:
         return []
-    others = both[:, group[:-1]]
-    now, then = np.split(remainder(both[:, group[-1]], others, others**2, others**3), 2)
+    powers = (both[:, group[:-1]] ** k for k in range(1, 6))  # as the sine of an angle follows it
+    now, then = np.split(remainder(both[:, group[-1]], *powers), 2)
     driven = remainder(then, now, U, X).var() < (1 - _DRIVEN) * remainder(then, now).var()
     is_noise = (then - now).std() > now.std() / 2
     return group * bool(now.std() < (_EXACT if driven else _NEAR if is_noise else _SLIGHT))
@@ -73,3 +74,24 @@ def shift_misfits(samples: Samples, rows: Array, shifts: Array) -> Array:
         errors = left - U @ np.linalg.lstsq(U.T @ U, U.T @ left, rcond=None)[0]
         misfits.append(np.linalg.slogdet(errors.T @ errors / len(rows) + floor)[1])
     return np.array(misfits)
+
+
+def is_feedback(samples: Samples, rows: Array, shift: int, acting: int) -> bool:
+    """Tell whether the command at `shift` fits x⁺ because it answers x⁺, and not as its cause.
+
+    A plant's command explains a change of state, where a law's follows the state itself, or the
+    differences of its noise. And feedback opposes the effect of the command at the shift `acting`.
+    """
+    n, x_next = samples.empty.n, samples.z[rows, -samples.empty.n :]
+    past = samples.states[samples.older(rows, np.c_[:3])]
+    late, last, early = samples.inputs[samples.older(rows, np.c_[[shift, shift + 1, acting]])]
+    step, moves = (
+        (late - last) / ((late - last).std(axis=0) + 1e-100),
+        -np.diff([x_next, *past], axis=0),
+    )
+    alone, both = (step.var() - remainder(step, *moves[:k]).var() for k in (1, 2))
+    left = remainder(np.hstack((x_next, late, early)), *past)
+    answer, effect = np.hsplit(np.corrcoef(left.T)[:n, n:], 2)
+    opposed = np.sum(answer * effect) < -5 * np.linalg.norm(answer) / len(rows) ** 0.5
+    # The steps of white noise correlate at −1/2, and those of its differences at −2/3.
+    return bool(alone > 0.8 * both > 0.2 or opposed or np.mean(step[1:] * step[:-1]) < -0.56)

@@ -25,8 +25,10 @@ _GENTLE = 1.5
 """A law that costs this many times the optimum's is worth a warning."""
 _PD_WORTH = 0.5
 """A PD replaces a static first law if it costs less than this share."""
-_WORSE, _BETTER, _FAR_BETTER = 1.1, 0.8, 0.5
+_WORSE, _BETTER = 1.1, 0.8
 """Factors on the error over unseen data by which another delay has made a difference."""
+_SOMEWHAT = 2 * math.log(1.5)
+"""A misfit that differs by less comes from residuals within a factor of 1.5."""
 
 
 class Grounds(NamedTuple):
@@ -69,6 +71,8 @@ class Fit:
     setpoint: Array | None = None
     feedforward: Array | None = None
     """With `setpoint`, the log's operating point, if it shows one."""
+    load_explained: Array | None = None
+    """The share of each command that a load model explains on unseen data."""
     first: Law | None = None
     """A static or a PD law that the data vouch for too."""
     grounds: Grounds | None = None
@@ -136,14 +140,17 @@ def _judge(
         delay, trial, ratio = _try_delay(grounds, log, s, delay)
         found = causes.other_delay(delay, log.delay)
         advice = f"{found}; give --delay {delay}" if trial.vouched and ratio < _WORSE else ""
+        if delay < 0 and (log.delay - delay == 1 or not advice):
+            found += causes.OR_FEEDBACK
+            advice = advice and f"{found}; if it is logged late, give --delay {delay}"
         if taken_in:
             result.warnings += [f"the history takes in a delay: {advice}"] * bool(advice)
-        elif delay < 0 and solved and not doubt and ratio > _FAR_BETTER and _bears(trial, law, s):
+        elif delay < 0 and solved and not doubt and _bears(grounds, trial, delay - log.delay, s):
             result.warnings.append(causes.EARLY_STATE)
         elif advice:
             doubt = f"the right delay: {advice}"
         elif ratio < (_WORSE if delay < 0 else _BETTER):
-            doubt = f"the right delay: {found}. Tried with that, they still lack {trial.lacking}"
+            doubt = f"a known delay: {found}. Tried with that, they still lack {trial.lacking}"
         elif (stuck or solved) and not doubt:
             doubt = f"a delay that holds: over one step {found}, {causes.NO_BETTER}"
     elif delay != log.delay and not taken_in:
@@ -192,11 +199,13 @@ def _try_delay(grounds: Grounds, log: Log, s: Settings, delay: int) -> tuple[int
     return first
 
 
-def _bears(trial: Fit, law: Law | None, s: Settings) -> bool:
-    """Tell whether a law does no harm on a trial's model, which has no delay."""
-    if trial.grounds is None or law is None:
+def _bears(grounds: Grounds, trial: Fit, shift: int, s: Settings) -> bool:
+    """Tell whether earlier commands fit only somewhat better, and leave the law harmless."""
+    rows = np.arange(len(grounds.samples.z))
+    ours, theirs = signals.shift_misfits(grounds.samples, rows, np.array([0, shift]))
+    if trial.grounds is None or grounds.law is None or ours - theirs > _SOMEWHAT:
         return False
-    return not rivals.Rival(rivals.Kind.DELAY, "", trial.grounds.model, 0).harm(law, s)
+    return not rivals.Rival(rivals.Kind.DELAY, "", trial.grounds.model, 0).harm(grounds.law, s)
 
 
 def _doubt(grounds: Grounds, solved: bool, share: float, log: Log, s: Settings) -> str:
@@ -208,7 +217,7 @@ def _doubt(grounds: Grounds, solved: bool, share: float, log: Log, s: Settings) 
     telling = [rival for rival in others if solved or rival.kind is not rivals.Kind.ORDER]
     if (dissent := causes.dissent(telling, law, s)) or not (solved or prediction):
         return dissent
-    return causes.poor_prediction(prediction, log)
+    return causes.poor_prediction(prediction, log) or causes.ringing(law if solved else None)
 
 
 def _measure(result: Fit, grounds: Grounds) -> None:
