@@ -2,8 +2,11 @@ import errno
 import json
 import os
 import signal
+import struct
 import subprocess
 import sys
+import tracemalloc
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -131,3 +134,19 @@ def test_a_kill_in_the_middle_of_a_write_loses_no_earlier_checkpoint(path):
     """
     assert subprocess.call([sys.executable, "-B", "-c", code, path]) == -signal.SIGXFSZ
     assert path.read_bytes() == VERSION_1.read_bytes()
+
+
+@pytest.mark.parametrize(("claimed", "words"), [(None, "the limit is 32 MB"), (1000, "corrupt")])
+def test_a_huge_member_is_not_unpacked_whatever_size_it_claims(path, claimed, words):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("meta.npy", bytes(40 << 20))
+    data = bytearray(path.read_bytes())
+    if claimed:
+        struct.pack_into("<I", data, data.rindex(b"PK\1\2") + 24, claimed)
+    path.write_bytes(data)
+    tracemalloc.start()
+    with pytest.raises(CheckpointError, match=words):
+        checkpoint.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 << 20

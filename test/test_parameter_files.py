@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pfdeepo_ros import Settings
+from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.cli.main import main
 from pfdeepo_ros.data import parameters
 from pfdeepo_ros.scenario import Scenario
@@ -124,3 +124,9 @@ def test_the_manuals_ros2_control_wiring_loads(tmp_path):
         s = Scenario.load(str(path)).controller
         sizes.append((s.n_states, s.n_inputs))
     assert sizes == [(2, 1), (2, 2)]
+
+
+def test_a_word_in_capitals_gets_a_hint(tmp_path):
+    (path := tmp_path / "p.yaml").write_text("/**:\n  ros__parameters:\n    setpoint: CURRENT\n")
+    with pytest.raises(ValueError, match="did you mean 'current'"):
+        Controller(Scenario.load("default", str(path)).controller)
