@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from pfdeepo_ros.cli import common
+from pfdeepo_ros.cli import common, fit_load
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.law import Law, Target
@@ -22,12 +22,13 @@ EPILOG = """examples:
   pfdeepo fit state.csv command.csv --states 2,3 --inputs u
   pfdeepo fit run_bag --states '/joint_states:position[cart],/joint_states:velocity[cart]' \\
       --inputs '/effort/commands:data[0]' --params robot.yaml --checkpoint robot.npz
+  pfdeepo fit work.csv --states q1,q2,v1,v2 --inputs u1,u2 --urdf arm.urdf --joints hip knee
 
 The sign is u = Kx. Exits with 1, and writes no --params or --checkpoint, if the data do not
-vouch for the gain."""
+vouch for the gain or, with --joints, for the load model."""
 
 _FIRST_LAW = frozenset({"initial_gain", "initial_p", "initial_i", "initial_d"})
-_NO_POINT = "the log shows no point at which the plant would rest; give one with --set setpoint=..."
+_NO_POINT = "the log shows no point at which the plant would rest; give one with --set setpoint"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,6 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whole periods between a command and its effect; negative if it is logged late",
     )
     add("--rate", help="samples per second, if the log does not tell")
+    add("--urdf", type=Path, metavar="FILE", help="the robot's description, for the load model")
+    add("--joints", nargs="+", metavar="NAME", help="learn their load model, and no gain")
     common.add_set(parser, "any other parameter of the node")
     add("--time", metavar="COLUMN", help="the time column, or none to trust the samples' order")
     add("--encoding", help="the CSV's encoding, if it cannot be told")
@@ -71,6 +74,12 @@ def run(args: argparse.Namespace) -> int:
     if len({*args.states, *args.inputs}) < len(args.states) + len(args.inputs):
         raise ValueError("a name appears twice in --states and --inputs; give each once")
     values = common.given(args, "q", "r", "delay", "rate")
+    if args.urdf:
+        values["urdf"] = str(args.urdf.absolute())
+    if args.joints:
+        values["joints"] = [name for word in args.joints for name in common.split(word)]
+    if (of_load := bool(values.keys() & {"urdf", "joints"})) and args.report:
+        raise ValueError("--report draws a linear model, not a load model; leave it out")
     refuse_unknown(values, NodeSettings.fields())
     try:
         delay = parsing.integer(values.get("delay", 0), least=-50, most=50)
@@ -95,10 +104,21 @@ def run(args: argparse.Namespace) -> int:
             definitions=args.msg,
         )
         values |= {"n_states": len(log.states), "n_inputs": len(log.inputs), "safeguard": True}
-        controller = Controller(settings := NodeSettings.pick(values))
-        history = History(Controller(settings)) if args.report else None
-        result = fit(controller, log, history)
-    rate = _rate(log, settings.rate if "rate" in values else None)
+        if of_load:
+            rate = _rate(fit_load.begun(log), _stated_rate(values))
+            result, memory = fit_load.learn(log, values, rate)
+        else:
+            controller = Controller(settings := NodeSettings.pick(values))
+            history = History(Controller(settings)) if args.report else None
+            result = fit(controller, log, history)
+    if of_load:
+        summary = fit_load.summary(result, _reading(result, log, rate), values["joints"])
+        print(common.to_json(_facts(result, log, rate)) if args.json else summary)
+        if result.vouched:
+            _write(args, {"setpoint": CURRENT} | values | _wiring(log, rate), memory)
+        return int(not result.vouched)
+
+    rate = _rate(log, _stated_rate(values))
     # A PID's terms are in seconds, and only now is the period known.
     settings = NodeSettings.pick(values | {"rate": rate or settings.rate})
 
@@ -123,9 +143,10 @@ def run(args: argparse.Namespace) -> int:
 
         report(log, result, history, summary, settings, rate).save(args.report)
     if result.vouched and (args.params or args.checkpoint):
-        if result.setpoint is None:
-            raise ValueError(_NO_POINT)
-        _write(args, _node_values(values, result, log, rate, settings), result, controller, rate)
+        values = _node_values(values, result, settings) | _wiring(log, rate)
+        if args.params:
+            values |= _first_law(values, result, log, rate)
+        _write(args, values, _memory(result, controller, values))
     return int(not result.vouched)
 
 
@@ -152,14 +173,20 @@ def _rate(log: Log, stated: float | None) -> float | None:
     return stated or (float(f"{log.rate:.3g}") if log.rate else None)
 
 
-def _summary(result: Fit, log: Log, rate: float | None) -> str:
+def _reading(result: Fit, log: Log, rate: float | None) -> list[str]:
     causes = ", ".join(f"{n} {cause}" for cause, n in log.left_out.items() if n)
-    lines = [
+    return [
         f"{result.transitions} transitions" + (f" at {rate:g} Hz" if rate else ""),
         f"left out: {sum(log.left_out.values())}" + (f" ({causes})" if causes else ""),
+        *(f"Note: {note}." for note in log.notes),
+    ]
+
+
+def _summary(result: Fit, log: Log, rate: float | None) -> str:
+    lines = [
+        *_reading(result, log, rate),
         f"kicks and glitches rejected: {result.outliers}",
         f"history: {result.history} stages" if result.history else "history: none",
-        *(f"Note: {note}." for note in log.notes),
         "",
     ]
     rows = [["", *log.states]]
@@ -196,10 +223,15 @@ def _summary(result: Fit, log: Log, rate: float | None) -> str:
     return "\n".join([*lines, *(f"Warning: {warning}." for warning in result.warnings)])
 
 
-def _node_values(
-    values: dict[str, Any], result: Fit, log: Log, rate: float | None, s: Settings
-) -> dict[str, Any]:
-    found: dict[str, Any] = {"rate": rate}
+def _wiring(log: Log, rate: float | None) -> dict[str, Any]:
+    paths = {"state_fields": log.states, "command_fields": log.inputs} if log.is_bag else {}
+    return paths | ({"rate": rate} if rate else {})
+
+
+def _node_values(values: dict[str, Any], result: Fit, s: Settings) -> dict[str, Any]:
+    if result.setpoint is None:
+        raise ValueError(_NO_POINT)
+    found: dict[str, Any] = {}
     if "setpoint" not in values:
         found["setpoint"] = result.setpoint
     if "feedforward" not in values:
@@ -208,8 +240,6 @@ def _node_values(
     noisy = result.unexplained is not None and result.unexplained.min() > 1e-6
     if noisy and not values.keys() & {"gamma", "state_scale"}:
         found |= {"gamma": result.gamma, "state_scale": result.state_scale}
-    if log.is_bag:
-        found |= {"state_fields": log.states, "command_fields": log.inputs}
     return values | {name: value for name, value in found.items() if value is not None}
 
 
@@ -225,27 +255,23 @@ def _memory(result: Fit, controller: Controller, values: dict[str, Any]) -> Memo
     return replace(memory, gain=gain, asked=asked, target=point)
 
 
-def _write(
-    args: argparse.Namespace,
-    values: dict[str, Any],
-    result: Fit,
-    controller: Controller,
-    rate: float | None,
-) -> None:
-    if args.params and rate is None:
+def _first_law(values: dict[str, Any], result: Fit, log: Log, rate: float | None) -> dict[str, Any]:
+    if rate is None:
+        raise ValueError(f"{log.path} does not tell its rate in Hz; give --rate to write --params")
+    if values.keys() & _FIRST_LAW:
+        return {}
+    if result.first is None:
         raise ValueError(
-            f"{args.log[0]} does not tell its rate in Hz; give --rate to write --params"
+            "the data vouch for no static gain or PD that the node could fall back on; give "
+            "your own with --set initial_gain=... or initial_p=..., or write only --checkpoint"
         )
-    if args.params and rate and not values.keys() & _FIRST_LAW:
-        if result.first is None:
-            raise ValueError(
-                "the data vouch for no static gain or PD that the node could fall back on; give "
-                "your own with --set initial_gain=... or initial_p=..., or write only --checkpoint"
-            )
-        values |= start.parameters(result.first, rate)
+    return start.parameters(result.first, rate)
+
+
+def _write(args: argparse.Namespace, values: dict[str, Any], memory: Memory) -> None:
     if args.checkpoint:
         paths = (tuple(values.get(name, ())) for name in ("state_fields", "command_fields"))
-        learned = checkpoint.Checkpoint(_memory(result, controller, values), rate, None, *paths)
+        learned = checkpoint.Checkpoint(memory, values.get("rate"), None, *paths)
         checkpoint.save(learned, args.checkpoint)
         values["checkpoint"] = str(args.checkpoint.absolute())
         common.note(f"wrote {args.checkpoint}")
