@@ -175,6 +175,11 @@ def test_seconds_and_their_fraction_in_two_columns(read, names, unit, time):
     assert_allclose(block.times + float(block.origin - 1700000000), np.arange(7, 200) / 50)
 
 
+def test_a_fraction_is_found_by_its_name_and_in_a_spreadsheets_spelling(read):
+    text = "stamp_nanosec;x;u;stamp_sec\n500 000 000;1,5;2;7\n0;1,5;2;8\n"
+    assert read(text)[0].times.tolist() == [0.5, 1]
+
+
 def test_a_count_beside_whole_seconds_is_not_their_fraction(read):
     rows = "".join(f"{k // 50},{600_000_000 + k % 7},1,2\n" for k in range(200))
     assert read(rows, ["3", "4"], time="1")[0].times.tolist() == [k // 50 for k in range(200)]

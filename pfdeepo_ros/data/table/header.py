@@ -78,8 +78,8 @@ class Header:
         }
         surest = min(ranks.values(), default=None)
         found = [place for place, rank in ranks.items() if rank == surest]
-        if len(found) > 1 and (fraction_unit(*(self.names[i] for i in found[:2])) or 0) > 1:
-            del found[1]  # as stamp_nanosec is to stamp_sec
+        names = [self.names[place] for place in found[:5]]  # stamp_nanosec is no rival of stamp_sec
+        found = [i for i in found if not any(fraction_unit(n, self.names[i]) for n in names)]
         if len(found) > 1:
             rivals = " or ".join(repr(self.names[place]) for place in found[:5])
             raise LineError(self.line, f"the time may be {rivals}; choose with --time")

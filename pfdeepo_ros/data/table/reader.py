@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import chain, islice
@@ -17,7 +17,7 @@ from .header import Header, find_header
 from .numbers import CellError, Numbers, is_missing, readings
 from .rows import read_rows
 from .text import LineError, Lines, choose_encoding
-from .times import Clock, fraction_unit
+from .times import Clock, fraction_unit, is_fraction
 
 BLOCK_ROWS = 20_000
 BLOCK_CELLS = 400_000
@@ -108,6 +108,20 @@ def _are_units(cells: Sequence[str]) -> bool:
     )
 
 
+def _fraction(
+    header: Header, rows: list[list[str]], picked: list[int], numbers: Numbers
+) -> tuple[int, float]:
+    """The column with the fraction of the last picked one's seconds, and its count in a second."""
+    for place, name in enumerate(header.names):
+        unit = fraction_unit(header.names[picked[-1]], name)
+        if (unit or place == picked[-1] + 1) and place not in picked:
+            with suppress(CellError, IndexError):
+                seconds, parts = (numbers.read([r[i] for r in rows]) for i in (picked[-1], place))
+                if is_fraction(seconds, parts, unit):
+                    return place, unit or 1e9
+    return 0, 0.0
+
+
 def _blocks(
     header: Header,
     rows: Iterator[tuple[int, list[str]]],
@@ -125,15 +139,14 @@ def _blocks(
     head = [first, *islice(rows, _HEAD_CELLS // len(header.names))]
     rows = chain(head, rows)
     readers: list[Callable[[Sequence[str]], NDArray[np.float64]]] = [numbers.read] * len(places)
-    clock = fraction = None
+    clock, fraction = None, 0.0
     if time_place is not None:
-        name, pair = header.names[time_place], slice(time_place, time_place + 2)
-        if time_place + 1 < len(header.names) and time_place + 1 not in places:
-            pairs = [row[pair] for _, row in head]
-            fraction = fraction_unit(name, header.names[time_place + 1], pairs)
+        numbers.learn(row[place] for _, row in head for place in picked)
+        name = header.names[time_place]
+        beside, fraction = _fraction(header, [row for _, row in head], picked, numbers)
         clock = Clock(name, "s" if fraction else units[time_place], numbers)
         readers += [clock.read] + [numbers.read] * bool(fraction)
-        picked += [time_place + 1] * bool(fraction)
+        picked += [beside] * bool(fraction)
 
     # With a single index, itemgetter would give a cell and not a sequence of cells.
     pick = itemgetter(*picked) if picked[1:] else itemgetter(slice(picked[0], picked[0] + 1))

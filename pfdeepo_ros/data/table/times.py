@@ -65,23 +65,20 @@ def time_rank(name: str) -> int | None:
     return order.index(key) if key in order else None
 
 
-def fraction_unit(whole: str, part: str, cells: Sequence[Sequence[str]] = ()) -> float | None:
-    """How many of a column's unit make a second, if it continues a column of whole seconds.
-
-    The names tell, or else the nanoseconds do: they rise within each second, and then start again.
-    """
+def fraction_unit(whole: str, part: str) -> float | None:
+    """How many of a column's unit make a second, if it is named as the fraction of another."""
     (stem, first), (other, unit) = _split(whole), _split(part)
-    unit = unit if first == 1 and (stem == other or _unit(part)) else None
-    try:
-        seconds, parts = np.array([row for row in cells if all(row)], float).reshape(-1, 2).T
-    except ValueError:
-        return None
+    return unit if first == 1 < (unit or 0) and (stem == other or _unit(part)) else None
+
+
+def is_fraction(
+    seconds: NDArray[np.float64], parts: NDArray[np.float64], unit: float | None
+) -> bool:
+    """Whether a column continues whole seconds. Unnamed nanoseconds must restart with each one."""
     if np.any((seconds % 1 > 0) | (parts % 1 > 0) | (parts < 0) | (parts >= (unit or 1e9))):
-        return None
+        return False
     tied, rising = np.diff(seconds) == 0, np.diff(parts) > 0
-    return unit or (
-        1e9 if tied.any() and parts.max() > 5e8 and np.mean(tied == rising) > 0.9 else None
-    )
+    return bool(unit or (tied.any() and any(parts > 5e8) and np.mean(tied == rising) > 0.9))
 
 
 @lru_cache(maxsize=16)
