@@ -120,6 +120,7 @@ def test_a_small_twist_is_a_state(fit):
     "pad",
     [
         lambda rows: np.pad(rows, ((0, 9000), (0, 0))),
+        lambda rows: np.pad(rows, ((21_000, 0), (0, 0))),
         lambda rows: np.pad(rows, ((0, 9000), (0, 0)), "edge"),
         lambda rows: np.insert(rows, [500] * 3000, 0, axis=0),
     ],
@@ -149,6 +150,12 @@ def test_a_servo_that_follows_its_goal_is_not_told_to_shake_harder(fit):
     lacking = fit(position[:, None], goal[:, None])["lacking"]
     assert "excitation:" not in lacking
     assert "shake" not in lacking
+
+
+@pytest.mark.parametrize(("value", "words"), [(3.0, "ever changes"), (1e200, "too few samples")])
+def test_a_log_with_nothing_to_use_is_refused(fit, value, words):
+    rows = value * (1 + (value > 9) * noise((200, 3)))
+    assert words in fit(*np.hsplit(rows, [2]))["lacking"]
 
 
 def test_where_nothing_responds_the_cause_is_not_known(fit):

@@ -17,6 +17,8 @@ from pfdeepo_ros.data.logs.transitions import Log
 
 MANY = 0.05
 """Of the transitions: more rejections than this are a finding."""
+BETTER, _WORSE = 0.8, 1.1
+"""Factors on the error over unseen data by which another delay has made a difference."""
 _TOO_MANY = 0.25
 """The screening itself presumes that three quarters are good."""
 _EPISODE = 8
@@ -30,8 +32,6 @@ EARLY_STATE = (
     "the state moves before its command, as it does if it was smoothed after the run or the "
     "command is logged late; the law holds either way"
 )
-OR_FEEDBACK = ", though strong feedback looks the same"
-NO_BETTER = "but tried on unseen data it does no better. The cause is not known"
 
 _SMALL_MOTION = "record small motions about one operating point, with noise on each input"
 _MENDS = {
@@ -100,6 +100,25 @@ def other_delay(best: int, stated: int) -> str:
     """Name the delay that the data show."""
     late = f", as if each command is logged {-best} row{'s' * (best < -1)} after it acts"
     return f"the data fit {best} far better than {stated}{late * (best < 0)}"
+
+
+def tried_delay(best: int, stated: int, lacking: str, ratio: float) -> str:
+    """Say what a fit with another delay has shown, unless its error is `ratio` times too large."""
+    found, doubtful = other_delay(best, stated), best < 0 and (stated - best == 1 or lacking)
+    found += ", though strong feedback looks the same" * bool(doubtful)
+    if not ratio < (BETTER if lacking and best >= 0 else _WORSE):
+        return ""
+    if lacking:
+        return f"{found}. Tried with that, they still lack {lacking}"
+    return f"{found}; {'if it is logged late, ' * bool(doubtful)}give --delay {best}"
+
+
+def unconfirmed_delay(best: int, stated: int) -> str:
+    """Object to a log whose single steps and longer stretches disagree on the delay."""
+    return (
+        f"a delay that holds: single steps fit {best} far better than {stated}, but tried on "
+        "unseen data it does no better. The cause is not known"
+    )
 
 
 def rejections(share: float, samples: Samples, model: Model) -> str:

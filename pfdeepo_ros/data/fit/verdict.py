@@ -25,8 +25,6 @@ _GENTLE = 1.5
 """A law that costs this many times the optimum's is worth a warning."""
 _PD_WORTH = 0.5
 """A PD replaces a static first law if it costs less than this share."""
-_WORSE, _BETTER = 1.1, 0.8
-"""Factors on the error over unseen data by which another delay has made a difference."""
 _SOMEWHAT = 2 * math.log(1.5)
 """A misfit that differs by less comes from residuals within a factor of 1.5."""
 
@@ -89,7 +87,7 @@ def fit(controller: Controller, log: Log, history: History | None = None) -> Fit
 def _fit(controller: Controller, log: Log, history: History | None, is_trial: bool) -> Fit:
     count, excerpt = 0, Excerpt(len(log.states), len(log.inputs))
     for batch in log:
-        if count + (~(padded := signals.padding(batch))).sum() and padded.any():
+        if (padded := signals.padding(batch)).any():
             log.left_out["frozen"] += int(padded.sum())
             batch = Batch(*(part[~padded] for part in batch))
         if len(batch.times):
@@ -98,6 +96,8 @@ def _fit(controller: Controller, log: Log, history: History | None, is_trial: bo
             excerpt.add(batch)
             if history is not None:
                 history.add(batch)
+    if not count and log.left_out["frozen"]:
+        return Fit(0, 0, lacking="too little excitation: no state and no input ever changes")
     if not count:
         faults = ", ".join(f"{n} {cause}" for cause, n in log.left_out.items() if n)
         raise LogError(
@@ -133,28 +133,23 @@ def _judge(
 
     doubt = _doubt(grounds, solved, share, log, s)
     stuck = status.reason is Reason.DELAY
-    delay = hint if stuck and delay == log.delay else delay
-    # A history takes in a delay that is longer than stated, and no other.
-    taken_in = solved and not doubt and model.order and delay > log.delay
-    if delay != log.delay and not is_trial:
-        delay, trial, ratio = _try_delay(grounds, log, s, delay)
-        found = causes.other_delay(delay, log.delay)
-        advice = f"{found}; give --delay {delay}" if trial.vouched and ratio < _WORSE else ""
-        if delay < 0 and (log.delay - delay == 1 or not advice):
-            found += causes.OR_FEEDBACK
-            advice = advice and f"{found}; if it is logged late, give --delay {delay}"
-        if taken_in:
-            result.warnings += [f"the history takes in a delay: {advice}"] * bool(advice)
-        elif delay < 0 and solved and not doubt and _bears(grounds, trial, delay - log.delay, s):
-            result.warnings.append(causes.EARLY_STATE)
-        elif advice:
-            doubt = f"the right delay: {advice}"
-        elif ratio < (_WORSE if delay < 0 else _BETTER):
-            doubt = f"a known delay: {found}. Tried with that, they still lack {trial.lacking}"
-        elif (stuck or solved) and not doubt:
-            doubt = f"a delay that holds: over one step {found}, {causes.NO_BETTER}"
-    elif delay != log.delay and not taken_in:
-        doubt = f"the right delay: {causes.other_delay(delay, log.delay)}"
+    if (delay := hint if stuck and delay == log.delay else delay) != log.delay:
+        # A history takes in a delay that is longer than stated, and no other.
+        passes = solved and not doubt
+        taken_in = bool(passes and model.order and delay > log.delay)
+        if is_trial:
+            doubt = (not taken_in) * f"the right delay: {causes.other_delay(delay, log.delay)}"
+        else:
+            delay, trial, ratio = _try_delay(grounds, log, s, delay)
+            found = causes.tried_delay(delay, log.delay, trial.lacking, ratio)
+            if taken_in and trial.vouched and found:
+                result.warnings.append(f"the history takes in a delay: {found}")
+            elif delay < 0 and passes and _bears(grounds, trial, delay - log.delay, s):
+                result.warnings.append(causes.EARLY_STATE)
+            elif found and not taken_in:
+                doubt = f"the right delay: {found}"
+            elif (stuck or solved) and not (doubt or taken_in):
+                doubt = causes.unconfirmed_delay(delay, log.delay)
 
     result.vouched = solved and not doubt
     if result.vouched:
@@ -195,7 +190,7 @@ def _try_delay(grounds: Grounds, log: Log, s: Settings, delay: int) -> tuple[int
     first = attempt(delay)
     # A command moves a position over two periods, and the second may fit better than the first.
     if -signals.LONGEST_DELAY < delay < 0 and (second := attempt(delay - 1))[1].vouched:
-        return second if second[2] < _BETTER * first[2] or not first[1].vouched else first
+        return second if second[2] < causes.BETTER * first[2] or not first[1].vouched else first
     return first
 
 
