@@ -149,7 +149,7 @@ def outcome(case: Case, path: Path) -> dict[str, bool]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--logs", type=int, default=1000, help="(default: %(default)s)")
-    parser.add_argument("--seed", type=int, default=100_000, help="the first log's")
+    parser.add_argument("--seed", type=int, default=200_000, help="the first log's")
     args = parser.parse_args()
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     with tempfile.TemporaryDirectory() as folder:

@@ -56,6 +56,11 @@ def test_a_command_that_is_logged_late_is_named_and_can_be_aligned(fit, late, he
     assert Scenario.load("p.yaml").controller.delay == 0
 
 
+def test_a_late_command_is_found_from_a_position_alone_under_feedback(fit):
+    X, U = run(noise(1000), K=(-3, -2))
+    assert " -2 " in fit(X[2:, :1], U[:-2])["lacking"]
+
+
 @pytest.mark.parametrize("stated", [0, 18])
 def test_a_square_wave_that_is_logged_late_does_not_pass_with_the_wrong_sign(fit, stated):
     X, U = run((-1.0) ** (np.arange(1000) // 20))

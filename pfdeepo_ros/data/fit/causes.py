@@ -35,7 +35,7 @@ EARLY_STATE = (
 
 _SMALL_MOTION = "record small motions about one operating point, with noise on each input"
 _MENDS = {
-    Kind.DELAY: "the commands are too weak or too regular to tell the delay; record with "
+    Kind.DELAY: "the commands may be too weak or too regular to tell the delay; record with "
     "broadband noise or steps of random length on each input",
     Kind.REJECTED: f"they are part of the plant's behaviour, not glitches; {_SMALL_MOTION}",
     Kind.HALF: "the plant changed on the way; fit the part in which it was as it is now",

@@ -156,7 +156,9 @@ def _alone(samples: Samples, rows: Array, shifts: Array, stated: int) -> Array:
     """Return the misfit of each shift's command, which is infinite where it is feedback."""
     misfits, acting = shift_misfits(samples, rows, shifts), -max(stated, 0)
     best = int(shifts[misfits.argmin()])
-    if acting - 2 <= best < acting and is_feedback(samples, rows, best, acting):
+    # A law answers in the next row, or in the one after that. Then the row between tells nothing.
+    quiet = all(misfits[shifts == acting - 1] > misfits.max() - _ALIKE)
+    if acting - 1 - quiet <= best < acting and is_feedback(samples, rows, best, acting):
         misfits[shifts < acting] = math.inf
     return misfits
 
@@ -169,8 +171,11 @@ def _far_delay(samples: Samples, model: Model, stated: int, otherwise: int) -> i
     for rows in (np.arange(len(samples.z)), np.flatnonzero(samples.kept)):
         if len(rows) > _SAMPLES_PER_REGRESSOR * (3 * model.n + model.m):
             misfits = _alone(samples, rows, delays - stated, stated)
-            if misfits.min() < misfits[near].min() - _CLEAR - 2 * _CHANCE / len(rows):
-                return int(min(delays[misfits < misfits.min() + _ALIKE / 10], key=abs))
+            bar = misfits[near].min() - _CLEAR - 2 * _CHANCE / len(rows)
+            # Sines come round again, so a logger that is a little late goes before a remote shift.
+            for some in (np.where(np.abs(delays) <= _LATER, misfits, math.inf), misfits):
+                if some.min() < bar:
+                    return int(min(delays[some < some.min() + _ALIKE / 10], key=abs))
     return otherwise
 
 
