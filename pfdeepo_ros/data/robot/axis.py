@@ -122,6 +122,11 @@ class Axis:
             if {interface, "velocity" if free else "position"} & set(doubted):
                 raise ValueError(notes[-1])
         fence = {name: _inside(span) for name, span in limits.items()}
+        if math.prod(limits["position"]) <= 0 < math.prod(fence["position"]):
+            notes.append(
+                f"at 0, '{joint.name}' is outside its fence, {_text(fence['position'])}, and "
+                "nothing is learned there; move it inside, or widen x_min and x_max"
+            )
         # A velocity command at its limit must not reach the fence on the velocity.
         command = _inside(fence[interface]) if interface == "velocity" else fence[interface]
         velocity = fence["velocity"] if has_velocity else None
