@@ -173,5 +173,6 @@ def test_a_users_names_stay_text(init):
     assert s.state_paths[0].steps == (("position", name),)
     assert np.array_equal(s.initial_p, [[1e-7, 0]])
     assert shlex.split(init.out.splitlines()[-2])[-1] == f"params_file:={file}"
-    # As an index, this would read another joint.
-    assert "rename" in init(f"--joints 2 {EFFORT} --p 1", 2, URDF.replace('"elbow"', '"2"'))
+    (path, _) = init(f"--joints 2 {EFFORT} --p 1", urdf=URDF.replace('"elbow"', '"2"')).state_paths
+    assert path.read(SimpleNamespace(name=["2", "1", "0"], position=[5, 6, 7])) == 5
+    assert path.on("/js") == "/js:position['2']"

@@ -67,7 +67,7 @@ class Field:
 
     def on(self, topic: str) -> str:
         """Return the same path on another topic, as text."""
-        steps = ".".join(name if key is None else f"{name}[{key}]" for name, key in self.steps)
+        steps = ".".join(name if key is None else entry(name, key) for name, key in self.steps)
         path = f"{topic}:{steps}" if topic else steps
         return f"wrap({path})" if self.text.startswith("wrap(") else path
 
@@ -150,6 +150,11 @@ class Field:
 
     def _error(self, cause: str) -> FieldError:
         return FieldError(f"{self.text}: {cause}")
+
+
+def entry(name: str, key: int | str) -> str:
+    """Return a step into a list. Quotes keep a name such as 1 from being read as an index."""
+    return f"{name}['{key}']" if isinstance(key, str) and key.isdecimal() else f"{name}[{key}]"
 
 
 def whole_array(topic: str, size: int) -> tuple[Field, ...]:

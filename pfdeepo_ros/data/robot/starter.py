@@ -9,7 +9,7 @@ import yaml
 
 from pfdeepo_ros.core.settings.definition import AUTO, CURRENT, STEADY
 from pfdeepo_ros.data.robot.axis import MARGIN, Axis
-from pfdeepo_ros.link.fields import Field
+from pfdeepo_ros.link.fields import Field, entry
 from pfdeepo_ros.link.wiring import NodeSettings
 
 COMMAND_TYPE = "std_msgs/msg/Float64MultiArray"
@@ -89,7 +89,7 @@ def _signals(
 
 
 def _path(topic: str, quantity: str, joint: str) -> str:
-    path = f"{topic}:{quantity}[{joint}]"
+    path = f"{topic}:{entry(quantity, joint)}"
     if {"[", "]"} & set(joint) or Field.parse(path, "").steps != ((quantity, joint),):
         raise ValueError(f"a field path cannot hold the name '{joint}'; rename that joint")
     return path
