@@ -27,7 +27,7 @@ def init(capsys, tmp_path, monkeypatch):
         Path("arm.urdf").write_bytes(urdf if isinstance(urdf, bytes) else urdf.encode())
         before = set(tmp_path.iterdir())
         result = main(["init", file, "--urdf", "arm.urdf", *shlex.split(line)])
-        run.out, err = capsys.readouterr()
+        run.out, run.err = _, err = capsys.readouterr()
         assert result == code, err
         if code:
             assert set(tmp_path.iterdir()) == before
@@ -152,6 +152,11 @@ def test_what_is_wrong_or_missing_is_named_and_nothing_is_written(init, line, wo
 )
 def test_a_description_that_cannot_be_read_is_explained(init, urdf, words):
     assert words in init(ELBOW, 2, urdf)
+
+
+def test_what_is_passed_over_is_said(init):
+    init(f"--joints shoulder {EFFORT} --p 1")
+    assert "the position min of 'shoulder' is '{-2*pi}'" in init.err
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

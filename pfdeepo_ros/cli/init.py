@@ -107,6 +107,8 @@ def run(args: argparse.Namespace) -> int:
     for axis in axes:
         if axis.name in found.positions and (breach := axis.outside(found.positions[axis.name])):
             common.note(f"{breach}; move it inside before you start")
+    for note in dict.fromkeys(note for axis in axes for note in axis.notes):
+        common.note(note)
     if axes[0].wishes.setpoint is not None:
         common.note(
             "at activation the joints go straight to the file's setpoint; start them near it"
