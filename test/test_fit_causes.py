@@ -8,6 +8,7 @@ import pytest
 from helpers import optimum, write_csv
 from scipy.signal import lfilter
 
+from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.cli.main import main
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.data.fit import causes, verdict
@@ -172,3 +173,16 @@ def test_a_law_that_rings_by_itself_is_refused():
         return Law(np.ones((1, 1)), np.array([[1, pole, 0.0]]), stages=1)
 
     assert [bool(causes.ringing(law(pole))) for pole in (-1.2, -0.8, 1.05)] == [True, False, False]
+
+
+@pytest.mark.parametrize("share", [0, 1], ids=["reads 0", "copies the position"])
+def test_a_running_controller_blames_a_false_velocity_and_not_the_excitation(share):
+    controller = Controller(Settings(2, 1, excitation_std=0.5, seed=0))
+    x, reads, reasons = np.zeros(2), np.array([1, share]), set()
+    for push in 0.01 * noise(1500):
+        u = controller.act(y := x[0] * reads)
+        x = A @ x + B @ (u + push)
+        controller.learn(y, u, x[0] * reads)
+        reasons.add(controller.status.reason.name)
+    assert "REDUNDANT" in reasons
+    assert not reasons & {"NO_RESPONSE", "SINGULAR"}

@@ -468,6 +468,8 @@ class Controller:
                 if rolled_back or (on_first and supervisor.failed)
                 else Reason.FROZEN
             )
+        if supervisor.cause is Reason.NO_RESPONSE and known.model.has_redundant_state:
+            return Reason.REDUNDANT
         if supervisor.cause is not None:
             return supervisor.cause
         if supervisor.gate.measuring:

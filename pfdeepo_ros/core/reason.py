@@ -55,6 +55,10 @@ class Reason(_Words):
         "too little excitation: the commands have no measurable effect; "
         "check that the robot is free to move, or raise excitation_std"
     )
+    REDUNDANT = (
+        "a state never changes, or only repeats the others; check that its sensor reports it and "
+        "that its joint is free, or leave it out of the state"
+    )
     UNSTABLE = (
         "estimate unstable: the data do not show that this gain, or another, stabilises the "
         "plant; check initial_gain and the inputs, or raise excitation_std"

@@ -135,6 +135,12 @@ class Model:
         return np.linalg.norm(T[1:], axis=0) <= 10 * th.RESOLUTION * np.abs(T[0]) + 1e-99
 
     @property
+    def has_redundant_state(self) -> bool:
+        """Whether Φ is singular though every input and some state has changed."""
+        still = self.constant
+        return self.singular and not (still[: self.m].any() or still[self.m :].all())
+
+    @property
     def responds(self) -> bool:
         """Whether the inputs have an effect that noise alone could not feign."""
         return self._shows(self.commands.ravel())
