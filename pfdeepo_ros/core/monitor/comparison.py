@@ -37,7 +37,7 @@ class Score:
             return False
         floor = self._noise * min(self._count + self._stretch, th.EVIDENCE * self._stretch)
         events = max((sum(self._events) / (math.hypot(*self._events) + 1e-300)) ** 2, 1)
-        behind = self._ours + floor > (th.WORSE + th.LUCK / events) * (self._theirs + floor)
+        behind = self._ours + floor > (th.WORSE + th.LUCK / events**1.5) * (self._theirs + floor)
         self._behind = self._behind + 1 if behind else 0
         return 2 * self._behind >= self._stretch
 
