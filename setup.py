@@ -43,6 +43,7 @@ setup(
         "bag": ["rosbags>=0.11"],
         "mujoco": ["mujoco>=3.1"],
         "control": ["control>=0.9.2"],
+        "urdf": ["pin>=2.6"],
         "test": ["pytest"],  # also what tells colcon to use pytest
     },
     entry_points={

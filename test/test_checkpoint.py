@@ -12,12 +12,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import B, gap, loop
+from rigs import rig
 
 from pfdeepo_ros.data import CheckpointError, checkpoint
 from pfdeepo_ros.data.checkpoint import Checkpoint
 from pfdeepo_ros.sim import simulate
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "checkpoint-v1.npz"
+VERSION_2 = VERSION_1.with_name("checkpoint-v2.npz")
 
 
 @pytest.fixture
@@ -57,6 +59,21 @@ def test_a_version_1_file_gives_the_commands_of_the_release_that_wrote_it(path):
                 [-0.2493996508321015, -0.7921352922275726],
             ],
             rtol=1e-12,
+        )
+
+
+def test_a_version_2_file_gives_the_commands_of_the_release_that_wrote_it(tmp_path):
+    checkpoint.save(checkpoint.load(VERSION_2), again := tmp_path / "again.npz")
+    for file in (VERSION_2, again):
+        controller = rig(history=2, learning=False)[0]
+        controller.restore(checkpoint.load(file).memory)
+        status = controller.status
+        assert (status.samples, status.history, status.proven) == (470, 2, True)
+        assert (status.margin, *controller.target.u) == pytest.approx((4.2920814, 1.5082144))
+        np.testing.assert_allclose(
+            [controller.act(x)[0] for x in ([0.01, 0], [0.012, 0.2], [0.013, -0.1])],
+            [1.2742268489950823, -0.1629442914498065, 3.041486292457073],
+            rtol=1e-9,
         )
 
 

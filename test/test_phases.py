@@ -394,11 +394,11 @@ def test_a_frozen_law_waits_with_its_new_weights_and_a_breach_does_not_lose_it()
     assert (controller.law.learned, controller.phase) == (True, "trial")
 
 
-def test_reset_empties_a_pids_integral():
+def test_a_reset_hands_a_pids_integral_on():
     controller = Controller(Settings(1, 1, initial_p=1, initial_i=5))
-    assert [controller.act([0.5])[0] for _ in range(50)][-1] < -2
+    assert [controller.act([0.5])[0] for _ in range(50)][-1] == pytest.approx(-3)
     controller.reset()
-    assert controller.act([0.0]) == 0
+    assert controller.act([0.0]) == pytest.approx(-2.5)
 
 
 @pytest.mark.parametrize("history", ["auto", 6])

@@ -17,7 +17,6 @@ from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.learner import Learner, Result, Sample, Task
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.memory import Memory
-from pfdeepo_ros.core.runtime.load import positions_of
 from pfdeepo_ros.core.runtime.reference import Plan
 from pfdeepo_ros.core.runtime.runtime import Runtime
 from pfdeepo_ros.core.settings import AUTO, CURRENT, STEADY, Settings, says
@@ -48,6 +47,9 @@ class Controller:
     its work over, and takes up the result in a later call.
     """
 
+    _supervisor: Supervisor
+    _frame: Array
+    """The runtime's frame at the end of the last transition."""
     _sigma_min: tuple[Array, float]
     _restless: int
     """The samples in a row outside γ."""
@@ -370,11 +372,12 @@ class Controller:
                 "its load model needs the URDF's torques: set urdf and joints as they were, and "
                 "install Pinocchio"
             )
-        loads = positions_of(s) is not None
         estimator = Estimator(s, replace(memory.data), memory.deep, memory.order)
         whole = estimator.order == memory.order and not (memory.order and estimator.model.singular)
         self._begin(law, estimator, memory.vouched and whole, memory.load_data)
-        self._supervisor.start(law, memory.load if loads else None, memory.proven)
+        self._supervisor.start(law, memory.load, memory.proven)
+        if self._takes_setpoint:  # until it meets a state, it stays where it was
+            runtime.configure(s, np.clip(memory.asked.x, s.x_min, s.x_max))
         runtime.restore(*memory.load_at(runtime.asked, s.trim or law.integrates))
         self._supervisor.r_multiplier = memory.caution
         if memory.out_of_bounds:
@@ -462,12 +465,8 @@ class Controller:
             return Reason.FAULT
         on_first = not self.law.learned
         if not self._settings.learning:
-            rolled_back = supervisor.cause in (Reason.TAKEN_BACK, Reason.GAVE_UP)
-            return (
-                Reason.TAKEN_BACK
-                if rolled_back or (on_first and supervisor.failed)
-                else Reason.FROZEN
-            )
+            rolled_back = supervisor.cause is Reason.TAKEN_BACK or (on_first and supervisor.failed)
+            return Reason.TAKEN_BACK if rolled_back else Reason.FROZEN
         if supervisor.cause is Reason.NO_RESPONSE and known.model.has_redundant_state:
             return Reason.REDUNDANT
         if supervisor.cause is not None:

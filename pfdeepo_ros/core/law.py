@@ -78,9 +78,9 @@ class Law:
         return self.integral is not None
 
     @property
-    def is_dynamic_first(self) -> bool:
-        """Whether it is the user's, and has a D."""
-        return self.stages > 0 and not self.learned
+    def has_own_memory(self) -> bool:
+        """Whether it has an integral, or is the user's and has a D."""
+        return self.integrates or (self.stages > 0 and not self.learned)
 
     @cached_property
     def proportional(self) -> Array:

@@ -163,7 +163,7 @@ class Learner:
             data=data,
             deep=replace(e.survey.data) if e.survey and e.order else None,
             frame=self._frame,
-            load_data=self._loads and self._loads.data,
+            load_data=self._loads.data if self._loads else None,
             model=self._model() if data.count == e.data.count else Model(data),
             reason=self._tuner.reason if self._unreached is None else Reason.UNREACHED,
             accepted=self._accepted,
@@ -268,8 +268,10 @@ class Learner:
         )
         for transition, (start, end), _ in samples:
             if self._loads is not None:
-                x, u, x_next, *rest = transition
-                transition = Transition(x - start[m:], u - start[:m], x_next - end[m:], *rest)
+                x, u, x_next = transition[:3]
+                transition = transition._replace(
+                    x=x - start[m:], u=u - start[:m], x_next=x_next - end[m:]
+                )
                 self._frame = end
             accepted = estimator.observe(transition, s, regime)
             if transition.counts and transition.periods == 1:

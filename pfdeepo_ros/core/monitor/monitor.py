@@ -77,15 +77,13 @@ class Monitor:
                 return Verdict.WORSE_LOAD
         if self.outlook is None:
             return None
-        change, self._error = runtime.error - self._error, runtime.error
-        self.level += (change.dot(self.settings.q.dot(change)) - self.level) / th.SWING_SAMPLES
+        before, self._error = self._error, runtime.error
+        if glancing:
+            change = runtime.error - before
+            self.level += (change.dot(self.settings.q.dot(change)) - self.level) / th.LOAD_SAMPLES
         if self._oscillates(v, noisy + runtime.target.u - u if runtime.clipped else None, shaking):
             return Verdict.OSCILLATION
-        if self._replay is not None and not closed:
-            self._replay = (
-                Replay(self.outlook, runtime, self.settings) if glancing else self._replay
-            )
-        elif self._replay is not None and self._replay.is_worse(runtime, u, noisy - v):
+        if closed and self._replay is not None and self._replay.is_worse(runtime, u, noisy - v):
             return Verdict.WORSE
         self._saturated = self._saturated + 1 if runtime.clipped else 0
         return self._diverges(self.outlook, v) if glancing else None

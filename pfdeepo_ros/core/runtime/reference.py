@@ -16,6 +16,7 @@ _DIFFERENCES = np.array(
     [[1, 0, 0, 0, 0], [1, 0, 0, 0, -1], [1.5, -2, 0.5, 0, 0], [1, -2, 1, 0, 0], ROUGHNESS]
 )
 """A rate's value and its change over four periods, then a position's first two derivatives."""
+_NOISE_GAINS = np.linalg.norm(_DIFFERENCES, axis=1, keepdims=True)
 _NO_INPUT = np.zeros(0)
 
 
@@ -70,7 +71,8 @@ class Reference(Stages):
         """
         found = _DIFFERENCES.dot(self.rows[: len(ROUGHNESS)])
         self._roughness = np.maximum(np.abs(found[-1]), th.NOISE_FADING * self._roughness)
-        found *= np.maximum(1 - (th.CERTAIN * self._roughness) ** 2 / (found**2 + 1e-100), 0)
+        noise = th.CERTAIN * _NOISE_GAINS * self._roughness
+        found *= np.maximum(1 - noise**2 / (found**2 + 1e-100), 0)
         of_rate = found[:2].take(self._rate_of, axis=1, mode="clip") * [[1], [self._rate / 4]]
         return np.where(self._has_rate, of_rate, found[2:4] * [[self._rate], [self._rate**2]])
 

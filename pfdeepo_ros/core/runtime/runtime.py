@@ -54,7 +54,7 @@ class Runtime:
         self.has_frame = positions_of(s) is not None
         """Whether the frame moves at all, which it does only where a load model can be learned."""
         self._past = Past(n, m, max(1, s.longest_history), s.delay)
-        self._holding = Holding(m + n, s.rate)
+        self._holding = Holding(n, m, s.rate)
         self._sent: list[Array] = []
         self._stale = True
         self._given: Array | None = None
@@ -114,26 +114,21 @@ class Runtime:
         and the new fades out, or is dropped at once if the old law has failed.
         """
         old, changes_load = self.law, load is not self.load
-        # What a motion takes may go into the bias only if an integral can take it out again.
-        share = (
-            (lambda: self.feedforward.u) if law.integrates else lambda: self._at_rest(self.asked.x)
-        )
-        before = share()
-        plain = not (changes_load or old.is_dynamic_first or law.is_dynamic_first)
-        plain &= old.integral is None and law.integral is None  # u = Kξ holds to the last bit
+        before = self._to_hand_on(law)
+        plain = not (changes_load or old.has_own_memory or law.has_own_memory)
+        # Between two plain laws nothing fades, so that u = Kξ holds to the last bit.
         command = None if plain or self._stale or not fade else self.target.u + self.feedback()
         if law.feedback is not old.feedback:
             self._bump = None
         if changes_load or not (fade and law.learned):
             self.plan = self._lead = None
         self.law, self.load = law, load
-        self._place()
-        self._carry(before - share())
+        self._carry(before - self._to_hand_on(law))
         if trim is not None:
             self.trim = trim
-        elif law.integral is not None and old.integral is None:
+        elif law.integrates and not old.integrates:
             self.trim = Target(self._holding.median[: len(before)], 0 * self.error)
-        elif law.integral is None and changes_load and load is not None:
+        elif not law.integrates and changes_load and load is not None:
             self.trim = Target(0 * before, 0 * self.error)  # the model has the constant
         self._place()
         if command is not None:
@@ -161,10 +156,12 @@ class Runtime:
         return self._holding.median
 
     def stay(self, x: Array) -> None:
-        """Make x the setpoint. If the robot had sagged, what held it there becomes the load."""
-        m, held = len(self.trim.u), self._holding.median
-        bias = held[:m] - self._settings.feedforward_gain.dot(held[m:])
-        self.stream, self.plan, self._lead = Stream(self._settings.rate), None, None
+        """Make x the setpoint. If the robot had sagged to there, what held it becomes the load."""
+        s, (u, sag) = self._settings, np.split(self._holding.median, [len(self.trim.u)])
+        moved, bias = x - self.asked.x - sag, self.trim.u
+        if self.law.integrates or moved.dot(s.q.dot(moved)) < sag.dot(s.q.dot(sag)):
+            bias = u - s.feedforward_gain.dot(sag)
+        self.stream, self.plan, self._lead = Stream(s.rate), None, None
         self.asked = Target(self._user(x), x)
         self.restore(Target(bias, 0 * x), np.concatenate((bias, 0 * x)))
 
@@ -220,7 +217,7 @@ class Runtime:
             u = np.minimum(np.maximum(wanted, self.limits[0]), self.limits[1])
             self.clipped = u.tolist() != wanted.tolist()
         if typical:
-            self._holding.add(u, self.feedforward.u, self.error, self.trim.x)
+            self._holding.add(u - self.feedforward.u, self.error + self.trim.x)
         if (law := self.law).integral is not None:
             error, moving = self.error, self.stream.reference is not None
             step = law.integral.dot(error if moving else error * (np.abs(error) > law.deadband))
@@ -233,10 +230,14 @@ class Runtime:
         self._sent = [u]
         return u.copy()
 
+    def rewind(self) -> None:
+        """Go back to what held the robot before it began to run away."""
+        held = self._holding.oldest
+        bias = held[: len(self.trim.u)] if self.law.integrates else self.trim.u
+        self.restore(Target(bias, self.trim.x), held)
+
     def hold(self, u: Array) -> Array:
-        """Return a command that is not the law's, and take back what an integral has wound up."""
-        if self.law.integrates:
-            self.restore(Target(self.held[: len(u)], self.trim.x), self.held)
+        """Return a command that is not the law's, and remember it."""
         self._sent = [u.copy()]
         return u
 
@@ -259,6 +260,11 @@ class Runtime:
             return u + load.command(self.body, q, 0 * q, 0 * q)
         return u if self.plan is None else u + self.plan.hold.dot(r - self.origin.x)
 
+    def _to_hand_on(self, law: Law) -> Array:
+        """What a motion takes may go into the bias only if an integral can take it out again."""
+        self._place()
+        return self.feedforward.u if law.integrates else self._at_rest(self.asked.x)
+
     def _on_path(self) -> Target:
         """Return the feedforward on the smoothed reference."""
         assert self.stream.reference is not None
@@ -272,7 +278,7 @@ class Runtime:
     def _track(self) -> None:
         reference, before = self.stream.reference, self._path
         assert reference is not None
-        if self.has_frame:
+        if self.has_frame or self.load:
             self._rates[:] = reference.derivatives()
         self._place()
         moved = np.concatenate(self._path) - np.concatenate(before)
@@ -290,7 +296,7 @@ class Runtime:
             self.feedforward = Target(self._at_rest(self.asked.x), self.asked.x)
         else:
             self._path = self._on_path()
-            self.feedforward = self.asked if self.load is self.plan is None else self._path
+            self.feedforward = self._path if self.load or self.plan else self.asked
         self.target = Target(self.feedforward.u + self.trim.u, self.feedforward.x + self.trim.x)
 
     def _carry(self, lost: Array, into_bias: bool = True) -> None:

@@ -131,7 +131,7 @@ class Excitation:
             self.level = np.minimum(self.level, th.BLIND_LEVEL * reach)
 
     def _as_measured(self, share: Array) -> Array:
-        """Return the level at which each input would take its share of the reach, by the recent motion."""
+        """Return the level at which each input would fill its share of the reach, as measured."""
         self._drift = self._drift + (share - self._drift) / self._doubling
         self._spread = self._spread + ((share - self._drift) ** 2 - self._spread) / self._doubling
         peaks = th.PEAK * np.sqrt((self._own * self._spread).max(axis=1)) + 1e-9

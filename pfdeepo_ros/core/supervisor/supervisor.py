@@ -175,7 +175,7 @@ class Supervisor:
         """Ask for the law of new weights, for which no attempt has failed yet."""
         self.r_multiplier, self._failures, self._tolerated = 1.0, 0, 0.0
         self._owes_a_design = True
-        self.monitor.expect(self.monitor.outlook)  # the comparison was in the old weights
+        self._renew_outlook()
         if self.cause in (Reason.GAVE_UP, Reason.TAKEN_BACK):
             self._suspect = None
             self._fire(Event.RETRY)
@@ -185,7 +185,7 @@ class Supervisor:
         if self._owes_a_design and self.cause is None:
             self._owes_a_design = False
             if self.validated:
-                self.worker.ask(Task.RETRY, Task.OUTLOOK)  # the second in case the law stays
+                self.worker.ask(Task.RETRY)
 
     # What the robot does
 
@@ -236,6 +236,7 @@ class Supervisor:
 
     def stop(self) -> None:
         """Send the safe command, because the user's law does not bring the state back."""
+        self.runtime.rewind()
         self._fire(Event.RUNAWAY, cause=Reason.RUNAWAY)
 
     # What the learner finds
@@ -279,7 +280,7 @@ class Supervisor:
         elif law.feedback is runtime.law.feedback:
             if trim is not None or law is not runtime.law:
                 runtime.switch(law, runtime.load, trim)
-            if result.outlook is not None and law.learned and self.phase is not FALLBACK:
+            if self.monitor.outlook is None and law.learned and result.outlook is not None:
                 self._watch(result.outlook)
         elif s.learning or solved:
             self._adopt(result, trim)
@@ -369,6 +370,13 @@ class Supervisor:
         self.gate.expect(outlook.state_std)
         self.monitor.expect(outlook, compare=self.phase is not EXCITE)
 
+    def _renew_outlook(self) -> None:
+        """Let the monitor begin afresh, once the learner has said what to expect of this law."""
+        if not self.runtime.law.learned or self.validated:
+            self.monitor.expect(None)
+        if self.runtime.law.learned:
+            self.worker.ask(Task.OUTLOOK)
+
     def _time_is_up(self) -> None:
         if self.phase is REST:
             self.excitation.begin(th.BURST)
@@ -428,7 +436,7 @@ class Supervisor:
         self.worker.ask(Task.FORGET_LOAD)
         self._note_rollback(Verdict.WORSE_LOAD)
         more = self._load_failures < th.ATTEMPTS
-        self.event += "; the next moves give a new one" if more else "; resume to try again"
+        self.event += "; learning fits a new one" if more else "; resume to try again"
 
     def _retry(self) -> None:
         """Restore a law that was not to blame, or ask for a gentler one."""
@@ -443,8 +451,7 @@ class Supervisor:
             self._begin_trial()
             return
         self._failures += 1
-        if not self.runtime.law.learned:
-            self.monitor.expect(None)
+        self._renew_outlook()
         if self._failures >= th.ATTEMPTS:
             self._fire(Event.ROLLED_BACK, cause=Reason.GAVE_UP)
             return

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design import lqr, search, structured, trim
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
@@ -20,6 +21,12 @@ _DEARER = 10.0 ** np.arange(9)
 _DISCOUNTS = 12
 _VISITED = 0.1
 """A signal works about 0 if it spends at least this share of the time on each side."""
+
+
+def initial_gain(controller: Controller) -> Array | None:
+    """Return a gain that the data validate with no predictor, as `initial_gain` is applied."""
+    law = static_law(controller.status.model, controller.settings, controller.gain)
+    return None if law is None else law.gain
 
 
 def static_law(

@@ -1,0 +1,143 @@
+"""Real robots' URDFs in MuJoCo, with the flaws of geared joints, and the PIDs to compare with."""
+
+import sysconfig
+import xml.etree.ElementTree as ET
+from dataclasses import dataclass
+from pathlib import Path
+
+import mujoco
+import numpy as np
+
+from pfdeepo_ros.core.linalg import Array
+
+ROBOTS = Path(sysconfig.get_path("purelib"), "cmeel.prefix/share/example-robot-data/robots")
+STEP, MOTOR_LAG, VELOCITY_FILTER = 1e-3, 5e-3, 5e-3  # s
+MASS_ERROR = 0.15
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The links and limits are the maker's. The other numbers are plausible, not measured."""
+
+    file: str
+    joints: list[str]
+    home: list[float]
+    span: float
+    rotor: Array
+    friction: Array
+    damping: Array
+    encoder: float
+    rate: int
+    payload: float
+    best_pid: Array
+    """P, I and D, found on the linearised arm in three poses, for a peak sensitivity of 2."""
+    servo: float = 0.0
+    """The stiffness of the drives' own loop, if they take positions."""
+    effort: float = np.inf
+
+    def urdf(self) -> str:
+        """Return the description without its meshes, and with all other joints fixed."""
+        robot = ET.parse(ROBOTS / self.file).getroot()
+        for parent in [robot, *robot.findall("link")]:
+            for child in list(parent):
+                if child.tag not in ("link", "joint", "inertial"):
+                    parent.remove(child)
+        for joint in robot.findall("joint"):
+            if joint.get("name") not in self.joints:
+                joint.set("type", "fixed")
+        return ET.tostring(robot, encoding="unicode")
+
+    def limits(self, key: str) -> Array:
+        """Return each joint's effort or velocity limit."""
+        limits = {j.get("name"): j.find("limit") for j in ET.fromstring(self.urdf()).iter("joint")}
+        found = np.array([float(limits[name].get(key)) for name in self.joints])
+        return np.minimum(found, self.effort) if key == "effort" else found
+
+    def model(self, rubs: bool = True) -> mujoco.MjModel:
+        """Return the arm as the URDF has it, with its rotors and its friction."""
+        mended = '<compiler balanceinertia="true" boundmass="1e-4" boundinertia="1e-8"/>'
+        text = self.urdf().replace("</robot>", f"<mujoco>{mended}</mujoco></robot>")
+        model = mujoco.MjModel.from_xml_string(text)
+        model.opt.timestep, model.opt.integrator = STEP, mujoco.mjtIntegrator.mjINT_IMPLICITFAST
+        model.dof_armature[:], model.dof_damping[:] = self.rotor, self.damping
+        model.dof_frictionloss[:] = np.multiply(self.friction, rubs)
+        model.dof_solref[:], model.dof_solimp[:, :2] = (4 * STEP, 1), 0.99  # friction must stick
+        return model
+
+    def users_pid(self) -> Array:
+        """Return the gains that the user starts with: timid ones, or none on top of a servo."""
+        return np.array(self.best_pid) * (0 if self.servo else np.array([[0.5], [0.35], [0.7]]))
+
+
+class Arm:
+    """Each command acts a period late. `x` is what the driver reports: [positions; velocities]."""
+
+    def __init__(self, spec: Spec, seed: int, support: float) -> None:
+        """For `support` seconds a hand bears less and less of the arm's weight."""
+        self._spec, self._rng, self._model = spec, np.random.default_rng(seed), spec.model()
+        errors = np.random.default_rng(1).uniform(-MASS_ERROR, MASS_ERROR, self._model.nbody)
+        self._model.body_mass[:] *= 1 + errors
+        self._data, self._tip = mujoco.MjData(self._model), self._model.body_mass[-1]
+        self._data.qpos[:] = spec.home
+        mujoco.mj_forward(self._model, self._data)
+        self._weight, self._support = self._data.qfrc_bias.copy(), support
+        self.effort, self._speed = spec.limits("effort"), spec.limits("velocity")
+        self._torque, self._sent = 0 * self.effort, self.q * bool(spec.servo)
+        self.x = np.r_[self._count(), 0 * self.effort]
+
+    @property
+    def q(self) -> Array:
+        """The true positions."""
+        return self._data.qpos.copy()
+
+    @property
+    def crashed(self) -> bool:
+        """Whether a joint is beyond an end stop, or at twice its speed limit."""
+        (low, high), q = self._model.jnt_range.T, self._data.qpos
+        beyond = (low < high) & ((q < low) | (q > high))
+        return bool(np.any(beyond | (np.abs(self._data.qvel) > 2 * self._speed)))
+
+    def step(self, command: Array, loaded: bool) -> None:
+        """Go on by a period."""
+        spec, data, m = self._spec, self._data, len(command)
+        self._model.body_mass[-1] = self._tip + loaded * spec.payload
+        outside = 1e-3 * self.effort * self._rng.standard_normal(m)
+        outside += self._weight * max(1 - data.time / self._support, 0)
+        for _ in range(round(1 / spec.rate / STEP)):
+            asked = spec.servo * (self._sent - data.qpos) if spec.servo else self._sent
+            asked = np.minimum(np.maximum(asked, -self.effort), self.effort)
+            self._torque -= np.expm1(-STEP / MOTOR_LAG) * (asked - self._torque)
+            data.qfrc_applied[:] = self._torque + outside
+            mujoco.mj_step(self._model, data)
+        self._sent, counts, share = (
+            command,
+            self._count(),
+            -np.expm1(-1 / spec.rate / VELOCITY_FILTER),
+        )
+        speeds = (1 - share) * self.x[m:] + share * (counts - self.x[:m]) * spec.rate
+        self.x = np.concatenate((counts, speeds))
+
+    def _count(self) -> Array:
+        return self._spec.encoder * np.round(self._data.qpos / self._spec.encoder)
+
+
+class Pid:
+    """A PID per joint, optionally with the torques that the URDF predicts for the reference."""
+
+    def __init__(self, spec: Spec, gains: Array, with_urdf: bool = False) -> None:
+        self._spec, self._gains, self._sum = spec, np.array(gains), 0.0
+        self._model = spec.model(rubs=False) if with_urdf else None
+        self._data = self._model and mujoco.MjData(self._model)
+
+    def __call__(self, x: Array, reference: Array, learning: bool) -> Array:
+        """Return the command for the rows [position; velocity; acceleration] of a reference."""
+        spec, data, feedforward = self._spec, self._data, 0.0
+        error, rate = reference[:2] - x.reshape(2, -1)
+        self._sum = self._sum + error / spec.rate
+        if data:
+            data.qpos[:], data.qvel[:], data.qacc[:] = reference
+            mujoco.mj_inverse(self._model, data)
+            feedforward = data.qfrc_inverse
+        if spec.servo:
+            feedforward = reference[0] + feedforward / spec.servo
+        return feedforward + (self._gains * (error, self._sum, rate)).sum(axis=0)
