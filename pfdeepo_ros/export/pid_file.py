@@ -1,11 +1,9 @@
 """A PID as the parameter file of ros2_controllers' pid_controller."""
 
-import math
 import re
 from typing import Any
 
-import yaml
-
+from pfdeepo_ros.data.parameters import dump
 from pfdeepo_ros.data.robot import INTERFACES
 from pfdeepo_ros.export.pid import Pid
 from pfdeepo_ros.link.wiring import NodeSettings
@@ -26,21 +24,22 @@ def pid_file(pid: Pid, s: NodeSettings, interface: str) -> str:
     """Return the file's text."""
     names, measured = names_of(pid), pid.joints[0].derivative is not None
     values: dict[str, Any] = {
+        "type": "pid_controller/PidController",  # where the spawner looks for it
         "update_rate": max(1, round(s.rate)),
         "dof_names": names,
         "command_interface": interface,
         "reference_and_state_interfaces": [pid.joints[0].interface, *["velocity"] * measured],
         "gains": {name: _gains(pid, s, k) for k, name in enumerate(names)},
     }
-    lines = ["Written by `pfdeepo export`, for pid_controller/PidController."]
+    lines = ["Written by `pfdeepo export`, for `ros2 run controller_manager spawner`."]
+    lines.append("A joint_state_broadcaster with no list of `joints` can block the switch to it.")
     lines.append(f"The gains were checked at {s.rate:g} Hz only.")
     if measured:
         lines.append("Give each reference its values_dot, or d may act on a difference instead.")
     if s.feedforward_gain.any():
         values["enable_feedforward"] = True  # Jazzy's switch
         lines.append("These gains need the feedforward. On Humble, call ~/set_feedforward_control.")
-    document = {"pid_controller": {"ros__parameters": values}}
-    text: str = yaml.safe_dump(document, sort_keys=False, allow_unicode=True, width=math.inf)
+    text = dump({"pid_controller": values}).removeprefix("/**/")
     return "".join(f"# {line}\n" for line in lines) + text
 
 
@@ -54,4 +53,5 @@ def _gains(pid: Pid, s: NodeSettings, k: int) -> dict[str, Any]:
     # A whole number must be written as a float too, or ROS refuses its type.
     gains: dict[str, Any] = {name: float(f"{value:.6g}") for name, value in numbers.items()}
     gains["antiwindup_strategy"] = "conditional_integration"
+    gains["antiwindup"] = True  # Humble's switch
     return gains | {"angle_wraparound": s.state_paths[state].wrapped}
