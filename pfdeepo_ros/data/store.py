@@ -38,8 +38,9 @@ class Store:
             saved.require_same_loop(self._snapshot(), self.path)
             memory = saved.memory
             if memory.learned or memory.out_of_bounds or not loop.settings.initial_data:
-                loop.controller.restore(memory)
                 loop.chain.period = saved.period or loop.chain.period
+                loop.controller.start_over(1 / loop.chain.period)
+                loop.controller.restore(memory)
                 gain = "its gain" if memory.learned else "initial_gain"
                 return f"resumed from {self.path} with {memory.data.count:.0f} samples and {gain}"
         if loop.settings.initial_data:

@@ -10,6 +10,8 @@ from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.status import Mode, Reason, Status
 from pfdeepo_ros.link.supervisor import Supervisor
 
+_ERRORS = Reason.RUNAWAY, Reason.FAULT
+
 
 class Level(IntEnum):
     """As in diagnostic_msgs/DiagnosticStatus."""
@@ -29,6 +31,7 @@ class Snapshot:
     starved: bool
     """Whether states are missing, beside which nothing that the learner says matters."""
     period: float
+    setpoint: Array
 
 
 class Health:
@@ -57,7 +60,7 @@ class Health:
             "loop_rate": f"{1 / loop.chain.period:.4g}",
             "state_rate": f"{1 / loop.cadence.interval:.4g}",
         }
-        fault, invalid = loop.fault or loop.silence, loop.invalid - self._invalid
+        fault, invalid = loop.fault or loop.silence or loop.stranded, loop.invalid - self._invalid
         self._invalid = loop.invalid
         problems = [(Level.ERROR, fault)] if fault else self._timing_problems()
         if invalid and not fault:
@@ -65,14 +68,15 @@ class Health:
         refused, self._refused = loop.refused - self._refused, loop.refused
         if refused and not fault:
             problems.append((Level.WARN, f"reference refused: {loop.last_refusal}"))
-        starved = bool(fault) or not loop.ticks
-        return Snapshot(loop.controller.status, problems, values, starved, loop.chain.period)
+        starved = bool(fault) or not (loop.ticks and loop.engaged)
+        status, setpoint = loop.controller.status, loop.controller.setpoint
+        return Snapshot(status, problems, values, starved, loop.chain.period, setpoint)
 
     def assess(self, snapshot: Snapshot) -> tuple[Level, str, dict[str, str]]:
         """Return the level, the message and the keys. This is the costly half."""
         status, problems = snapshot.status, list(snapshot.problems)
-        if not (snapshot.starved and problems) or status.reason is Reason.RUNAWAY:
-            problems += self._learning_problems(status)
+        if not (snapshot.starved and problems) or status.reason in _ERRORS:
+            problems += self._learning_problems(status, snapshot.setpoint)
         problems.sort(key=lambda problem: -problem[0])
 
         margins = status.margins
@@ -109,12 +113,19 @@ class Health:
         message = "; ".join(text for level, text in problems if level or not worst)
         return worst, message, {key: str(value) for key, value in values.items()}
 
-    def _learning_problems(self, status: Status) -> list[tuple[Level, str]]:
+    def _learning_problems(self, status: Status, setpoint: Array) -> list[tuple[Level, str]]:
         reason, text = status.reason, str(status.reason)
         if reason is Reason.UNREACHED and status.unreached is not None:
             text = text.replace("a state", self._names[status.unreached], 1)
+        if reason is Reason.STARTED_OUTSIDE and (places := self._loop.settings.breaches(setpoint)):
+            text = (
+                f"{places}: it is held there, and nothing is learned; move it inside with a "
+                "setpoint, or widen x_min and x_max, and then call ~/resume"
+            )
+        if reason is Reason.FAULT:
+            text = f"{text} ({status.event})"
         level = Level.WARN if reason.needs_attention else Level.OK
-        found = [(Level.ERROR if reason is Reason.RUNAWAY else level, text)]
+        found = [(Level.ERROR if reason in _ERRORS else level, text)]
         if norm(scaled := status.trim_state / status.state_scale) > status.gamma:
             i = int(np.abs(scaled).argmax())
             text = f"{self._names[i]} rests {status.trim_state[i]:+.3g} from its setpoint"

@@ -122,6 +122,10 @@ class Kinds:
         if len(self._recent) > _STRIDE:
             self._weigh()
 
+    def still(self, x: Array) -> Array:
+        """Return a state with its rates at 0."""
+        return np.where(self._rates, 0.0, x)
+
     def at_rest(self, setpoint: Array, home: Array) -> Array:
         """Return the setpoint with positions as they are, rates at 0, and all else at `home`."""
         self._weigh()

@@ -18,6 +18,8 @@ from pfdeepo_ros.link.timing import Cadence, Chain, Tick
 from pfdeepo_ros.link.wiring import NodeSettings
 
 _AGES = 1e9  # periods, after which the law remembers nothing
+_HOLD_AFTER = 3  # missing states, after which the last command is too old to stand
+_SHORT_GAP = 1.0  # seconds past the timeout for which `current` keeps its setpoint
 
 
 class Supervisor:
@@ -50,12 +52,16 @@ class Supervisor:
         """Why the safe command is sent, if for want of a state."""
         self.silence = ""
         """Why no valid state comes, while the timeout has yet to act or is off."""
+        self.stranded = ""
+        """Why nothing is sent until `resume`: no command could hold the robot where it started."""
         self.last_invalid = ""
         """What was wrong with the last invalid message."""
         self.last_refusal = ""
         """What was wrong with the last reference that was refused."""
         self.simulated = False
         """Whether times come from a simulator's clock."""
+        self.engaged = True
+        """False while another controller has the robot: states are read, and nothing is sent."""
         self.invalid = self.refused = self.ticks = 0
         self._period, self._wall = 1 / s.rate, WallClock()
         self._angles = np.flatnonzero([field.wrapped for field in s.state_paths])
@@ -75,16 +81,32 @@ class Supervisor:
         assert isinstance(settings, NodeSettings)
         return settings
 
-    def start(self, now: float) -> None:
-        """Begin afresh, at activation or after the clock jumped back."""
+    @property
+    def has_states(self) -> bool:
+        """Whether a valid state has come of late."""
+        return self._now - self._seen <= self.settings.patience
+
+    def start(self, now: float, command: Array | None = None) -> None:
+        """Begin afresh, at activation or after the clock jumped back.
+
+        `command` is what holds the robot now, and the law starts from it.
+        """
         self.assembler.restart()
         self.reference.restart(now)
         self.cadence.last = None
         self._now = self._heard = self._due = now
+        self._seen, self.fault, self.stranded = -math.inf, "", ""
         self._answered: tuple[Sample, Array] | None = None
         self._early.clear()
-        self._pause()
+        s = self.settings
+        # A feedforward to another place is worth more than what holds the robot here.
+        aimed = not says(self._home, CURRENT) and (s.feedforward.any() or s.feedforward_gain.any())
+        self._pause(None if aimed else command)
         self._rest_if_silent(now)
+
+    def stand_by(self) -> None:
+        """Send nothing until `engaged` is set again."""
+        self.engaged, self.mode, self.fault, self.stranded = False, None, "", ""
 
     def update(self, **changes: Any) -> None:
         """Change live settings, all or none."""
@@ -98,8 +120,9 @@ class Supervisor:
 
     def resume(self) -> None:
         """Learn again, and take over from the safe command if a runaway brought it."""
-        if self.controller.phase is Phase.STOP:
+        if self.controller.phase is Phase.STOP or self.stranded:
             self._pause()
+        self.stranded = ""
         self.controller.resume()
 
     def on_reference(self, topic: str, message: Any, now: float) -> bool:
@@ -130,9 +153,13 @@ class Supervisor:
             return None
         if sample is None:
             return None
-        self._heard, self.silence = now, ""
-        if self.settings.trigger == "timer" and not self._is_due(sample):
+        self._heard, self._seen, self.silence = now, now, ""
+        if not self.engaged or (self.settings.trigger == "timer" and not self._is_due(sample)):
             return None
+        if self._taking and self._answered is None:
+            self.stranded = self.stranded or self._beyond_reach(self._to_hold(sample.x))
+            if self.stranded:
+                return None
         last, periods = self._last, None
         if len(self._angles) and not self._taking:
             sample = sample._replace(x=wrap(sample.x, self.controller.setpoint, self._angles))
@@ -141,11 +168,11 @@ class Supervisor:
         if last is not None:
             elapsed = sample.measured - last.measured
             periods = self.chain.periods(elapsed, sample.stamped, self.cadence.interval)
-            if len(self._angles) and self._crossed_seam(last.x, sample.x):
+            if self.fault or (len(self._angles) and self._crossed_seam(last.x, sample.x)):
                 # Not `activate`, which would move `setpoint: current` to the far side.
                 self.chain.cut()
                 periods = _AGES
-        u = self.controller.act(sample.x, periods)
+        u = self.controller.act(self._to_hold(sample.x) if self._taking else sample.x, periods)
         self._answered = sample, u
         return u
 
@@ -167,30 +194,38 @@ class Supervisor:
             self.chain.cut()
             self.controller.unheard()
         if self.chain.period != period:
-            self.controller.start_over()
+            self.controller.start_over(1 / self.chain.period)
         if transition is not None:
             self.controller.learn(*transition)
 
     def on_timer(self, now: float) -> Array | None:
-        """Return the safe command on a timeout, or the last one again if no state is in time."""
+        """Return what to send for want of a state: the last command, `steady`, or the safe one."""
         self._watch_clock(now)
         s = self.settings
         self._rest_if_silent(now)
+        gap = now - self._heard
         # In lockstep any command starts the plant, so there is none before its first state.
-        if now - self._heard > s.timeout and (s.trigger != "lockstep" or self.ticks):
-            return self.stop(f"no valid state for {s.state_timeout:g} s: {self.assembler.cause()}")
-        if now - self._heard > s.patience:
+        if self.engaged and gap > s.timeout and (s.trigger != "lockstep" or self.ticks):
+            fault = f"no valid state for {s.state_timeout:g} s: {self.assembler.cause()}"
+            return self.stop(fault, short=gap < s.timeout + _SHORT_GAP)
+        if gap > s.patience:
             self.silence = f"no valid state: {self.assembler.cause()}"
-        if s.trigger != "timer" or self._last is None or now < self._due + self._period / 2:
+        if not self.engaged or self._last is None or s.trigger == "lockstep":
+            return None
+        overdue = gap > (_HOLD_AFTER + 0.5) * max(self.chain.period, self.cadence.interval)
+        holds = overdue and s.state_timeout and says(s.safe_command, STEADY)
+        if not holds and (s.trigger != "timer" or now < self._due + self._period / 2):
             return None
         self._count_command(now)
-        u = np.clip(self._last.u, s.u_min, s.u_max)
+        u = self.controller.safe_command if holds else np.clip(self._last.u, s.u_min, s.u_max)
+        if holds:
+            self.controller.coast(u)
         if not np.array_equal(u, self._last.u):
             self.chain.doubt()
         return u
 
-    def stop(self, fault: str = "") -> Array | None:
-        """Return the safe command, and note that it is in force.
+    def stop(self, fault: str = "", short: bool = False) -> Array | None:
+        """Return the safe command, and note that it is in force. A `short` gap keeps the setpoint.
 
         There is none while it would hold the robot at a place that no state has told yet.
         """
@@ -198,12 +233,34 @@ class Supervisor:
         u = None if unknown and self._answered is None else self.controller.safe_command
         self.mode = self.mode if u is None else Mode.SAFE
         self.fault, self.silence = fault, ""
-        self._pause()
+        if short and self._last is not None and u is not None:
+            self._last = self._last._replace(u=u)
+            self.chain.cut()
+        elif not (short and self._last is None):  # a takeover's command waits for the first state
+            self._pause()
         if u is not None:
             self.controller.coast(u)
         return u
 
-    def _pause(self) -> None:
+    def _to_hold(self, x: Array) -> Array:
+        """Return the state that `current` stands for: the robot where it is, but not moving."""
+        kinds = self.reference.kinds
+        if self.fault and self._answered and self.settings.reference_timeout:
+            return kinds.at_rest(x, self._met)
+        return kinds.still(x)
+
+    def _beyond_reach(self, x: Array) -> str:
+        """Tell of a start outside the fence from which a position command's limits would pull."""
+        s = self.settings
+        u, scheduled = s.feedforward + s.feedforward_gain.dot(x), s.feedforward_gain.any(axis=1)
+        if not np.any(scheduled & ((u < s.u_min) | (u > s.u_max))) or not (places := s.breaches(x)):
+            return ""
+        return (
+            f"{places} and beyond u_min and u_max: nothing is sent, so that it stays there; "
+            "move it inside with your own controller, and then call ~/resume"
+        )
+
+    def _pause(self, command: Array | None = None) -> None:
         """Let the law begin anew with the next state."""
         self._last = None
         self._taking = says(self._home, CURRENT)
@@ -211,7 +268,7 @@ class Supervisor:
         if self._taking and not says(self.settings.setpoint, CURRENT):
             self.controller.update(setpoint=CURRENT)
         self.chain.cut()
-        self.controller.activate()
+        self.controller.activate(command)
 
     def _tend_reference(self, sample: Sample) -> None:
         now = sample.arrived

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.settings import parsing as p
 from pfdeepo_ros.core.settings.schema import setting
@@ -63,6 +64,15 @@ def _message_type(value: Any, s: "NodeSettings") -> str:
     return name
 
 
+def _controller(value: Any, s: "NodeSettings") -> str:
+    name = p.text(value)
+    if name and not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
+        raise ValueError(f"must be a controller's name without its namespace, not '{name}'")
+    if name and s.trigger == "lockstep":
+        raise ValueError("cannot be used with trigger lockstep; leave one of them out")
+    return name
+
+
 @dataclass(frozen=True, eq=False)
 class NodeSettings(Settings):
     """The control law's settings, and how it is tied to a robot."""
@@ -100,7 +110,7 @@ class NodeSettings(Settings):
     )
     checkpoint_period: float = setting(
         30.0,
-        "Seconds between saves. At 0, only on request and at shutdown.",
+        "Seconds between saves. At 0, only on request, after a rollback and at shutdown.",
         lambda v, s: p.number(v, least=0, most=1e9),
     )
     initial_data: str = setting(
@@ -139,6 +149,12 @@ class NodeSettings(Settings):
         "The states, from 0, whose reference stays at that timeout. If unset, they are found.",
         _indices,
     )
+    fallback_controller: str = setting(
+        None,
+        "The ros2_control controller from which the node takes the robot, and which gets it back "
+        "whenever the node lets go.",
+        _controller,
+    )
 
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> "NodeSettings":
@@ -149,6 +165,16 @@ class NodeSettings(Settings):
             if isinstance(values.get(paths), list | tuple) and values[paths]
         }
         return super().pick({**implied, **values})
+
+    def breaches(self, x: Array) -> str:
+        """Name the states that lie outside the fence."""
+        return ", and ".join(
+            f"{field.text} is at {value:.4g}, outside its fence [{low:g}, {high:g}]"
+            for field, value, low, high in zip(
+                self.state_paths, x, self.x_min, self.x_max, strict=True
+            )
+            if not low <= value <= high
+        )
 
     @property
     def patience(self) -> float:

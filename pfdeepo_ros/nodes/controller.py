@@ -11,14 +11,17 @@ from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackRet
 from rclpy.parameter import Parameter
 from std_srvs.srv import Trigger
 
+from pfdeepo_ros.core.status import Phase
 from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.extras import MissingExtraError
+from pfdeepo_ros.link.handover import Grant
 from pfdeepo_ros.link.health import Level
 from pfdeepo_ros.link.reference import SETPOINT
 from pfdeepo_ros.link.supervisor import Supervisor
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes import qos
 from pfdeepo_ros.nodes.clock import LoopClock
+from pfdeepo_ros.nodes.manager import Watcher
 from pfdeepo_ros.nodes.parameters import Parameters
 from pfdeepo_ros.nodes.ports import Ports
 from pfdeepo_ros.nodes.setpoint import SetpointTopic
@@ -42,6 +45,8 @@ class ControllerNode(LifecycleNode):
         self._time = LoopClock(self)
         self.events_executor = self._settings.events_executor
         self._configured = self._active = False
+        self._watcher: Watcher | None = None
+        self._grant: Grant | None = None
         self._timer: Any = None
         self._overdue, self._trailed = math.inf, -math.inf
         self._learner = ThreadPoolExecutor(1, "learner")
@@ -75,14 +80,17 @@ class ControllerNode(LifecycleNode):
         """Start sending commands."""
         self._start_clock()
         self._active = True
+        if self._watcher:
+            self._loop.stand_by()
+            self._watcher.handover.request()
         return SUCCESS
 
     def on_deactivate(self, state: LifecycleState | None) -> TransitionCallbackReturn:
-        """Send the safe command, and then no more."""
+        """Hand the robot back, or else send the safe command, and then no more."""
         if self._active:
-            self._active = False
-            if (u := self._loop.stop()) is not None:
-                self._ports.send_last(u)
+            self._follow_handover()
+            self._active = self._telemetry.in_control = False
+            self._let_go()
             self.destroy_timer(self._timer)
             self._telemetry.publish_changes()
         return SUCCESS
@@ -95,6 +103,8 @@ class ControllerNode(LifecycleNode):
             self._loop.start(math.inf)
             self._trail(at_once=True)
             self._configured, self._tuning.apply = False, None
+            if self._watcher:
+                self._watcher.close()
             self._ports.close()
             self._store.close()
             self._telemetry.close()
@@ -130,7 +140,13 @@ class ControllerNode(LifecycleNode):
         self._store = Store(self._loop)
         origin = self._store.load()
         self._ports = Ports(self, self._settings, self._on_message, self._on_reference)
+        try:
+            self._watcher = Watcher.of(self, self._settings)
+        except ValueError:
+            self._ports.close()
+            raise
         self._telemetry = Telemetry(self, self._loop)
+        self._fallbacks = 0
         self._saved = self._diagnosed = time.monotonic()
         self._configured, self._tuning.apply = True, self._apply
         qos.warn_of_unused(self, self._ports.topics)
@@ -155,27 +171,93 @@ class ControllerNode(LifecycleNode):
         if not self._active:
             return
         starved = self._starved
+        self._follow_handover(message)
         if (u := self._loop.on_message(topic, message, *self._time.read())) is not None:
             self._ports.send(u)
             # Linux tends to wake the command's receiver on this very core. Step aside, or it
             # would wait for our learning.
             time.sleep(_COURTESY)
-            self._loop.learn(self._ports.heard)
+            self._loop.learn(heard := self._heard)
+            if heard and not self._telemetry.in_control:
+                self._telemetry.in_control = True
+                self._announce()
             self._follow(urgent=starved)
 
     def _on_timer(self) -> None:
         if not self._active:
             return
         loop, self._overdue = self._loop, time.monotonic() + self._grace
+        self._follow_handover()
         before = bool(loop.fault), bool(loop.silence)
         if (u := loop.on_timer(self._time.read()[0])) is not None:
             self._ports.send(u)
         changed = before != (bool(loop.fault), bool(loop.silence))
-        if changed or u is not None:
+        if changed or u is not None or loop.stranded:
             self._follow(urgent=changed)
 
+    @property
+    def _heard(self) -> bool:
+        return self._ports.heard and (not self._watcher or self._watcher.handover.obeyed)
+
+    def _follow_handover(self, message: Any = None) -> None:
+        """Command just while there is a grant."""
+        if not self._watcher:
+            return
+        handover, loop = self._watcher.handover, self._loop
+        if (grant := handover.grant) is not self._grant:
+            self._grant = grant
+            loop.stand_by()
+            if grant:
+                self._ports.connect()
+                self._ports.name_joints(handover.names)
+                loop.start(self._time.read()[0], grant.command)
+                loop.engaged = True
+            elif self._telemetry.in_control:
+                self._telemetry.say(f"no longer in control: {handover.cause}")
+                self._follow(urgent=False)
+            self._telemetry.in_control = False
+        if not grant:
+            handover.note(message)
+            ready, handover.ready = handover.ready, loop.has_states
+            if handover.ready and not ready:
+                self._watcher.wake()
+
+    def _announce(self) -> None:
+        topics = ", ".join(dict.fromkeys(f.topic for f in self._settings.command_paths))
+        line = f"in control: commanding {topics}"
+        if self._grant and (held := self._grant.command) is not None:
+            line += f", from the command that held the robot, {np.round(held, 3).tolist()}"
+        self._telemetry.say(line)
+
+    def _let_go(self) -> None:
+        u = self._loop.stop() if self._loop.engaged else None
+        if watcher := self._watcher:
+            handover, self._grant = watcher.handover, None
+            if u is not None:
+                self._ports.send(u)
+            handover.ready = False
+            handover.give_back("the node was deactivated")
+            watcher.step()
+            if handover.fallback and handover.grant:
+                self.get_logger().error(f"could not hand the robot back: {handover.problem}")
+            elif handover.fallback and u is not None:
+                self.get_logger().info(f"handed the robot back to {handover.fallback}")
+                return
+        if u is not None:
+            self._ports.send_last(u)
+
     def _follow(self, urgent: bool) -> None:
+        loop, watcher = self._loop, self._watcher
+        if watcher and watcher.handover.fallback and loop.engaged:
+            runaway = "a runaway" * (loop.controller.phase is Phase.STOP)
+            if cause := loop.fault or loop.stranded or runaway:
+                watcher.handover.give_back(cause)
+                watcher.wake()
         self._telemetry.publish_changes()
+        # A restart must not bring back a law that was just rolled back.
+        before, self._fallbacks = self._fallbacks, self._telemetry.fallbacks
+        if self._fallbacks > before:
+            self._store.save()
         if urgent:
             self._diagnose(urgent)
 
@@ -202,8 +284,9 @@ class ControllerNode(LifecycleNode):
         connected = self._ports.heard and not self._starved
         mismatch = "" if connected else self._ports.mismatch()
         unconnected = "; ".join(filter(None, [mismatch, self._ports.problem]))
+        unobeyed = self._watcher.handover.problem if self._watcher and self._active else ""
         problems = [
-            (Level.ERROR, unconnected),
+            (Level.ERROR, unconnected or unobeyed),
             (Level.WARN, self._store.problem),
             (Level.WARN, self._ports.unreferenced),
             (Level.WARN, self._setpoint_topic.problem),
@@ -212,7 +295,7 @@ class ControllerNode(LifecycleNode):
                 Level.WARN,
                 "" if self._time.read()[0] else "use_sim_time is set, but /clock is silent",
             ),
-            (Level.WARN, "" if self._ports.heard or unconnected else _UNHEARD),
+            (Level.WARN, "" if self._ports.heard or unconnected or unobeyed else _UNHEARD),
         ]
         self._telemetry.diagnose([problem for problem in problems if problem[1]], urgent)
 
@@ -265,7 +348,13 @@ class ControllerNode(LifecycleNode):
 
     def _resume(self) -> str:
         self.set_parameters([Parameter("learning", value=True)])
+        stranded = self._loop.stranded
         self._loop.resume()
+        if self._watcher and self._active:
+            if stranded:  # the command that holds the robot must be read again
+                self._loop.stand_by()
+                self._watcher.handover.give_back(stranded)
+            self._watcher.handover.request()
         return "learning goes on"
 
     def _reset(self) -> str:

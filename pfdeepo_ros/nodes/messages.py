@@ -1,6 +1,8 @@
 """Quality of service, and messages made from arrays."""
 
 import array
+import time
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -16,6 +18,19 @@ NEWEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
 """Hears best-effort and reliable publishers alike, and never works through a backlog."""
 RELIABLE = QoSProfile(depth=10)
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+_REPEATS, _REPEAT_INTERVAL = 10, 0.02
+
+
+def insist(send: Callable[[], None]) -> None:
+    """Send a last message often enough to outlast a loss.
+
+    A best-effort subscriber asks for no lost packet again, and keeps the one before it for good.
+    """
+    send()
+    for _ in range(_REPEATS - 1):
+        time.sleep(_REPEAT_INTERVAL)
+        send()
 
 
 def vector_message(values: Array) -> Float64MultiArray:

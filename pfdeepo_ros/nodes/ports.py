@@ -1,8 +1,7 @@
 """The robot's topics, whose types may be known only once the robot is there."""
 
 import array
-import time
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -11,14 +10,11 @@ from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray
 
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.link.controllers import NAMED
 from pfdeepo_ros.link.fields import Field
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes import qos
-from pfdeepo_ros.nodes.messages import NEWEST, RELIABLE, discover, message_class, type_name
-
-# A best-effort subscriber asks for no lost packet again, and keeps the command before it for good.
-_LAST_REPEATS = 10
-_LAST_INTERVAL = 0.02
+from pfdeepo_ros.nodes.messages import NEWEST, RELIABLE, discover, insist, message_class, type_name
 
 
 class Ports:
@@ -93,11 +89,16 @@ class Ports:
 
         It blocks, so that whoever takes over after a deactivation meets no command of ours.
         """
-        self.send(u)
-        if self._settings.trigger != "lockstep":  # there, each command would step the plant
-            for _ in range(_LAST_REPEATS - 1):
-                time.sleep(_LAST_INTERVAL)
-                self.send(u)
+        if self._settings.trigger == "lockstep":  # there, each command would step the plant
+            self.send(u)
+        else:
+            insist(lambda: self.send(u))
+
+    def name_joints(self, names: Mapping[str, list[str]]) -> None:
+        """Give each topic's message the names of its values, where the paths have none."""
+        for topic, outlet in self._outlets.items():
+            if getattr(outlet.message, "dof_names", None) == []:
+                outlet.message.dof_names = names.get(topic, [])
 
     def mismatch(self) -> str:
         """Name the topics whose other end has another type, which DDS passes over in silence."""
@@ -163,17 +164,20 @@ class _Outlet:
     """One command topic. With no fields, the command is the message's whole `data`."""
 
     def __init__(self, node: Node, topic: str, kind: Any, fields: list[tuple[int, Field]]) -> None:
-        self._message, self._fields, self._clock = kind(), fields, node.get_clock()
-        self._header = getattr(self._message, "header", None)
+        self.message, self._fields, self._clock = kind(), fields, node.get_clock()
+        self._header = getattr(self.message, "header", None)
         for _, field in fields:
-            field.write(self._message, 0.0)
+            field.write(self.message, 0.0)
+        if type_name(kind) == NAMED:  # or pid_controller keeps the last velocity that it was given
+            rates = self.message.values_dot
+            rates.extend([0.0] * (len(self.message.values) - len(rates)))
         self.publisher = qos.publisher(node, kind, topic, RELIABLE)
 
     def send(self, u: Array) -> None:
         if not self._fields:
-            self._message.data = array.array("d", u.tobytes())
+            self.message.data = array.array("d", u.tobytes())
         for i, field in self._fields:
-            field.write(self._message, float(u[i]))
+            field.write(self.message, float(u[i]))
         if self._header is not None:
             self._header.stamp = self._clock.now().to_msg()
-        self.publisher.publish(self._message)
+        self.publisher.publish(self.message)

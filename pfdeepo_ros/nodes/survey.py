@@ -15,8 +15,9 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import String
 
-from pfdeepo_ros.data.robot.starter import COMMAND_TYPE
+from pfdeepo_ros.link.controllers import ARRAY, Loaded
 from pfdeepo_ros.link.fields import stamp_of
+from pfdeepo_ros.nodes.manager import ManagerClient, managers
 from pfdeepo_ros.nodes.messages import LATCHED, message_class
 from pfdeepo_ros.nodes.services import ask
 
@@ -61,29 +62,45 @@ class Survey:
             raise ValueError(f"no URDF came on {topic}; start the robot, {mend}, or give --urdf")
         return str(heard[-1].data)
 
+    def controllers(self, namespace: str) -> dict[str, Loaded]:
+        """Return what the controller manager of a namespace has loaded."""
+        manager = ManagerClient(self._node, self._executor, namespace, self._patience)
+        loaded: dict[str, Loaded] = self._wait(manager.controllers)
+        if not loaded:
+            others = " or ".join(f"{ns}/NAME" for ns in managers(self._node) if ns != namespace)
+            mend = f"give --controller {others}" if others else "start it, or check ROS_DOMAIN_ID"
+            raise ValueError(f"no controller manager has controllers in {namespace or '/'}; {mend}")
+        return loaded
+
+    def gains(self, controller: str, joints: list[str]) -> dict[str, dict[str, float]]:
+        """Return the p, i and d of each joint that a PID or trajectory controller has them for."""
+        found = {}
+        for joint in joints:
+            values = self._parameters(controller, [f"gains.{joint}.{term}" for term in "pid"])
+            if values:
+                found[joint] = {t: v.double_value for t, v in zip("pid", values, strict=True)}
+        return found
+
     def receiver(self, topic: str | None) -> Receiver:
         """Return what the controller that listens to a topic says of its joints."""
         listeners = self._node.get_subscriptions_info_by_topic
         if not self._wait(lambda: topic and listeners(topic)):
-            fault = f"nothing listens to {topic}" if topic else "name the topic with --command"
-            raise ValueError(f"{fault}; {self._choices(COMMAND_TYPE, listeners)}")
+            fault = f"nothing listens to {topic}" if topic else "give --controller, or --command"
+            raise ValueError(f"{fault}; {self._choices(ARRAY, listeners)}")
         assert topic
-        if COMMAND_TYPE not in (kinds := sorted({end.topic_type for end in listeners(topic)})):
+        if ARRAY not in (kinds := sorted({end.topic_type for end in listeners(topic)})):
             raise ValueError(
-                f"{topic} takes {kinds[0]}, but a forward controller's {COMMAND_TYPE} is needed; "
-                f"{self._choices(COMMAND_TYPE, listeners)}"
+                f"{topic} takes {kinds[0]}, but a forward controller's {ARRAY} is needed; "
+                f"give --controller, or {self._choices(ARRAY, listeners)}"
             )
         # A forward controller listens to ~/commands. Its name may be discovered after its topic.
         owner = topic.rpartition("/")[0]
         client = self._node.create_client(GetParameters, f"{owner}/get_parameters")
         if not topic.endswith("/commands") or not self._wait(client.service_is_ready):
             return Receiver([], "")
-        request = GetParameters.Request(names=["joints", "interface_name"])
-        if (reply := ask(self._executor, client, request, self._patience)) is None:
-            raise ValueError(f"{owner} did not tell its joints; try again, or give --urdf")
-        if not reply.values:  # it lacks one of the two
+        if not (values := self._parameters(owner, ["joints", "interface_name"])):
             return Receiver([], "")
-        joints, interface = reply.values
+        joints, interface = values
         return Receiver(list(joints.string_array_value), interface.string_value)
 
     def readings(self, topic: str, joints: list[str]) -> Readings:
@@ -120,6 +137,14 @@ class Survey:
     def close(self) -> None:
         """Leave the graph."""
         self._node.destroy_node()
+
+    def _parameters(self, node: str, names: list[str]) -> list[Any]:
+        """Return their values, or none if it lacks one of them."""
+        client = self._node.create_client(GetParameters, f"{node}/get_parameters")
+        request = GetParameters.Request(names=names)
+        if (reply := ask(self._executor, client, request, self._patience)) is None:
+            raise ValueError(f"{node} did not tell its parameters; try again, or raise --timeout")
+        return list(reply.values)
 
     def _topics(self) -> list[tuple[str, list[str]]]:
         return sorted(self._node.get_topic_names_and_types())

@@ -11,7 +11,7 @@ from rclpy.node import Node
 from std_msgs.msg import Float64, Float64MultiArray, String
 
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.status import Status
+from pfdeepo_ros.core.status import Phase, Status
 from pfdeepo_ros.core.trace import progress_of
 from pfdeepo_ros.link.health import Health, Level, Snapshot
 from pfdeepo_ros.link.supervisor import Supervisor
@@ -44,6 +44,9 @@ class Telemetry:
         self._last_setpoint: object = None
         self._last_phase: object = None
         self._last_progress: dict[str, Any] = {"event": "", "fallbacks": 0}
+        self._last_line = ""
+        self.in_control = False
+        """Whether the commands reach the robot. Until they do, no phase is logged."""
         self._glance_due = 0.0
         self._quiet_until = dict.fromkeys(Level, 0.0)
         self._quiet_until[Level.ERROR] = time.monotonic() + _DISCOVERY
@@ -51,12 +54,17 @@ class Telemetry:
         self.publish_settings()
         self.publish_changes()
 
+    @property
+    def fallbacks(self) -> int:
+        """How many laws were rolled back, as last published."""
+        return int(self._last_progress["fallbacks"])
+
     def publish_changes(self) -> None:
         """Follow a tick."""
         loop = self._loop
         if loop.mode is not self._last_mode:
             self._last_mode = loop.mode
-            self._mode.publish(String(data=str(loop.mode)))
+            self._mode.publish(String(data=str(loop.mode or "waiting")))
         if loop.controller.feedback is not self._last_gain:
             self._last_gain = loop.controller.feedback
             self._gain.publish(gain_message(loop.controller.gain))
@@ -81,6 +89,10 @@ class Telemetry:
         snapshot = self._health.snapshot()
         snapshot.problems[:0] = problems
         self._pending = self._later(self._publish_diagnostics, snapshot)
+
+    def say(self, line: str) -> None:
+        """Log a line, in its turn and off the control tick."""
+        self._later(lambda: self._node.get_logger().info(line))
 
     def close(self) -> None:
         """Finish, and withdraw the topics."""
@@ -115,18 +127,18 @@ class Telemetry:
         if (progress := progress_of(status)) != self._last_progress:
             self._later(self._publish_progress, status, self._last_progress, progress)
             self._last_progress = progress
+        line = _phase_line(status) if self.in_control else ""
+        if line and line != self._last_line:
+            self.say(line)
+        self._last_line = line
 
     def _publish_law(self, law: Law) -> None:
         self._law.publish(law_message(law))
 
     def _publish_progress(self, status: Status, old: dict[str, Any], new: dict[str, Any]) -> None:
         self._progress.publish(String(data=json.dumps(new)))
-        logger = self._node.get_logger()
         if status.event and any(new[key] != old[key] for key in ("event", "fallbacks")):
-            logger.warning(status.event)
-        if new["phase"] != old.get("phase"):
-            history = f", with a history of {status.history}" * bool(status.history)
-            logger.info(f"phase: {status.phase}{history}")
+            self._node.get_logger().warning(status.event)
 
     def _publish_diagnostics(self, snapshot: Snapshot) -> None:
         level, message, values = self._health.assess(snapshot)
@@ -153,3 +165,10 @@ class Telemetry:
         else:
             logger.info(message)
         self._quiet_until[level], self._logged_level = now + _LOG_PERIOD, level
+
+
+def _phase_line(status: Status) -> str:
+    if not status.settings.learning and status.phase not in (Phase.FALLBACK, Phase.STOP):
+        law = "learned" if status.law.learned else "first"
+        return f"learning is frozen, on the {law} law; ~/resume lets it learn"
+    return f"phase: {status.phase}" + f", with a history of {status.history}" * bool(status.history)

@@ -1,0 +1,83 @@
+"""Which controller the node commands, given the one that holds the robot today."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from pfdeepo_ros.link.controllers import FORWARD, PID, TRAJECTORY, Loaded, interface_of, joint_of
+
+
+class Route(NamedTuple):
+    """The way from the node to the joints."""
+
+    target: Loaded
+    """It gets the commands."""
+    fallback: Loaded | None
+    """It has the robot before and after, unless the target keeps it throughout."""
+
+    @property
+    def topic(self) -> str:
+        """The target's topic, within its namespace."""
+        return f"{self.target.name}/{'reference' if self.target.kind == PID else 'commands'}"
+
+    @property
+    def interface(self) -> str:
+        """What the commands are."""
+        return interface_of(self.target.inputs[0])
+
+
+def choose_route(loaded: Mapping[str, Loaded], name: str, commanded: str | None = None) -> Route:
+    """Go through the named controller if it can be commanded, and else past it and back.
+
+    `commanded` names the target outright. What cannot work raises ValueError.
+    """
+    named = _usable(loaded, name)
+    if commanded:
+        target = _usable(loaded, commanded)
+    else:
+        target = _behind(named, loaded) if named.kind == TRAJECTORY else named
+    if not target.inputs or len(target.inputs) != len(target.joints):
+        raise ValueError(
+            f"{target.name} does not take one command per joint on a topic; "
+            "command a pid_controller, or a forward controller of one interface"
+        )
+    if target is named:
+        rivals = target.rivals(loaded.values())
+        return Route(target, rivals[0] if len(rivals) == 1 else None)
+    if not (named.drives(target) or set(named.joints) == set(map(joint_of, target.outputs))):
+        raise ValueError(
+            f"{named.name} holds {', '.join(named.joints)}, but {target.name} commands "
+            f"{', '.join(target.joints)}; the two must have the same joints"
+        )
+    return Route(target, named)
+
+
+def _usable(loaded: Mapping[str, Loaded], name: str) -> Loaded:
+    if name not in loaded or not loaded[name].kind:
+        choices = [c.name for c in loaded.values() if c.kind]
+        fault = f"{name} is a {loaded[name].type}" if name in loaded else f"{name} is not loaded"
+        mend = f"choose from {', '.join(choices)}" if choices else "none is loaded"
+        raise ValueError(f"{fault}; a PID, forward or trajectory controller is needed: {mend}")
+    if not loaded[name].outputs:
+        raise ValueError(f"{name} is {loaded[name].state}; configure it first")
+    return loaded[name]
+
+
+def _behind(trajectory: Loaded, loaded: Mapping[str, Loaded]) -> Loaded:
+    """Return the controller that takes what a trajectory controller writes."""
+    offered = set(map(interface_of, trajectory.outputs))
+    interface = next((i for i in ("position", "velocity", "effort") if i in offered), "")
+    wanted = {name for name in trajectory.outputs if interface_of(name) == interface}
+    for other in loaded.values():
+        if other.kind in (PID, FORWARD) and set(other.inputs) == wanted:
+            return other
+    joints = ", ".join(f'"{joint}"' for joint in trajectory.joints)
+    raise ValueError(
+        f"{trajectory.name} takes whole trajectories, so the node needs a forward controller "
+        "beside it. Put this into forward.yaml, and run "
+        "`ros2 run controller_manager spawner forward -p forward.yaml --inactive`:\n"
+        "/**/forward:\n"
+        "  ros__parameters:\n"
+        "    type: forward_command_controller/ForwardCommandController\n"
+        f"    joints: [{joints}]\n"
+        f"    interface_name: {interface}"
+    )
