@@ -33,7 +33,7 @@ setup(
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/pfdeepo"]),
         ("share/pfdeepo", ["package.xml"]),
-        ("share/pfdeepo/config", files("config", "*.yaml")),
+        ("share/pfdeepo/config", files("config", "*.*")),
         ("share/pfdeepo/launch", files("launch", "*.launch.py")),
     ],
     install_requires=["numpy>=1.21", "scipy>=1.8", "PyYAML>=5.3", "tqdm>=4.57"],
