@@ -9,6 +9,7 @@ import pytest
 from helpers import final_gap, loop
 from scipy.spatial.transform import Rotation
 
+from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.link.assembler import Assembler
 from pfdeepo_ros.link.fields import Field, FieldError
 from pfdeepo_ros.link.health import Health, Level
@@ -329,3 +330,40 @@ def test_an_angle_takes_the_short_way_and_its_seam_is_no_transition():
         supervisor.learn()
     assert commands == pytest.approx([6 - math.tau, 3.2 - math.tau, 3.1])
     assert supervisor.controller.status.samples == 1
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_slow_states_do_not_multiply_the_users_d(restarted, tmp_path):
+    s = NodeSettings(
+        1, 1, rate=100, initial_p=2, initial_d=0.5, learning=False, checkpoint=str(tmp_path / "c")
+    )
+
+    def last_command(supervisor, ticks):
+        for k in range(1 - ticks, 1):  # at one unit a second, up to the setpoint
+            u = supervisor.on_message("state", message([0.03 * k]), START + 0.03 * k)
+            supervisor.learn()
+        return u
+
+    u = last_command(supervisor := Supervisor(s), 100)
+    if restarted:
+        Store(supervisor).close()
+        Store(supervisor := Supervisor(s)).load()
+        u = last_command(supervisor, 10)
+    assert u == pytest.approx([-0.5])
+
+
+def test_a_fault_in_the_learner_is_an_error_and_control_goes_on(monkeypatch):
+    def broken(*arguments, **options):
+        raise ZeroDivisionError("a bug")
+
+    world = World().run(2)
+    gain = world.loop.controller.gain
+    world.loop.update(gamma=0)
+    for name in ("solve", "qr", "svd", "eigvals", "cholesky"):
+        monkeypatch.setattr(np.linalg, name, broken)
+    world.run(1)
+    monkeypatch.undo()
+    level, text, _ = world.diagnose()
+    assert (level, len(world.sent)) == (Level.ERROR, 300)
+    assert "a bug" in text
+    np.testing.assert_allclose(world.loop.controller.gain, gain, atol=0.05)

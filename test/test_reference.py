@@ -32,7 +32,8 @@ def base(x, u):
 
 
 class Robot:
-    def __init__(self, move, x=(0, 0), noise=1e-4, **values):
+    def __init__(self, move, x=(0, 0), noise=1e-4, message=None, **values):
+        self.message = message or (lambda x: array(*x))
         self.loop = Supervisor(NodeSettings.pick({"seed": 0, **values}))
         self.health, self.move, self.x = Health(self.loop), move, np.array(x, dtype=float)
         self.now, self.noise, self.rng = 1000.0, noise, np.random.default_rng(0)
@@ -44,10 +45,21 @@ class Robot:
             self.now += 0.02
             if reference:
                 self.loop.on_reference(topic, reference(k / 50), self.now)
-            self.u = self.loop.on_message("state", array(*self.x), self.now)
+            self.u = self.loop.on_message("state", self.message(self.x), self.now)
             self.loop.learn()
             self.x = self.move(self.x, self.u) + self.noise * self.rng.normal(size=len(self.x))
         return self
+
+    def miss(self, seconds):
+        """Let the states fail, and return the command in force in each period."""
+        sent = []
+        for _ in range(round(50 * seconds)):
+            self.now += 0.02
+            u = self.loop.on_timer(self.now)
+            self.u = self.u if u is None else u
+            self.x = self.move(self.x, self.u)
+            sent.append(self.u)
+        return sent
 
     @property
     def setpoint(self):
@@ -205,3 +217,81 @@ def test_the_margins_are_those_of_the_true_loop_in_seconds_and_degrees():
     lag = (math.pi - crossover) / 2
     found = [float(values[f"{name}_margin"]) for name in ("gain", "phase", "delay")]
     assert found == pytest.approx([2 / k, math.degrees(lag), 0.02 * lag / crossover], rel=0.01)
+
+
+NAMED = ["position[0]", "velocity[0]"]
+HOLDING = {"setpoint": "current", "safe_command": "steady", "learning": False}
+
+
+def named(x):
+    return Message(position=[x[0]], velocity=[x[1]])
+
+
+def loaded(x, u):
+    return joint(x, u - 5)
+
+
+def test_current_takes_rates_as_zero():
+    robot = Robot(joint, [1.2, 3], 0, named, **JOINT, **HOLDING, state_fields=NAMED)
+    assert robot.run(5).setpoint == [1.2, 0]
+    assert robot.x == pytest.approx([1.2, 0], abs=1e-3)
+
+
+def test_a_takeover_starts_from_the_command_that_held_the_robot():
+    robot = Robot(loaded, [1.2, 0], 0, **JOINT, **HOLDING)
+    robot.loop.stand_by()
+    assert robot.loop.on_message("state", array(0.3, 0), robot.now) is None
+    assert robot.loop.has_states
+    assert robot.loop.on_timer(robot.now + 1) is None
+    assert not robot.loop.has_states
+    robot.loop.start(robot.now, np.array([5.0]))
+    robot.loop.engaged = True
+    assert robot.run(1).x == pytest.approx([1.2, 0])
+
+
+@pytest.mark.parametrize("trigger", ["timer", "state"])
+@pytest.mark.parametrize(("gap", "kept"), [(0.4, True), (3, False)])
+def test_a_gap_brings_the_holding_command_and_a_short_one_keeps_the_setpoint(gap, kept, trigger):
+    robot = Robot(loaded, [1.2, 0], 0, named, **JOINT, **HOLDING, state_fields=NAMED, trigger=trigger)
+    robot.loop.start(robot.now, np.array([5.0]))
+    robot.run(0.2).run(0.1, lambda t: array(1.5, 0))
+    assert robot.u > 6
+    sent = robot.miss(gap)
+    assert np.array(sent[4:]) == pytest.approx(5)
+    position, speed = robot.x
+    assert speed > 0.2
+    assert robot.run(0.02).setpoint == [1.5 if kept else position, 0]
+
+
+@pytest.mark.parametrize("gap", [0.7, 3])
+@pytest.mark.parametrize("odometry", [True, False])
+def test_a_base_that_loses_odometry_and_teleop_at_once_comes_to_rest(odometry, gap):
+    def coasting(x, u):
+        return x + 0.01 * (u - x)
+
+    values = {"state_fields": ["linear.x", "angular.z"] * odometry, "reference_timeout": 0.5}
+    wrap = (lambda x: twist(*x)) if odometry else None
+    robot = Robot(coasting, [0, 0], 0, wrap, **BASE, **HOLDING, **values)
+    robot.run(5, lambda t: array(0.5, 0.2)).miss(gap)
+    assert robot.x[0] > 0.1
+    assert robot.run(8).x == pytest.approx([0, 0], abs=0.01)
+
+
+def test_a_joint_that_starts_outside_the_fence_stays_and_is_named():
+    values = {"state_fields": NAMED, "x_min": [0.15, -3], "x_max": [2.85, 3]}
+    robot = Robot(joint, [0, 0], 0, named, **JOINT, **HOLDING, **values).run(5)
+    level, text, _ = robot.diagnose()
+    assert (level, robot.x.tolist()) == (Level.WARN, [0, 0])
+    assert "position[0] is at 0, outside its fence [0.15, 2.85]: it is held there" in text
+
+
+def test_no_position_command_pulls_a_joint_that_starts_beyond_its_limits():
+    limits = {"x_min": 0.15, "x_max": 2.85, "u_min": 0.15, "u_max": 2.85}
+    robot = Robot(base, [0, 1], 0, **BASE, **HOLDING, **limits)
+    for x in (0, 1):  # it must not snatch a joint that the user is moving inside
+        assert robot.loop.on_message("state", array(x, 1), robot.now + x) is None
+        assert robot.loop.on_timer(robot.now + x + 0.1) is None
+    assert "state:data[0] is at 0, outside its fence" in robot.diagnose()[1]
+    assert robot.loop.stop() is None
+    robot.loop.resume()
+    assert robot.loop.on_message("state", array(2, 1), robot.now + 1.2).tolist() == [2, 1]

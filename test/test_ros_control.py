@@ -1,0 +1,52 @@
+"""The manual's steps on real ros2_control, where it is sourced."""
+
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+pytest.importorskip("controller_manager", reason="ros2_control is not sourced")
+
+from pfdeepo_ros.export.joints import Joint
+from pfdeepo_ros.export.pid import Pid
+from pfdeepo_ros.export.pid_file import pid_file
+from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.nodes.processes import private_domain
+
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+
+from handover import ROUTES, node_on
+from stack import simulated_arm
+
+
+@pytest.mark.parametrize("route", ["pid", "effort", "position_trajectory"])
+def test_the_robot_ends_where_it_was_and_under_its_own_controller(route, tmp_path):
+    active, inactive, options = ROUTES[route]
+    with (
+        private_domain(),
+        simulated_arm(tmp_path, active, inactive) as arm,
+        node_on(arm, active[-1], options) as run,
+    ):
+        assert arm.active() == set(inactive or active) or "no longer in control" in run.log
+        run.node.send_signal(signal.SIGINT)
+        assert run.node.wait() == 0
+        assert arm.active() == set(active)
+        arm.rest()
+        assert np.abs(arm.positions(time.time())[-1] - arm.positions(run.since)[0]).max() < 0.02
+    assert "Traceback" not in run.log
+    assert "DoF name" not in (tmp_path / "manager.txt").read_text()
+
+
+def test_the_spawner_loads_an_exported_pid_as_it_is(tmp_path):
+    pid = Pid((Joint("1e3", "position", 0, 1),), *np.ones((3, 1)))
+    text = pid_file(pid, NodeSettings(2, 1, rate=100, u_min=-5, u_max=5), "effort")
+    (file := tmp_path / "pid.yaml").write_text(text.replace("\npid_controller:", "\nexported:"))
+    with private_domain(), simulated_arm(tmp_path, ["position_controller"]) as arm:
+        spawner = [sys.executable, "-m", "controller_manager.spawner", "exported", "--inactive"]
+        subprocess.run([*spawner, "-p", file], check=True)
+        exported = arm.manager.controllers()["exported"]
+    assert (exported.state, exported.outputs) == ("inactive", ("1e3/effort",))
