@@ -13,7 +13,7 @@ from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.link.assembler import Assembler
 from pfdeepo_ros.link.fields import Field, FieldError
 from pfdeepo_ros.link.health import Health, Level
-from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.wiring import NodeSettings
 
 START = 1000.0
@@ -101,13 +101,13 @@ def test_a_fast_topic_gives_its_message_nearest_to_the_slow_ones_stamp():
 
 
 class World:
-    """A plant on its own clock, a free-running timer, and a supervisor between them."""
+    """A plant on its own clock, a free-running timer, and a control loop between them."""
 
     def __init__(self, state_rate=100, phase=0.5, stamped=False, node=(), **changes):
         controller, self.plant = loop(**changes)
         fields = [f"data[{i}]" for i in range(4)] if stamped else None
         values = controller.settings.as_dict() | {"state_fields": fields} | dict(node)
-        self.loop = Supervisor(NodeSettings.pick(values))
+        self.loop = ControlLoop(NodeSettings.pick(values))
         self.health = Health(self.loop)
         self.state_rate, self.phase, self.stamped = state_rate, phase, stamped
         self.now, self.u, self.sent, self.learned, self.truth = START, np.zeros(2), [], [], set()
@@ -264,10 +264,10 @@ def test_a_clock_that_jumps_back_loses_one_transition():
 
 @pytest.mark.parametrize(("age", "words"), [(3, r"+3 s old"), (-3, "-3 s old")])
 def test_stamps_from_another_time_are_not_fresh(age, words):
-    supervisor = World(stamped=True).loop
-    assert supervisor.on_message("state", message([0] * 4, START - age), START) is None
-    supervisor.on_timer(START + 1)
-    assert words in supervisor.fault
+    control = World(stamped=True).loop
+    assert control.on_message("state", message([0] * 4, START - age), START) is None
+    control.on_timer(START + 1)
+    assert words in control.fault
 
 
 @pytest.mark.parametrize("timeout", [None, 3600, 0])
@@ -321,15 +321,15 @@ def test_with_no_timeout_the_last_command_stands_until_one_is_set():
 
 
 def test_an_angle_takes_the_short_way_and_its_seam_is_no_transition():
-    supervisor = Supervisor(
+    control = ControlLoop(
         NodeSettings(1, 1, state_fields=["wrap(data[0])"], initial_gain=-1, setpoint=3, v_min=1)
     )
     commands = []
     for k, angle in enumerate([-3.0, -0.2, -0.1]):
-        commands += list(supervisor.on_message("state", message([angle]), START + k / 50))
-        supervisor.learn()
+        commands += list(control.on_message("state", message([angle]), START + k / 50))
+        control.learn()
     assert commands == pytest.approx([6 - math.tau, 3.2 - math.tau, 3.1])
-    assert supervisor.controller.status.samples == 1
+    assert control.controller.status.samples == 1
 
 
 @pytest.mark.parametrize("restarted", [False, True])
@@ -338,17 +338,17 @@ def test_slow_states_do_not_multiply_the_users_d(restarted, tmp_path):
         1, 1, rate=100, initial_p=2, initial_d=0.5, learning=False, checkpoint=str(tmp_path / "c")
     )
 
-    def last_command(supervisor, ticks):
+    def last_command(control, ticks):
         for k in range(1 - ticks, 1):  # at one unit a second, up to the setpoint
-            u = supervisor.on_message("state", message([0.03 * k]), START + 0.03 * k)
-            supervisor.learn()
+            u = control.on_message("state", message([0.03 * k]), START + 0.03 * k)
+            control.learn()
         return u
 
-    u = last_command(supervisor := Supervisor(s), 100)
+    u = last_command(control := ControlLoop(s), 100)
     if restarted:
-        Store(supervisor).close()
-        Store(supervisor := Supervisor(s)).load()
-        u = last_command(supervisor, 10)
+        Store(control).close()
+        Store(control := ControlLoop(s)).load()
+        u = last_command(control, 10)
     assert u == pytest.approx([-0.5])
 
 

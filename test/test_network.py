@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.timing import Chain, Tick
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
@@ -35,14 +35,14 @@ def sampling(network, rng):
 
 
 def run(network, stamped, positions, seconds=24, seed=0, **changes):
-    """Return the supervisor, and the true state and the command at each step."""
+    """Return the loop, and the true state and the command at each step."""
     n = 1 if positions else 2
     fields = {"state_fields": [f"data[{i}]" for i in range(n)], "rate": 50, "plant.rate": 100}
     scenario = Scenario.load("flawed_joint").changed({"seed": seed, **fields, **changes})
     plant = Plant(scenario.plant)
     if positions:
         scenario = scenario.changed(POSITIONS)
-    loop, states = Supervisor(scenario.controller), sampling(network, np.random.default_rng(seed))
+    loop, states = ControlLoop(scenario.controller), sampling(network, np.random.default_rng(seed))
     loop.start(START)
     (measured, arrival), flying, u, rows = next(states), [], np.zeros(1), []
     for step in range(round(seconds / STEP)):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pfdeepo_ros.link.health import Health, Level
-from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.wiring import NodeSettings
 
 JOINT = {"n_states": 2, "n_inputs": 1, "initial_gain": [-20, -8]}
@@ -34,7 +34,7 @@ def base(x, u):
 class Robot:
     def __init__(self, move, x=(0, 0), noise=1e-4, message=None, **values):
         self.message = message or (lambda x: array(*x))
-        self.loop = Supervisor(NodeSettings.pick({"seed": 0, **values}))
+        self.loop = ControlLoop(NodeSettings.pick({"seed": 0, **values}))
         self.health, self.move, self.x = Health(self.loop), move, np.array(x, dtype=float)
         self.now, self.noise, self.rng = 1000.0, noise, np.random.default_rng(0)
         self.loop.start(self.now)

@@ -6,12 +6,12 @@ from helpers import gap, trajectory, write_csv
 
 from pfdeepo_ros.data import CheckpointError, LogError
 from pfdeepo_ros.data.store import Store
-from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.wiring import NodeSettings
 
 
 def start_and_stop(**values):
-    loop = Supervisor(NodeSettings(4, 2, **{"rate": 100, **values}))
+    loop = ControlLoop(NodeSettings(4, 2, **{"rate": 100, **values}))
     store = Store(loop)
     store.load()
     store.close()

@@ -20,7 +20,7 @@ from pfdeepo_ros.data.logs.recording import matrix_of, rows_of, trace_of
 from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.extras import require
 from pfdeepo_ros.link.fields import Field, whole_array
-from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
 
@@ -93,7 +93,7 @@ def _run_nodes(scenario: Scenario, duration: float, domain: int | None) -> tuple
     from pfdeepo_ros.nodes.processes import private_domain, running_node
 
     # Fail here, in words: the node would only decline to configure.
-    Store(Supervisor(scenario.controller)).load()
+    Store(ControlLoop(scenario.controller)).load()
     scenario = scenario.changed({"autostart": False})
     parameters = {name: scenario.for_ros(name) for name in ("pfdeepo", "plant")}
     with ExitStack() as stack:

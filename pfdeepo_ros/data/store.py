@@ -14,14 +14,14 @@ from pfdeepo_ros.data.fit import fit
 from pfdeepo_ros.data.logs.bag import is_bag
 from pfdeepo_ros.data.logs.entry import read_log
 from pfdeepo_ros.data.logs.transitions import Log
-from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.wiring import NodeSettings
 
 
 class Store:
     """Saves a loop's checkpoints on a thread of its own."""
 
-    def __init__(self, loop: Supervisor) -> None:
+    def __init__(self, loop: ControlLoop) -> None:
         self._loop = loop
         name = loop.settings.checkpoint
         self.path = Path(name).expanduser().absolute() if name else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.status import Mode, Reason, Status
-from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.loop import ControlLoop
 
 _ERRORS = Reason.RUNAWAY, Reason.FAULT
 
@@ -37,7 +37,7 @@ class Snapshot:
 class Health:
     """Watches a loop: `snapshot` on the loop's thread, then `assess` on any."""
 
-    def __init__(self, loop: Supervisor) -> None:
+    def __init__(self, loop: ControlLoop) -> None:
         self._loop = loop
         self._counted: Counter[str] = Counter()
         self._invalid = self._refused = 0

@@ -17,7 +17,7 @@ _FOLLOWING = 1.0  # seconds after a change of the reference in which the robot m
 _UNEXPLAINED = 0.5  # of a position's squared motion: its velocity may be filtered, and late
 
 
-class Reference:
+class ReferenceReader:
     """Reads setpoints from `~/setpoint` and `reference_fields`. Each topic moves its own states."""
 
     def __init__(self, s: NodeSettings) -> None:

@@ -45,7 +45,7 @@ class Tick(NamedTuple):
     stamped: bool
 
 
-class Transition(NamedTuple):
+class TickPair(NamedTuple):
     """x, the command that acted on it, and the next state."""
 
     x: Array
@@ -113,7 +113,7 @@ class Chain:
             return 1.0
         return max(elapsed / self.period, _SHORTEST)
 
-    def link(self, tick: Tick, state_interval: float) -> Transition | None:
+    def link(self, tick: Tick, state_interval: float) -> TickPair | None:
         """Add a tick, and return the transition that it completes."""
         last, self._last = self._last, tick
         # With no stamp, equal values may be an old reading, which spoils both of its transitions.
@@ -133,7 +133,7 @@ class Chain:
             periods = UNSOUND if periods == 1 else periods
         if self._delay and len(self._commands) <= self._delay:
             return None
-        return Transition(last.x, self._commands[-1] if self._delay else last.u, tick.x, periods)
+        return TickPair(last.x, self._commands[-1] if self._delay else last.u, tick.x, periods)
 
     def _tolerance(self, state_interval: float) -> float:
         # Among fast states, a neighbour of the right one must not pass for it.

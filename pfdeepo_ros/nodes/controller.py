@@ -1,4 +1,4 @@
-"""The controller node: wiring between ROS and a `Supervisor`."""
+"""The controller node: wiring between ROS and a `ControlLoop`."""
 
 import math
 import time
@@ -16,12 +16,12 @@ from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.extras import MissingExtraError
 from pfdeepo_ros.link.handover import Grant
 from pfdeepo_ros.link.health import Level
+from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.reference import SETPOINT
-from pfdeepo_ros.link.supervisor import Supervisor
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes import qos
 from pfdeepo_ros.nodes.clock import LoopClock
-from pfdeepo_ros.nodes.manager import Watcher
+from pfdeepo_ros.nodes.manager import HandoverThread
 from pfdeepo_ros.nodes.parameters import Parameters
 from pfdeepo_ros.nodes.ports import Ports
 from pfdeepo_ros.nodes.setpoint import SetpointTopic
@@ -45,7 +45,7 @@ class ControllerNode(LifecycleNode):
         self._time = LoopClock(self)
         self.events_executor = self._settings.events_executor
         self._configured = self._active = False
-        self._watcher: Watcher | None = None
+        self._switcher: HandoverThread | None = None
         self._grant: Grant | None = None
         self._timer: Any = None
         self._overdue, self._trailed = math.inf, -math.inf
@@ -80,9 +80,9 @@ class ControllerNode(LifecycleNode):
         """Start sending commands."""
         self._start_clock()
         self._active = True
-        if self._watcher:
+        if self._switcher:
             self._loop.stand_by()
-            self._watcher.handover.request()
+            self._switcher.handover.request()
         return SUCCESS
 
     def on_deactivate(self, state: LifecycleState | None) -> TransitionCallbackReturn:
@@ -103,8 +103,8 @@ class ControllerNode(LifecycleNode):
             self._loop.start(math.inf)
             self._trail(at_once=True)
             self._configured, self._tuning.apply = False, None
-            if self._watcher:
-                self._watcher.close()
+            if self._switcher:
+                self._switcher.close()
             self._ports.close()
             self._store.close()
             self._telemetry.close()
@@ -135,13 +135,13 @@ class ControllerNode(LifecycleNode):
             return
         # In lockstep the plant waits, and a run must repeat to the last digit.
         in_line = self._settings.trigger == "lockstep"
-        self._loop = Supervisor(self._settings, None if in_line else self._learner)
+        self._loop = ControlLoop(self._settings, None if in_line else self._learner)
         self._shown = self._settings.setpoint
         self._store = Store(self._loop)
         origin = self._store.load()
         self._ports = Ports(self, self._settings, self._on_message, self._on_reference)
         try:
-            self._watcher = Watcher.of(self, self._settings)
+            self._switcher = HandoverThread.of(self, self._settings)
         except ValueError:
             self._ports.close()
             raise
@@ -197,13 +197,13 @@ class ControllerNode(LifecycleNode):
 
     @property
     def _heard(self) -> bool:
-        return self._ports.heard and (not self._watcher or self._watcher.handover.obeyed)
+        return self._ports.heard and (not self._switcher or self._switcher.handover.obeyed)
 
     def _follow_handover(self, message: Any = None) -> None:
         """Command just while there is a grant."""
-        if not self._watcher:
+        if not self._switcher:
             return
-        handover, loop = self._watcher.handover, self._loop
+        handover, loop = self._switcher.handover, self._loop
         if (grant := handover.grant) is not self._grant:
             self._grant = grant
             loop.stand_by()
@@ -220,7 +220,7 @@ class ControllerNode(LifecycleNode):
             handover.note(message)
             ready, handover.ready = handover.ready, loop.has_states
             if handover.ready and not ready:
-                self._watcher.wake()
+                self._switcher.wake()
 
     def _announce(self) -> None:
         topics = ", ".join(dict.fromkeys(f.topic for f in self._settings.command_paths))
@@ -231,13 +231,13 @@ class ControllerNode(LifecycleNode):
 
     def _let_go(self) -> None:
         u = self._loop.stop() if self._loop.engaged else None
-        if watcher := self._watcher:
-            handover, self._grant = watcher.handover, None
+        if switcher := self._switcher:
+            handover, self._grant = switcher.handover, None
             if u is not None:
                 self._ports.send(u)
             handover.ready = False
             handover.give_back("the node was deactivated")
-            watcher.step()
+            switcher.step()
             if handover.fallback and handover.grant:
                 self.get_logger().error(f"could not hand the robot back: {handover.problem}")
             elif handover.fallback and u is not None:
@@ -247,12 +247,12 @@ class ControllerNode(LifecycleNode):
             self._ports.send_last(u)
 
     def _follow(self, urgent: bool) -> None:
-        loop, watcher = self._loop, self._watcher
-        if watcher and watcher.handover.fallback and loop.engaged:
+        loop, switcher = self._loop, self._switcher
+        if switcher and switcher.handover.fallback and loop.engaged:
             runaway = "a runaway" * (loop.controller.phase is Phase.STOP)
             if cause := loop.fault or loop.stranded or runaway:
-                watcher.handover.give_back(cause)
-                watcher.wake()
+                switcher.handover.give_back(cause)
+                switcher.wake()
         self._telemetry.publish_changes()
         # A restart must not bring back a law that was just rolled back.
         before, self._fallbacks = self._fallbacks, self._telemetry.fallbacks
@@ -284,7 +284,7 @@ class ControllerNode(LifecycleNode):
         connected = self._ports.heard and not self._starved
         mismatch = "" if connected else self._ports.mismatch()
         unconnected = "; ".join(filter(None, [mismatch, self._ports.problem]))
-        unobeyed = self._watcher.handover.problem if self._watcher and self._active else ""
+        unobeyed = self._switcher.handover.problem if self._switcher and self._active else ""
         problems = [
             (Level.ERROR, unconnected or unobeyed),
             (Level.WARN, self._store.problem),
@@ -350,11 +350,11 @@ class ControllerNode(LifecycleNode):
         self.set_parameters([Parameter("learning", value=True)])
         stranded = self._loop.stranded
         self._loop.resume()
-        if self._watcher and self._active:
+        if self._switcher and self._active:
             if stranded:  # the command that holds the robot must be read again
                 self._loop.stand_by()
-                self._watcher.handover.give_back(stranded)
-            self._watcher.handover.request()
+                self._switcher.handover.give_back(stranded)
+            self._switcher.handover.request()
         return "learning goes on"
 
     def _reset(self) -> str:

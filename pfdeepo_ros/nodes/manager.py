@@ -134,7 +134,7 @@ class ManagerClient:
         return reply
 
 
-class Watcher:
+class HandoverThread:
     """Steps a `Handover` on a thread and a hidden node of its own, even after ours has stopped."""
 
     def __init__(self, node: Node, s: NodeSettings, topics: dict[str, str]) -> None:
@@ -155,7 +155,7 @@ class Watcher:
         self._thread.start()
 
     @classmethod
-    def of(cls, node: Node, s: NodeSettings) -> "Watcher | None":
+    def of(cls, node: Node, s: NodeSettings) -> "HandoverThread | None":
         """Return one wherever the commands may go to a controller of ros2_control."""
         topics = {field.topic: node.resolve_topic_name(field.topic) for field in s.command_paths}
         owned = all(name.count("/") > 1 for name in topics.values())

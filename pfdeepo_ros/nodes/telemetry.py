@@ -14,7 +14,7 @@ from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.status import Phase, Status
 from pfdeepo_ros.core.trace import progress_of
 from pfdeepo_ros.link.health import Health, Level, Snapshot
-from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.nodes import qos
 from pfdeepo_ros.nodes.messages import LATCHED, RELIABLE, gain_message, law_message, vector_message
 
@@ -26,7 +26,7 @@ _DISCOVERY = 3.0  # seconds at the start in which a missing robot is not worth a
 class Telemetry:
     """Publishes the mode and the gain on change, the rest at up to 20 Hz, and diagnostics."""
 
-    def __init__(self, node: Node, loop: Supervisor) -> None:
+    def __init__(self, node: Node, loop: ControlLoop) -> None:
         self._node, self._loop, self._health = node, loop, Health(loop)
         self._gain = qos.publisher(node, Float64MultiArray, "~/gain", LATCHED)
         self._mode = qos.publisher(node, String, "~/mode", LATCHED)

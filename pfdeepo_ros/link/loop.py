@@ -13,7 +13,7 @@ from pfdeepo_ros.core.status import Mode, Phase
 from pfdeepo_ros.link.assembler import Assembler, Sample, wrap
 from pfdeepo_ros.link.clock import WallClock
 from pfdeepo_ros.link.fields import FieldError, stamp_of
-from pfdeepo_ros.link.reference import Reference
+from pfdeepo_ros.link.reference import ReferenceReader
 from pfdeepo_ros.link.timing import Cadence, Chain, Tick
 from pfdeepo_ros.link.wiring import NodeSettings
 
@@ -22,7 +22,7 @@ _HOLD_AFTER = 3  # missing states, after which the last command is too old to st
 _SHORT_GAP = 1.0  # seconds past the timeout for which `current` keeps its setpoint
 
 
-class Supervisor:
+class ControlLoop:
     """Decides when to answer, when to repeat, when to be safe, and what to learn from.
 
     A free-running timer would meet the states at any phase: it would act on old ones, and race
@@ -35,7 +35,7 @@ class Supervisor:
     def __init__(self, settings: NodeSettings, executor: Executor | None = None) -> None:
         s = settings
         self.controller = Controller(s, executor)
-        self.reference = Reference(s)
+        self.reference = ReferenceReader(s)
         self.assembler = Assembler(
             s.state_paths,
             1 / s.rate,
