@@ -358,12 +358,8 @@ def test_a_fault_in_the_learner_is_an_error_and_control_goes_on(monkeypatch):
 
     world = World().run(2)
     gain = world.loop.controller.gain
-    world.loop.update(gamma=0)
-    for name in ("solve", "qr", "svd", "eigvals", "cholesky"):
-        monkeypatch.setattr(np.linalg, name, broken)
-    world.run(1)
-    monkeypatch.undo()
-    level, text, _ = world.diagnose()
+    monkeypatch.setattr("pfdeepo_ros.core.worker.Worker.work", broken)
+    level, text, _ = world.run(1).diagnose()
     assert (level, len(world.sent)) == (Level.ERROR, 300)
     assert "a bug" in text
-    np.testing.assert_allclose(world.loop.controller.gain, gain, atol=0.05)
+    np.testing.assert_array_equal(world.loop.controller.gain, gain)

@@ -252,7 +252,9 @@ def test_a_takeover_starts_from_the_command_that_held_the_robot():
 @pytest.mark.parametrize("trigger", ["timer", "state"])
 @pytest.mark.parametrize(("gap", "kept"), [(0.4, True), (3, False)])
 def test_a_gap_brings_the_holding_command_and_a_short_one_keeps_the_setpoint(gap, kept, trigger):
-    robot = Robot(loaded, [1.2, 0], 0, named, **JOINT, **HOLDING, state_fields=NAMED, trigger=trigger)
+    robot = Robot(
+        loaded, [1.2, 0], 0, named, **JOINT, **HOLDING, state_fields=NAMED, trigger=trigger
+    )
     robot.loop.start(robot.now, np.array([5.0]))
     robot.run(0.2).run(0.1, lambda t: array(1.5, 0))
     assert robot.u > 6

@@ -86,7 +86,8 @@ def test_the_running_robot_tells_all_but_the_pid(ros, tmp_path, capsys):
     )
     assert s.initial_p.tolist() == [[3, 0, 1e-5], [0, 7, 0]]
     assert s.initial_d.tolist() == [[0, 0, 0], [0, 1e-5, 0]]
-    assert s.rate == 250
+    assert (s.rate, Path(s.urdf).read_text()) == (250, URDF)
+    assert "even by Ctrl-C" in notes
     assert as_rclpy_reads(ros, tmp_path / "arm.yaml").as_dict() == s.as_dict()
 
     init("servo.yaml", "--command /servo/commands")

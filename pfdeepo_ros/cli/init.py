@@ -6,20 +6,28 @@ import re
 import shlex
 from dataclasses import fields
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.core.settings.parsing import number
 from pfdeepo_ros.data import robot
+from pfdeepo_ros.data.robot.route import Route, choose_route
 from pfdeepo_ros.extras import require
+from pfdeepo_ros.link.controllers import PID
+
+if TYPE_CHECKING:
+    from pfdeepo_ros.nodes.survey import Survey
 
 SUMMARY = "write a robot's first parameter file, from its URDF or from the running robot"
 EPILOG = """examples:
+  pfdeepo init robot.yaml --controller pid_controller
+  pfdeepo init robot.yaml --controller pid_controller --command /effort_controller/commands
   pfdeepo init robot.yaml --urdf robot.urdf --joints elbow \\
       --command /effort_controller/commands --p 10 --d 1
-  pfdeepo init arm.yaml --command /arm_controller/commands --p 40,15 --d 4,1
 
-Without --urdf it asks the running robot, and sends it no command. It never overwrites a file."""
+The first sends references to your controller, which never stops holding the robot. The second
+takes the robot from it, and hands it back. The third needs no running robot.
+It sends no command, and never overwrites a file."""
 
 _DEFAULT_RATE = 100.0  # that of ros2_control's controller manager
 _HIGHEST_RATE = 250.0  # of those chosen for a running robot
@@ -32,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
     add("file", type=Path, help="the new parameter file")
+    add("--controller", type=_topic, metavar="NAME", help="the one that holds the robot now")
     add("--urdf", type=Path, metavar="FILE", help="(default: ask the running robot)")
     add("--joints", nargs="+", default=[], metavar="NAME", help="in the controller's order")
     add("--command", type=_topic, metavar="TOPIC", help="a forward controller's ~/commands")
@@ -77,6 +86,10 @@ class _Found(NamedTuple):
     """Where the joints are, if the robot is running."""
     confirmed: bool = False
     """Whether the controller itself listed these joints."""
+    command: str = ""
+    route: Route | None = None
+    description: str = ""
+    """The running robot's URDF."""
 
 
 def run(args: argparse.Namespace) -> int:
@@ -88,25 +101,41 @@ def run(args: argparse.Namespace) -> int:
     for new in (path, checkpoint):  # an old checkpoint would take the place of the first law
         common.check_output(new, new=True)
     names = _items(args.joints)
-    found = _read(args, names) if args.urdf else _ask(args, names)
-    interface = robot.choose_interface(found.joints, args.command, found.interface)
+    found = _read(args, names) if args.urdf and not args.controller else _ask(args, names)
+    route, interface = found.route, found.interface
+    # A pid_controller's references need not be among the hardware's interfaces.
+    if not (route and route.target.kind == PID and interface in robot.INTERFACES):
+        interface = robot.choose_interface(found.joints, found.command, interface)
+    assert interface
 
     axes = []
-    for joint, wishes in zip(found.joints, _wishes(args, names, found.joints), strict=True):
+    for joint, wishes in zip(found.joints, _wishes(args, names, found), strict=True):
         has_velocity = joint.name in found.with_velocity and not args.positions
         axes.append(robot.Axis.of(joint, interface, wishes, has_velocity))
     rate = found.rate if args.rate is None else args.rate
-    urdf = str(args.urdf.absolute()) if args.urdf else ""
-    text = robot.starter_file(axes, interface, args.state, args.command, rate, checkpoint, urdf)
+    urdf = args.urdf.absolute() if args.urdf else path.with_suffix(".description.urdf")
+    text = robot.starter_file(
+        axes, interface, args.state, found.command, rate, checkpoint, str(urdf), route
+    )
+    saved = urdf.is_file() and urdf.read_bytes() == found.description.encode()
+    if found.description and not saved:
+        common.check_output(urdf, new=True)
+        common.create(urdf, found.description)
     common.create(path, text)
 
     order = ", ".join(axis.name for axis in axes)
     print(f"wrote {args.file}: {interface} commands for {order}, at {rate:g} Hz")
+    if route and route.fallback:
+        print(f"The node takes the robot from {route.fallback.name}, and hands it back.")
+    elif route:
+        print(f"{route.target.name} stays active, and the node publishes on {found.command}.")
+    if interface != "position":
+        common.note(_warning(interface, bool(route and route.fallback)))
     if not found.confirmed:
         common.note(f"check that the controller behind {args.command} lists just: {order}")
     for axis in axes:
         if axis.name in found.positions and (breach := axis.outside(found.positions[axis.name])):
-            common.note(f"{breach}; move it inside before you start")
+            common.note(f"{breach}; it stays there, and nothing is learned until it is inside")
     for note in dict.fromkeys(note for axis in axes for note in axis.notes):
         common.note(note)
     if axes[0].wishes.setpoint is not None:
@@ -121,15 +150,29 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _warning(interface: str, handed_back: bool) -> str:
+    if interface == "velocity":
+        return "if the node is killed, its last velocity stays on, and the robot keeps moving"
+    fate = "a constant effort stays on, and an arm can fly into its end stops"
+    if handed_back:
+        return f"if the node is killed, {fate}"
+    return (
+        f"once the node stops, even by Ctrl-C, {fate}. To have it hand the robot back, name the "
+        "controller that holds it now: with --controller, or as fallback_controller in the file"
+    )
+
+
 def _read(args: argparse.Namespace, names: list[str]) -> _Found:
     joints = robot.choose_joints(robot.read_urdf(args.urdf), names)
     if not args.command:
-        raise ValueError("name the topic, as in --command /effort_controller/commands")
+        raise ValueError(
+            "name the topic, as in --command /effort_controller/commands, or give --controller"
+        )
     for joint in joints:
         if joint.states and "position" not in joint.states:
             raise ValueError(f"the URDF gives '{joint.name}' no position state_interface")
     with_velocity = {j.name for j in joints if "velocity" in j.states or not j.states}
-    return _Found(joints, args.interface, with_velocity, _DEFAULT_RATE, {})
+    return _Found(joints, args.interface, with_velocity, _DEFAULT_RATE, {}, command=args.command)
 
 
 def _ask(args: argparse.Namespace, names: list[str]) -> _Found:
@@ -137,21 +180,47 @@ def _ask(args: argparse.Namespace, names: list[str]) -> _Found:
     from pfdeepo_ros.nodes.survey import surveying
 
     with surveying(_number("timeout", args.timeout, above=0)) as survey:
-        described = robot.parse_urdf(survey.description(args.description), args.description)
+        text = "" if args.urdf else survey.description(args.description)
+        described = (
+            robot.read_urdf(args.urdf) if args.urdf else robot.parse_urdf(text, args.description)
+        )
         if names:
             robot.choose_joints(described, names)
-        theirs, interface = survey.receiver(args.command)
+        command, route = args.command, None
+        if args.controller:
+            command, route = _route(survey, args.controller, command, described)
+            theirs, interface = route.target.joints, route.interface
+        else:
+            theirs, interface = survey.receiver(command)
         if theirs and names and set(theirs) != set(names):
             raise ValueError(
-                f"each message on {args.command} commands {', '.join(theirs)}; "
+                f"each message on {command} commands {', '.join(theirs)}; "
                 f"name just those, or start a controller for {', '.join(names)}"
             )
         if interface and args.interface not in (None, interface):
-            raise ValueError(f"{args.command} takes {interface} commands, not {args.interface}")
+            raise ValueError(f"{command} takes {interface} commands, not {args.interface}")
         joints = robot.choose_joints(described, theirs or names)
         positions, with_velocity, rate = survey.readings(args.state, theirs or names)
     interface = interface or args.interface
-    return _Found(joints, interface, with_velocity, _share_of(rate), positions, bool(theirs))
+    rate = _share_of(rate)
+    return _Found(
+        joints, interface, with_velocity, rate, positions, bool(theirs), command, route, text
+    )
+
+
+def _route(
+    survey: "Survey", controller: str, command: str | None, joints: dict[str, robot.Joint]
+) -> tuple[str, Route]:
+    """Return the topic to command, and the controllers with their gains."""
+    namespace, _, name = controller.rpartition("/")
+    commanded = command and command.rpartition("/")[0].removeprefix(f"{namespace}/")
+    route = choose_route(survey.controllers(namespace), name, commanded)
+    topic = f"{namespace}/{route.topic}"
+    if command not in (None, topic):
+        raise ValueError(f"{route.target.name} listens to {topic}, not to {command}")
+    if pid := route.position_loop:
+        route = route.with_gains(survey.gains(f"{namespace}/{pid.name}", pid.joints), joints)
+    return topic, route
 
 
 def _share_of(measured: float) -> float:
@@ -161,12 +230,11 @@ def _share_of(measured: float) -> float:
     return rate / math.ceil(rate / _HIGHEST_RATE)
 
 
-def _wishes(
-    args: argparse.Namespace, names: list[str], joints: list[robot.Joint]
-) -> list[robot.Wishes]:
+def _wishes(args: argparse.Namespace, names: list[str], found: _Found) -> list[robot.Wishes]:
     """The numbers come in the order of --joints, which need not be the controller's."""
-    names = names or [joint.name for joint in joints]
-    wishes: dict[str, dict[str, float]] = {name: {} for name in names}
+    names = names or [joint.name for joint in found.joints]
+    theirs = found.route.gains if found.route and found.interface != "position" else {}
+    wishes = {name: dict(theirs.get(name, {})) for name in names}
     for key in (field.name for field in fields(robot.Wishes)):
         option, texts = key.replace("_", "-"), _items(getattr(args, key))
         if len(texts) not in (0, 1, len(names)):
@@ -176,7 +244,7 @@ def _wishes(
             )
         for name, text in zip(names, texts * len(names), strict=False):
             wishes[name][key] = _number(option, text, 0 if key in _POSITIVE else -math.inf)
-    return [robot.Wishes(**wishes[joint.name]) for joint in joints]
+    return [robot.Wishes(**wishes[joint.name]) for joint in found.joints]
 
 
 def _items(words: list[str]) -> list[str]:
@@ -192,5 +260,5 @@ def _number(option: str, value: object, above: float) -> float:
 
 def _topic(text: str) -> str:
     if not re.fullmatch(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", text, re.ASCII):
-        raise argparse.ArgumentTypeError(f"'{text}' is not the name of a topic")
+        raise argparse.ArgumentTypeError(f"'{text}' is not a ROS name")
     return "/" + text.lstrip("/")

@@ -38,8 +38,8 @@ class Store:
             saved.require_same_loop(self._snapshot(), self.path)
             memory = saved.memory
             if memory.learned or memory.out_of_bounds or not loop.settings.initial_data:
-                loop.chain.period = saved.period or loop.chain.period
-                loop.controller.start_over(1 / loop.chain.period)
+                if saved.period and saved.period != loop.chain.period:
+                    loop.retime(saved.period)
                 loop.controller.restore(memory)
                 gain = "its gain" if memory.learned else "initial_gain"
                 return f"resumed from {self.path} with {memory.data.count:.0f} samples and {gain}"

@@ -103,6 +103,10 @@ class Health:
             "error_norm": f"{status.error_norm:.4g}",
             "shaken": f"{status.shaken:.4g}",
             "tracking": str(status.tracking).lower(),
+            "proven": str(status.proven).lower(),
+            "load_model": str(status.load is not None).lower(),
+            "load_explained": _text(np.round(status.load_explained + 0 * status.trim_command, 3)),
+            "notice": status.notice,
             "disk_margin": f"{margins.disk:.3g}",
             "gain_margin": f"{margins.gain:.3g}",
             "lower_gain_margin": f"{margins.lower_gain:.3g}",
@@ -120,10 +124,10 @@ class Health:
         if reason is Reason.STARTED_OUTSIDE and (places := self._loop.settings.breaches(setpoint)):
             text = (
                 f"{places}: it is held there, and nothing is learned; move it inside with a "
-                "setpoint, or widen x_min and x_max, and then call ~/resume"
+                "setpoint, or widen x_min and x_max"
             )
         if reason is Reason.FAULT:
-            text = f"{text} ({status.event})"
+            text = f"{status.event}; the law stays, and learning waits for ~/resume"
         level = Level.WARN if reason.needs_attention else Level.OK
         found = [(Level.ERROR if reason in _ERRORS else level, text)]
         if norm(scaled := status.trim_state / status.state_scale) > status.gamma:

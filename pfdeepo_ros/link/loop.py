@@ -63,7 +63,7 @@ class ControlLoop:
         self.engaged = True
         """False while another controller has the robot: states are read, and nothing is sent."""
         self.invalid = self.refused = self.ticks = 0
-        self._period, self._wall = 1 / s.rate, WallClock()
+        self._rate, self._period, self._wall = s.rate, 1 / s.rate, WallClock()
         self._angles = np.flatnonzero([field.wrapped for field in s.state_paths])
         self._home = s.setpoint
         """The setpoint that the user set, as against a topic's."""
@@ -76,10 +76,10 @@ class ControlLoop:
 
     @property
     def settings(self) -> NodeSettings:
-        """The settings in force."""
+        """The settings in force, with the rate that was asked for."""
         settings = self.controller.settings
         assert isinstance(settings, NodeSettings)
-        return settings
+        return settings if settings.rate == self._rate else settings.retimed(self._rate)
 
     @property
     def has_states(self) -> bool:
@@ -107,6 +107,11 @@ class ControlLoop:
     def stand_by(self) -> None:
         """Send nothing until `engaged` is set again."""
         self.engaged, self.mode, self.fault, self.stranded = False, None, "", ""
+
+    def retime(self, period: float) -> None:
+        """Start over on the first law, made for the period at which the states really come."""
+        self.chain.period = period
+        self.controller.start_over(1 / period)
 
     def update(self, **changes: Any) -> None:
         """Change live settings, all or none."""
@@ -153,6 +158,8 @@ class ControlLoop:
             return None
         if sample is None:
             return None
+        if self.fault and now - self._heard > self.settings.timeout + _SHORT_GAP:
+            self._retake(sample.x)
         self._heard, self._seen, self.silence = now, now, ""
         if not self.engaged or (self.settings.trigger == "timer" and not self._is_due(sample)):
             return None
@@ -194,7 +201,7 @@ class ControlLoop:
             self.chain.cut()
             self.controller.unheard()
         if self.chain.period != period:
-            self.controller.start_over(1 / self.chain.period)
+            self.retime(self.chain.period)
         if transition is not None:
             self.controller.learn(*transition)
 
@@ -206,8 +213,7 @@ class ControlLoop:
         gap = now - self._heard
         # In lockstep any command starts the plant, so there is none before its first state.
         if self.engaged and gap > s.timeout and (s.trigger != "lockstep" or self.ticks):
-            fault = f"no valid state for {s.state_timeout:g} s: {self.assembler.cause()}"
-            return self.stop(fault, short=gap < s.timeout + _SHORT_GAP)
+            return self.stop(f"no valid state for {s.state_timeout:g} s: {self.assembler.cause()}")
         if gap > s.patience:
             self.silence = f"no valid state: {self.assembler.cause()}"
         if not self.engaged or self._last is None or s.trigger == "lockstep":
@@ -224,8 +230,8 @@ class ControlLoop:
             self.chain.doubt()
         return u
 
-    def stop(self, fault: str = "", short: bool = False) -> Array | None:
-        """Return the safe command, and note that it is in force. A `short` gap keeps the setpoint.
+    def stop(self, fault: str = "") -> Array | None:
+        """Return the safe command, and note that it is in force.
 
         There is none while it would hold the robot at a place that no state has told yet.
         """
@@ -233,14 +239,19 @@ class ControlLoop:
         u = None if unknown and self._answered is None else self.controller.safe_command
         self.mode = self.mode if u is None else Mode.SAFE
         self.fault, self.silence = fault, ""
-        if short and self._last is not None and u is not None:
-            self._last = self._last._replace(u=u)
-            self.chain.cut()
-        elif not (short and self._last is None):  # a takeover's command waits for the first state
+        if not fault:
             self._pause()
+        elif self._last is not None and u is not None:  # a gap is no new start
+            self._last = self._last._replace(u=u)
         if u is not None:
             self.controller.coast(u)
         return u
+
+    def _retake(self, x: Array) -> None:
+        """After a long gap, let `current` hold the robot where it has got to."""
+        if says(self._home, CURRENT) and self._last is not None:
+            if self._to_hold(x).tolist() != self.controller.setpoint.tolist():
+                self._pause()
 
     def _to_hold(self, x: Array) -> Array:
         """Return the state that `current` stands for: the robot where it is, but not moving."""

@@ -151,6 +151,8 @@ class ControllerNode(LifecycleNode):
         self._configured, self._tuning.apply = True, self._apply
         qos.warn_of_unused(self, self._ports.topics)
         self.get_logger().info(origin)
+        if notice := self._loop.controller.status.notice:
+            self.get_logger().warning(notice)
 
     def _start_clock(self) -> None:
         s = self._settings

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from pfdeepo_ros.data.robot.urdf import Joint
 from pfdeepo_ros.link.controllers import FORWARD, PID, TRAJECTORY, Loaded, interface_of, joint_of
 
 
@@ -13,6 +14,10 @@ class Route(NamedTuple):
     """It gets the commands."""
     fallback: Loaded | None
     """It has the robot before and after, unless the target keeps it throughout."""
+    gains: Mapping[str, Mapping[str, float]] = {}
+    """The p, i and d of `position_loop`, by joint."""
+    saturation: Mapping[str, float] = {}
+    """If the target is a PID on efforts: the error at which it asks for a joint's limit."""
 
     @property
     def topic(self) -> str:
@@ -23,6 +28,29 @@ class Route(NamedTuple):
     def interface(self) -> str:
         """What the commands are."""
         return interface_of(self.target.inputs[0])
+
+    @property
+    def position_loop(self) -> Loaded | None:
+        """The user's PID on the positions, which is either commanded or replaced."""
+        target, holder = self.target, self.fallback
+        if self.interface == "position":
+            return target if target.kind == PID else None
+        if not holder or set(holder.outputs) != set(target.inputs):
+            return None
+        on_positions = holder.kind == PID and interface_of(holder.inputs[0]) == "position"
+        return holder if on_positions or holder.kind == TRAJECTORY else None
+
+    def with_gains(
+        self, gains: Mapping[str, Mapping[str, float]], joints: Mapping[str, Joint]
+    ) -> "Route":
+        """Return it with the gains of `position_loop`."""
+        saturation = {
+            name: joints[name].limits["effort"].high / terms["p"]
+            for name, terms in gains.items()
+            if self.target.kind == PID and f"{name}/effort" in self.target.outputs
+            if name in joints and terms["p"] > 0
+        }
+        return self._replace(gains=gains, saturation=saturation)
 
 
 def choose_route(loaded: Mapping[str, Loaded], name: str, commanded: str | None = None) -> Route:

@@ -9,11 +9,10 @@ import yaml
 
 from pfdeepo_ros.core.settings.definition import AUTO, CURRENT, STEADY
 from pfdeepo_ros.data.robot.axis import MARGIN, Axis
+from pfdeepo_ros.data.robot.route import Route
+from pfdeepo_ros.link.controllers import ARRAY, NAMED, PID
 from pfdeepo_ros.link.fields import Field, entry
 from pfdeepo_ros.link.wiring import NodeSettings
-
-COMMAND_TYPE = "std_msgs/msg/Float64MultiArray"
-"""What ros2_control's forward controllers take."""
 
 _TOLERANCE = 0.03, 0.02
 """The position error that is worth a full command: in rad or m, and as a share of the range."""
@@ -23,6 +22,8 @@ _REACH = 3.5
 """The tolerances by which the excitation may move a joint."""
 _POSITION_GAIN = 2.0
 """A position command may leave its setpoint by this many tolerances."""
+_PID_GAIN = 10.0
+"""The same for the reference of a PID on efforts, which is softer than a servo."""
 _DISK_MARGIN = 0.6
 """The floor. With joints, the design aims at half as much again."""
 _WIDTH = 100
@@ -40,14 +41,15 @@ def starter_file(
     rate: float,
     checkpoint: Path,
     urdf: str = "",
+    route: Route | None = None,
 ) -> str:
     """Return the file's text. The node accepts it, or this raises ValueError."""
     names = [axis.name for axis in axes]
     reach = [_REACH * _tolerance(axis) for axis in axes] + [math.inf for a in axes if a.velocity]
     sections = [
-        *_signals(axes, interface, state, command, rate),
+        *_signals(axes, interface, state, command, rate, route),
         _limits(axes),
-        _weights(axes, interface),
+        _weights(axes, interface, route),
         _first_law(axes, interface),
         *_operating_point(axes, interface),
         (
@@ -70,22 +72,30 @@ def starter_file(
 
 
 def _signals(
-    axes: Sequence[Axis], interface: str, state: str, command: str, rate: float
+    axes: Sequence[Axis], interface: str, state: str, command: str, rate: float, route: Route | None
 ) -> list[Section]:
     fields = []
     for axis in axes:
         path = _path(state, "position", axis.name)
         fields.append(path if axis.position.is_known else f"wrap({path})")
     fields += [_path(state, "velocity", axis.name) for axis in axes if axis.velocity]
-    commands = [f"{command}:data[{k}]" for k in range(len(axes))]
-    return [
+    commands, kind = [f"{command}:data[{k}]" for k in range(len(axes))], ARRAY
+    if route and route.target.kind == PID:
+        commands, kind = [_path(command, "values", axis.name) for axis in axes], NAMED
+    sections: list[Section] = [
         ("The rate in Hz, which should divide that of the joint states.", {"rate": rate}),
         ("The state. Every list of states below is in this order.", {"state_fields": fields}),
         (
             f"One {interface} per joint. The controller must list just these, in this order.",
-            {"command_fields": commands, "command_type": COMMAND_TYPE},
+            {"command_fields": commands, "command_type": kind},
         ),
     ]
+    if route and route.fallback:
+        comment = (
+            "The node takes the robot from this controller, and hands it back when it lets go."
+        )
+        sections.append((comment, {"fallback_controller": route.fallback.name}))
+    return sections
 
 
 def _path(topic: str, quantity: str, joint: str) -> str:
@@ -111,12 +121,17 @@ def _tolerance(axis: Axis) -> float:
     return axis.wishes.tolerance or min(most, share * (axis.position.high - axis.position.low))
 
 
-def _weights(axes: Sequence[Axis], interface: str) -> Section:
+def _weights(axes: Sequence[Axis], interface: str, route: Route | None) -> Section:
     errors = [_tolerance(axis) for axis in axes]
     speeds = [_BANDWIDTH * _tolerance(axis) for axis in axes if axis.velocity]
     commands = [max(map(abs, axis.command)) for axis in axes]
     if interface == "position":
-        commands = [_POSITION_GAIN * error for error in errors]
+        commands = [
+            min(_PID_GAIN * error, route.saturation[axis.name])
+            if route and axis.name in route.saturation
+            else _POSITION_GAIN * error
+            for axis, error in zip(axes, errors, strict=True)
+        ]
     if (least := min(errors + speeds + commands)) < _SMALLEST:
         raise ValueError(f"a limit or tolerance of {least:g} is too small to weigh; check its unit")
     q, r = ([float(f"{size**-2:.3g}") for size in sizes] for sizes in (errors + speeds, commands))
@@ -159,7 +174,7 @@ def _operating_point(axes: Sequence[Axis], interface: str) -> list[Section]:
         if position is not None and (breach := axis.outside(position)):
             raise ValueError(f"the setpoint of {breach}")
     values: dict[str, Any] = {"setpoint": CURRENT}
-    comment = "It holds the state that it meets at activation, which must be inside the fence."
+    comment = "It holds the robot where it finds it."
     if None not in held:
         values = {"setpoint": held + [0.0 for axis in axes if axis.velocity]}
         comment = "The joints go here at activation."
