@@ -31,6 +31,7 @@ It sends no command, and never overwrites a file."""
 
 _DEFAULT_RATE = 100.0  # that of ros2_control's controller manager
 _HIGHEST_RATE = 250.0  # of those chosen for a running robot
+_REFERENCE_RATE = 125.0  # where the robot's own loop is the fast one, a slower node is late less
 _POSITIVE = ("max_velocity", "max_effort", "tolerance")
 
 
@@ -202,7 +203,7 @@ def _ask(args: argparse.Namespace, names: list[str]) -> _Found:
         joints = robot.choose_joints(described, theirs or names)
         positions, with_velocity, rate = survey.readings(args.state, theirs or names)
     interface = interface or args.interface
-    rate = _share_of(rate)
+    rate = _share_of(rate, _REFERENCE_RATE if route and interface == "position" else _HIGHEST_RATE)
     return _Found(
         joints, interface, with_velocity, rate, positions, bool(theirs), command, route, text
     )
@@ -223,11 +224,11 @@ def _route(
     return topic, route
 
 
-def _share_of(measured: float) -> float:
+def _share_of(measured: float, highest: float) -> float:
     """Return a control rate that divides the round number behind a measured one."""
     rounded = (float(f"{measured:.{digits}g}") for digits in (1, 2, 3))
     rate = next(rate for rate in rounded if math.isclose(rate, measured, rel_tol=0.02))
-    return rate / math.ceil(rate / _HIGHEST_RATE)
+    return rate / math.ceil(rate / highest)
 
 
 def _wishes(args: argparse.Namespace, names: list[str], found: _Found) -> list[robot.Wishes]:

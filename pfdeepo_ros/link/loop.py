@@ -249,9 +249,9 @@ class ControlLoop:
 
     def _retake(self, x: Array) -> None:
         """After a long gap, let `current` hold the robot where it has got to."""
-        if says(self._home, CURRENT) and self._last is not None:
-            if self._to_hold(x).tolist() != self.controller.setpoint.tolist():
-                self._pause()
+        moved = self._to_hold(x).tolist() != self.controller.setpoint.tolist()
+        if moved and says(self._home, CURRENT) and self._last is not None:
+            self._pause()
 
     def _to_hold(self, x: Array) -> Array:
         """Return the state that `current` stands for: the robot where it is, but not moving."""

@@ -168,7 +168,9 @@ class Telemetry:
 
 
 def _phase_line(status: Status) -> str:
-    if not status.settings.learning and status.phase not in (Phase.FALLBACK, Phase.STOP):
+    if status.phase in (Phase.FALLBACK, Phase.STOP):
+        return f"phase: {status.phase}; {status.reason}"
+    if not status.settings.learning:
         law = "learned" if status.law.learned else "first"
         return f"learning is frozen, on the {law} law; ~/resume lets it learn"
     return f"phase: {status.phase}" + f", with a history of {status.history}" * bool(status.history)
