@@ -66,7 +66,7 @@ class Table:
         ]
 
     def refer(self, controller, values):
-        self.references.append(values)
+        self.references.append([None if math.isnan(value) else value for value in values])
 
 
 def started(table, paths, fallback="", ready=True):
@@ -92,7 +92,7 @@ def test_a_pid_controller_is_commanded_from_the_reference_that_it_has():
     [
         (ON_EFFORT, {"pid"}, {"effort"}, [7, 3], [[0.75, 0.25]]),
         (ON_EFFORT, {"moves"}, {"effort"}, [6, 2], []),
-        (ON_PID, {"chained", "pid"}, {"pid"}, [1.5, 2.5], []),
+        (ON_PID, {"chained", "pid"}, {"pid"}, [1.5, 2.5], [[None, None]]),
     ],
 )
 def test_the_way_there_and_back(paths, before, during, held, references):
@@ -145,6 +145,13 @@ def test_the_users_own_switch_stands_but_a_robot_that_nobody_holds_is_handed_bac
         handover.step()
         handover.step()
         assert (handover.grant, table.active) == (None, afterwards)
+
+
+def test_no_reference_is_left_in_a_pid_controller_that_was_stopped():
+    handover = started(table := Table("pid"), ON_PID)
+    table.active = {"servo"}
+    handover.step()
+    assert (handover.grant, table.references) == (None, [[None, None]])
 
 
 def test_a_refused_takeover_leaves_the_robot_where_it_was():

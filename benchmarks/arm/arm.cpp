@@ -44,7 +44,11 @@ public:
     for (const auto & name : start) {
       for (size_t j = 0; j < 2; ++j) {
         if (name == interface(j, "position") || name == interface(j, "effort")) {
-          servo_[j] = name == interface(j, "position");
+          const bool servo = name == interface(j, "position");
+          if (servo != servo_[j]) {
+            command_[j] = servo ? q_[j] : torque_[j];
+          }
+          servo_[j] = servo;
         }
       }
     }

@@ -32,7 +32,7 @@ class Manager(Protocol):
         """Return fresh messages of its `~/controller_state`, at least one."""
 
     def refer(self, controller: Loaded, values: list[float]) -> None:
-        """Give a pid_controller a reference that stands still."""
+        """Give a pid_controller a reference that stands still. NaN is none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +132,11 @@ class Handover:
                 self._hand_back(loaded[self.fallback], list(targets.values()), cause)
             else:
                 self._revoke(cause)
+            for target in targets.values():
+                # It would keep a reference that came too late, and go there when it next obeys.
+                if target.kind == PID:
+                    self._manager.connect(target)
+                    self._manager.refer(target, [math.nan] * len(target.inputs))
             return self._step()
         if not self.ready:
             self._before = {}

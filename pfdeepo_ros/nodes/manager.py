@@ -114,7 +114,7 @@ class ManagerClient:
         return heard[1:]
 
     def refer(self, controller: Loaded, values: list[float]) -> None:
-        """Give a pid_controller a reference that stands still."""
+        """Give a pid_controller a reference that stands still. NaN is none."""
         message = message_class(NAMED)(
             dof_names=controller.joints, values=values, values_dot=[0.0] * len(values)
         )
