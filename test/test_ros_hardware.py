@@ -13,6 +13,7 @@ from std_msgs.msg import Float64MultiArray, String
 
 from pfdeepo_ros.cli.live import split_law
 from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.data.logs.recording import matrix_of
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
@@ -50,12 +51,14 @@ def test_the_flawed_joint_is_learned_and_a_demo_and_its_bag_show_that_law(
     assert gaps[0] in capsys.readouterr().out
 
 
-def test_a_runaway_brings_the_safe_command_until_it_is_resumed(ros):
+def test_a_runaway_brings_the_safe_command_until_it_is_resumed(ros, tmp_path):
     values = {
         "initial_gain": [2, 0.25],
         "learning": False,
         "excitation_std": 0,
         "safe_command": 0.01,
+        "checkpoint": str(saved := tmp_path / "joint.npz"),
+        "checkpoint_period": 0,
     }
     process = ros.start_from("pfdeepo", scenario="flawed_joint", **values)
     plant = ros.start_from("plant", scenario="flawed_joint", initial_state=[0.1, 0])
@@ -63,6 +66,9 @@ def test_a_runaway_brings_the_safe_command_until_it_is_resumed(ros):
     assert (status["phase"], status["mode"]) == ("stop", "safe")
     ros.expect([0.01])
     ros.wait(lambda: "phase: stop" in ros.log(process))
+    before, in_control, after = ros.log(process).partition("in control: commanding command")
+    assert (bool(in_control), "phase" in before, "phase: excite" in after) == (True, False, False)
+    assert ros.wait(lambda: saved.exists() and checkpoint.load(saved)).memory.out_of_bounds
 
     plant.terminate()
     ros.exit_code(plant)

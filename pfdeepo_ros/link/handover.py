@@ -97,6 +97,8 @@ class Handover:
             self.problem = self._step()
         except ValueError as error:
             self.problem = str(error)
+        except Exception as error:  # the next step must still be able to hand the robot back
+            self.problem = f"the handover failed with {type(error).__name__}: {error}"
 
     def _step(self) -> str:
         measured, leaving = dict(self._efforts), self._leaving
@@ -111,7 +113,7 @@ class Handover:
         if not self.fallback and not loaded.keys() & owners.values():
             if heard and self.ready and self.grant is None:
                 self.grant, self.obeyed = Grant(), True
-            return "" if heard else f"nothing listens to {', '.join(self._topics.values())}"
+            return ""
         if flaw := self._flaw(loaded, owners):
             if self.grant is not None:
                 self._revoke(flaw)

@@ -146,7 +146,7 @@ class ControllerNode(LifecycleNode):
             self._ports.close()
             raise
         self._telemetry = Telemetry(self, self._loop)
-        self._fallbacks = 0
+        self._rollbacks = 0, False
         self._saved = self._diagnosed = time.monotonic()
         self._configured, self._tuning.apply = True, self._apply
         qos.warn_of_unused(self, self._ports.topics)
@@ -256,9 +256,10 @@ class ControllerNode(LifecycleNode):
                 switcher.handover.give_back(cause)
                 switcher.wake()
         self._telemetry.publish_changes()
-        # A restart must not bring back a law that was just rolled back.
-        before, self._fallbacks = self._fallbacks, self._telemetry.fallbacks
-        if self._fallbacks > before:
+        # A restart must not bring back a law that the monitor or the fence has just removed.
+        before = self._rollbacks
+        self._rollbacks = self._telemetry.fallbacks, loop.controller.phase is Phase.FALLBACK
+        if self._rollbacks > before:
             self._store.save()
         if urgent:
             self._diagnose(urgent)
