@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose
 
 from pfdeepo_ros import Controller
 from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.data import robot
+from pfdeepo_ros.data.robot.route import Route
+from pfdeepo_ros.link.controllers import NAMED, Loaded
 from pfdeepo_ros.scenario import Scenario
 
 URDF = (Path(__file__).parent / "fixtures" / "arm.urdf").read_text()
@@ -181,3 +184,21 @@ def test_a_users_names_stay_text(init):
     (path, _) = init(f"--joints 2 {EFFORT} --p 1", urdf=URDF.replace('"elbow"', '"2"')).state_paths
     assert path.read(SimpleNamespace(name=["2", "1", "0"], position=[5, 6, 7])) == 5
     assert path.on("/js") == "/js:position['2']"
+
+
+@pytest.mark.parametrize(("p", "r"), [(1.0, 0.3**-2), (1000.0, (1000 / 20) ** 2)])
+def test_a_pid_controller_gets_named_references_that_are_weighed_by_its_gain(p, r, tmp_path):
+    joints = robot.parse_urdf(
+        """<robot><joint name="1e3" type="revolute">
+        <limit lower="-2" upper="2" effort="20" velocity="3"/></joint></robot>""",
+        "",
+    )
+    pid = Loaded("pid", "x/PidController", "active", ("1e3/effort",), ("1e3/position",))
+    route = Route(pid, Loaded("moves", "", "active")).with_gains({"1e3": {"p": p}}, joints)
+    axes = [robot.Axis.of(joints["1e3"], "position", robot.Wishes(), False)]
+    (path := tmp_path / "robot.yaml").write_text(
+        robot.starter_file(axes, "position", "/j", "/pid/reference", 100, Path("c"), route=route)
+    )
+    s = Scenario.load(str(path)).controller
+    assert (s.command_fields, s.command_type) == (("/pid/reference:values[1e3]",), NAMED)
+    assert (s.fallback_controller, s.r.item()) == ("moves", pytest.approx(r, rel=0.01))

@@ -6,6 +6,7 @@ import shlex
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import rclpy
 from probe import LATCHED
 from rcl_interfaces.srv import GetParameters
@@ -14,6 +15,9 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
 from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.export.joints import Joint
+from pfdeepo_ros.export.pid import Pid
+from pfdeepo_ros.export.pid_file import pid_file
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.scenario import Scenario
 
@@ -35,16 +39,28 @@ def forward_controller(ros, name, **parameters):
     return ros.listen(f"/{name}/commands", Float64MultiArray)
 
 
-def as_rclpy_reads(ros, path):
+def parameters_of(ros, name, path):
     node = rclpy.create_node(
-        "pfdeepo",
+        name,
         context=ros.node.context,
         cli_args=["--ros-args", "--params-file", str(path)],
         automatically_declare_parameters_from_overrides=True,
     )
     values = {name: p.value for name, p in node.get_parameters_by_prefix("").items()}
     node.destroy_node()
-    return NodeSettings.pick(values)
+    return values
+
+
+def as_rclpy_reads(ros, path):
+    return NodeSettings.pick(parameters_of(ros, "pfdeepo", path))
+
+
+def test_ros_reads_an_exported_pid_with_its_type_and_its_names(ros, tmp_path):
+    pid = Pid([Joint("1e3", "position", 0, None)], *np.ones((3, 1)))
+    (path := tmp_path / "pid.yaml").write_text(pid_file(pid, NodeSettings(1, 1), "effort"))
+    values = parameters_of(ros, "pid_controller", path)
+    assert (values["type"], values["dof_names"]) == ("pid_controller/PidController", ["1e3"])
+    assert (values["gains.1e3.antiwindup"], values["gains.1e3.u_clamp_max"]) == (True, math.inf)
 
 
 def test_the_running_robot_tells_all_but_the_pid(ros, tmp_path, capsys):

@@ -32,7 +32,7 @@ def pid_file(pid: Pid, s: NodeSettings, interface: str) -> str:
         "gains": {name: _gains(pid, s, k) for k, name in enumerate(names)},
     }
     lines = ["Written by `pfdeepo export`, for `ros2 run controller_manager spawner`."]
-    lines.append("A joint_state_broadcaster with no list of `joints` can block the switch to it.")
+    lines.append("A joint_state_broadcaster without `joints` and `interfaces` can block a switch.")
     lines.append(f"The gains were checked at {s.rate:g} Hz only.")
     if measured:
         lines.append("Give each reference its values_dot, or d may act on a difference instead.")

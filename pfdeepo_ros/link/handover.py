@@ -23,7 +23,7 @@ class Manager(Protocol):
         """Return the loaded controllers by name. Without a manager there are none."""
 
     def switch(self, activate: list[str], deactivate: list[str]) -> str:
-        """Ask for all of this in one cycle, and return the manager's comment."""
+        """Ask for all of this in one cycle, and return why it was refused, if it was."""
 
     def connect(self, controller: Loaded) -> None:
         """Connect to a controller's topics, so that no discovery delays a later handover."""
@@ -229,12 +229,14 @@ class Handover:
 
     def _switch(self, start: list[Loaded], stop: list[Loaded]) -> None:
         on, off = [c.name for c in start if not c.active], [c.name for c in stop]
-        comment = self._manager.switch(on, off) if on or off else ""
+        if not (refusal := self._manager.switch(on, off) if on or off else ""):
+            return
+        # A request is repeated if its answer is slow, and the repeat is refused.
         active = {name for name, found in self._manager.controllers().items() if found.active}
         if not active.issuperset(on) or active.intersection(off):
             raise _RefusedError(
                 f"the controller manager refused to switch to {', '.join(c.name for c in start)} "
-                f"({comment.strip() or 'see its log'})"
+                f"({refusal})"
             )
 
     def _revoke(self, cause: str) -> None:

@@ -71,12 +71,13 @@ class ManagerClient:
         }
 
     def switch(self, activate: list[str], deactivate: list[str]) -> str:
-        """Ask for all of this in one cycle, and return the manager's comment."""
+        """Ask for all of this in one cycle, and return why it was refused, if it was."""
         request = self._types.SwitchController.Request(
             activate_controllers=activate, deactivate_controllers=deactivate, activate_asap=True
         )
         request.strictness, request.timeout.sec = request.STRICT, 1
-        return str(getattr(self._ask(self._switcher, request), "message", ""))  # not on Humble
+        reply = self._ask(self._switcher, request)
+        return "" if reply.ok else getattr(reply, "message", "").strip() or "see its log"
 
     def connect(self, controller: Loaded) -> None:
         """Connect to a controller's topics, so that no discovery delays a later handover."""
