@@ -36,7 +36,8 @@ def disturb(arm: Arm, line: str, flood: list[Empty]) -> None:
     with running(["ros2", *line.split()], stdout=quiet, stderr=quiet) as process:
         arm.wait(lambda: process.poll() is not None or flood[50:] or time.monotonic() > deadline)
         process.kill()
-    arm.wait(lambda until=time.monotonic() + 0.1: time.monotonic() > until)
+    drained = time.monotonic() + 0.1
+    arm.wait(lambda: time.monotonic() > drained)
 
 
 def gaps(lines: list[str]) -> np.ndarray:
@@ -57,7 +58,7 @@ def gaps(lines: list[str]) -> np.ndarray:
 
 
 def main() -> None:
-    """Print the table. A process reads its profile once, so each transport needs a run of its own."""
+    """Print the table. A process reads its profile once, so each profile needs its own run."""
     count = int(sys.argv[1]) if sys.argv[1:] else 60
     variables = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
     profile = next(filter(None, map(os.environ.get, variables)), "none")
