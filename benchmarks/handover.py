@@ -54,9 +54,11 @@ class Run:
         return (self.arm.folder / "node.txt").read_text()
 
     def learn_until(self, phase: str) -> None:
-        """Let it learn, and wait for a phase."""
+        """Let it learn, and wait for a phase or a fallback."""
         ask(self.arm.executor, self._resume, Trigger.Request(), 30)
-        self.arm.wait(lambda: any(json.loads(m.data)["phase"] == phase for m in self._progress))
+        self.arm.wait(
+            lambda: {phase, "fallback"} & {json.loads(m.data)["phase"] for m in self._progress}
+        )
 
     def watch(self, since: float) -> np.ndarray:
         """Return the positions from a moment until some seconds from now."""
@@ -122,8 +124,8 @@ def node_on(arm: Arm, controller: str, options: list[str]) -> Iterator[Run]:
             yield Run(arm, node, since)
 
 
-def measure(route: str, event: str, folder: Path) -> tuple[float, bool]:
-    """Return the largest motion of any joint, and whether one met its end stop."""
+def measure(route: str, event: str, folder: Path) -> tuple[float, bool, bool]:
+    """Return the largest motion of any joint, and whether an end stop or a fallback came."""
     active, inactive, options = ROUTES[route]
     with (
         private_domain(),
@@ -131,9 +133,10 @@ def measure(route: str, event: str, folder: Path) -> tuple[float, bool]:
         node_on(arm, active[-1], options) as run,
     ):
         q = getattr(run, event)()
+        fell_back = "phase: fallback" in run.log
     moved = q - q[0]
     beyond = moved - np.clip(moved, 0, MOVE * (event == "gap"))
-    return float(np.abs(beyond).max()), bool(np.abs(q).max() >= END_STOP)
+    return float(np.abs(beyond).max()), bool(np.abs(q).max() >= END_STOP), fell_back
 
 
 def main() -> None:
@@ -145,7 +148,7 @@ def main() -> None:
     parser.add_argument("--events", nargs="+", choices=events, default=events)
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for each run's logs")
     args = parser.parse_args()
-    print_header("route", "event", "largest motion in rad, by run", "runs that met an end stop")
+    print_header("route", "event", "largest motion in rad, by run", "end stops", "fallbacks")
     with tempfile.TemporaryDirectory() as scratch:
         for route in args.routes:
             for event in args.events:
@@ -155,8 +158,8 @@ def main() -> None:
                         parents=True
                     )
                     results.append(measure(route, event, folder))
-                motions, stops = zip(*results, strict=True)
-                print_row([route, event, ", ".join(f"{m:.2g}" for m in motions), sum(stops)])
+                motions, *counts = zip(*results, strict=True)
+                print_row([route, event, ", ".join(f"{m:.2g}" for m in motions), *map(sum, counts)])
 
 
 if __name__ == "__main__":
