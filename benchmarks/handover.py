@@ -54,10 +54,12 @@ class Run:
         return (self.arm.folder / "node.txt").read_text()
 
     def learn_until(self, phase: str) -> None:
-        """Let it learn, and wait for a phase or a fallback."""
+        """Let it learn, and wait for a phase, or for the end of a learning that passes it by."""
         ask(self.arm.executor, self._resume, Trigger.Request(), 30)
         self.arm.wait(
-            lambda: {phase, "fallback"} & {json.loads(m.data)["phase"] for m in self._progress}
+            lambda: (
+                {phase, "run", "fallback"} & {json.loads(m.data)["phase"] for m in self._progress}
+            )
         )
 
     def watch(self, since: float) -> np.ndarray:
@@ -70,7 +72,7 @@ class Run:
         return self.watch(self.since)
 
     def ctrl_c(self) -> np.ndarray:
-        """At rest, on the learned law."""
+        """At rest, after learning."""
         self.learn_until("run")
         time.sleep(1)
         since = time.time()
@@ -79,7 +81,7 @@ class Run:
         return self.watch(since)
 
     def shaking(self) -> np.ndarray:
-        """From the first shake until the first learned law."""
+        """From the first shake to the end of the shaking."""
         since = time.time()
         self.learn_until("trial")
         return self.arm.positions(since)
