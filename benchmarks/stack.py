@@ -32,7 +32,7 @@ from pfdeepo_ros.nodes.services import ask
 
 SOURCE = Path(__file__).with_name("arm")
 JOINTS = ["shoulder", "elbow"]
-END_STOP = 2.0
+END_STOP = 1.99  # it stands at 2, and the arm may leave it again within a cycle
 PATIENCE = 60
 
 
