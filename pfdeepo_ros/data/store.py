@@ -14,14 +14,14 @@ from pfdeepo_ros.data.fit import fit
 from pfdeepo_ros.data.logs.bag import is_bag
 from pfdeepo_ros.data.logs.entry import read_log
 from pfdeepo_ros.data.logs.transitions import Log
-from pfdeepo_ros.link.supervisor import Supervisor
+from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.wiring import NodeSettings
 
 
 class Store:
     """Saves a loop's checkpoints on a thread of its own."""
 
-    def __init__(self, loop: Supervisor) -> None:
+    def __init__(self, loop: ControlLoop) -> None:
         self._loop = loop
         name = loop.settings.checkpoint
         self.path = Path(name).expanduser().absolute() if name else None
@@ -38,8 +38,9 @@ class Store:
             saved.require_same_loop(self._snapshot(), self.path)
             memory = saved.memory
             if memory.learned or memory.out_of_bounds or not loop.settings.initial_data:
+                if saved.period and saved.period != loop.chain.period:
+                    loop.retime(saved.period)
                 loop.controller.restore(memory)
-                loop.chain.period = saved.period or loop.chain.period
                 gain = "its gain" if memory.learned else "initial_gain"
                 return f"resumed from {self.path} with {memory.data.count:.0f} samples and {gain}"
         if loop.settings.initial_data:

@@ -17,7 +17,7 @@ _FOLLOWING = 1.0  # seconds after a change of the reference in which the robot m
 _UNEXPLAINED = 0.5  # of a position's squared motion: its velocity may be filtered, and late
 
 
-class Reference:
+class ReferenceReader:
     """Reads setpoints from `~/setpoint` and `reference_fields`. Each topic moves its own states."""
 
     def __init__(self, s: NodeSettings) -> None:
@@ -121,6 +121,10 @@ class Kinds:
         self._recent.append((measured, x))
         if len(self._recent) > _STRIDE:
             self._weigh()
+
+    def still(self, x: Array) -> Array:
+        """Return a state with its rates at 0."""
+        return np.where(self._rates, 0.0, x)
 
     def at_rest(self, setpoint: Array, home: Array) -> Array:
         """Return the setpoint with positions as they are, rates at 0, and all else at `home`."""
