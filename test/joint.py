@@ -8,7 +8,8 @@ from pfdeepo_ros import Controller, Settings
 
 RATE, INERTIA, DAMPING, STEP = 100, 0.05, 0.1, 2e-4
 URDF = """<robot name="r"><link name="base"/><link name="j"><inertial>
-<origin xyz="0.25 0 0"/><mass value="0.7"/><inertia ixx="0" iyy="0" izz="0" ixy="0" ixz="0" iyz="0"/>
+<origin xyz="0.25 0 0"/><mass value="0.7"/>
+<inertia ixx="0" iyy="0" izz="0" ixy="0" ixz="0" iyz="0"/>
 </inertial></link><joint name="j" type="continuous"><parent link="base"/><child link="j"/>
 <axis xyz="0 -1 0"/></joint></robot>"""
 SETTINGS = {

@@ -122,7 +122,7 @@ def test_the_certificate_is_the_h_infinity_norm_on_a_dense_grid(seed, wanted):
     assert certificate.margin(model, Loop.close(model, Law.static(K))) == pytest.approx(
         wanted, rel=0.01
     )
-    assert certificate.vouches(model, Loop.close(model, Law.static(K))) == (wanted > 1)
+    assert certificate.validates(model, Loop.close(model, Law.static(K))) == (wanted > 1)
 
 
 @pytest.mark.parametrize("size", [0.5, 1e6, 1e90, 1e300])

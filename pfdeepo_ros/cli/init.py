@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from pfdeepo_ros.cli import common
+from pfdeepo_ros.core import rigid_body
 from pfdeepo_ros.core.settings.parsing import number
 from pfdeepo_ros.data import robot
 from pfdeepo_ros.data.robot.route import Route, choose_route
@@ -115,8 +116,9 @@ def run(args: argparse.Namespace) -> int:
         axes.append(robot.Axis.of(joint, interface, wishes, has_velocity))
     rate = found.rate if args.rate is None else args.rate
     urdf = args.urdf.absolute() if args.urdf else path.with_suffix(".description.urdf")
+    usable = _has_torques(found.description or str(urdf), tuple(axis.name for axis in axes))
     text = robot.starter_file(
-        axes, interface, args.state, found.command, rate, checkpoint, str(urdf), route
+        axes, interface, args.state, found.command, rate, checkpoint, str(urdf) * usable, route
     )
     saved = urdf.is_file() and urdf.read_bytes() == found.description.encode()
     if found.description and not saved:
@@ -161,6 +163,17 @@ def _warning(interface: str, handed_back: bool) -> str:
         f"once the node stops, even by Ctrl-C, {fate}. To have it hand the robot back, name the "
         "controller that holds it now: with --controller, or as fallback_controller in the file"
     )
+
+
+def _has_torques(urdf: str, joints: tuple[str, ...]) -> bool:
+    """Tell whether the node would accept the URDF, and say what the load model will lack."""
+    try:
+        if rigid_body.RigidBody.of(urdf, joints) is None:
+            common.note(rigid_body.MISSING)
+    except ValueError as error:
+        common.note(str(error))
+        return False
+    return True
 
 
 def _read(args: argparse.Namespace, names: list[str]) -> _Found:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design import feedforward, search, trim
-from pfdeepo_ros.core.design.certificate import vouches
+from pfdeepo_ros.core.design.certificate import validates
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.design.outlook import Answer, Outlook, answer, outlook
 from pfdeepo_ros.core.design.tuner import Tuner
@@ -140,17 +140,17 @@ class Learner:
         s: Settings,
         law: Law,
         estimator: Estimator,
-        vouched: bool = False,
+        validated: bool = False,
         load_data: LoadData | None = None,
     ) -> None:
         self._settings, self._estimator, self._tuner = s, estimator, Tuner(s, law)
-        self._vouched, self._accepted = vouched, True
+        self._validated, self._accepted = validated, True
         """Whether a law has passed on these very data, and whether the last sample entered them."""
         positions = positions_of(s)
         self._loads = None if positions is None else LoadEstimator(s, positions, load_data)
         self._frame = np.zeros(s.n_inputs + s.n_states)
         self._unreached: int | None = None
-        self._gathered, self._offset = vouched, False
+        self._gathered, self._offset = validated, False
         self._looked = self._compared = 0.0
         self._stepped: Model | None = None
         self._steps = self._answered = 0
@@ -200,11 +200,11 @@ class Learner:
             tuner.configure(s)
         if request.law is not tuner.law:
             tuner.follow(request.law)
-        failed = request.r_multiplier > tuner.least_caution
+        failed = request.r_multiplier > tuner.least_multiplier
         if tasks and Task.RETRY in tasks and (failed or estimator.has_history_aside):
             estimator.reopen()
-        if request.r_multiplier != tuner.least_caution:
-            tuner.caution = tuner.least_caution = request.r_multiplier
+        if request.r_multiplier != tuner.least_multiplier:
+            tuner.multiplier = tuner.least_multiplier = request.r_multiplier
         self._offset = not s.safeguard and any(part.any() for part in request.anchor)
         starts, changes, order = estimator.starts, estimator.changes, estimator.order
         if tasks and Task.FORGET in tasks:
@@ -214,27 +214,27 @@ class Learner:
         restarted = estimator.starts != starts
         self._notice_history(order)
         if restarted or (tasks and Task.DOUBT in tasks):
-            self._vouched = self._gathered = False
+            self._validated = self._gathered = False
 
-        stuck, tuner.notable, tuner.outdone = self._stuck(), False, False
+        stuck, tuner.notable, tuner.rejected = self._stuck(), False, False
         passed = not stuck and refuge is None and self._design(request, tasks)
         checked = bool(tasks) and not stuck and self._check(request, tasks)
-        asked = checked or (tasks and self._vouched and Task.TRIM in tasks)
+        asked = checked or (tasks and self._validated and Task.TRIM in tasks)
         # A gain may pass on the first few samples after a change, but a trim outlives its law.
-        due = (passed and self._vouched) or (asked and tuner.reason is Reason.LEARNING)
-        new_history, rejected = bool(estimator.order and not order), tuner.outdone
+        due = (passed and self._validated) or (asked and tuner.reason is Reason.LEARNING)
+        new_history, rejected = bool(estimator.order and not order), tuner.rejected
         if new_history and request.law.learned and tuner.law is request.law:
             rejected |= not self._is_stable(request.law)
         view = None
         if tuner.notable or checked or (tasks and Task.OUTLOOK in tasks):
             view = outlook(self._model(), tuner.law, s)
-        plans = request.plans and self._vouched and tuner.law.learned
+        plans = request.plans and self._validated and tuner.law.learned
         return Result(
             request,
             tuner.law,
             self._trim(request, bool(due), new_history) if due or new_history else request.trim,
             load,
-            tuner.caution,
+            tuner.multiplier,
             view,
             tuner.notable and self._is_stable(request.law),
             self.plan(tuner.law, s) if plans and (tuner.notable or Task.PLAN in tasks) else None,
@@ -243,7 +243,7 @@ class Learner:
             restarted,
             estimator.changes != changes,
             rejected,
-            self._vouched,
+            self._validated,
             estimator.order if estimator.survey else None,
             stuck or self._stuck(),
         )
@@ -264,7 +264,7 @@ class Learner:
             new_pose=request.new_pose or self._unreached is not None,
             first_model=request.phase is EXCITE and not (request.law.learned or estimator.starts),
             converged=self._tuner.settled and s.forgetting == 1,
-            validated=self._vouched,
+            validated=self._validated,
         )
         for transition, (start, end), _ in samples:
             if self._loads is not None:
@@ -285,10 +285,10 @@ class Learner:
     def _refuge(self, law: Law) -> Law | None:
         """That is the user's law if it is stable with the new input gain, or this one weakened."""
         gain = self._estimator.cusum.input_gain(self._estimator.model)
-        if gain < th.OUTDONE or self._is_stable(law.weakened(1 / (th.OUTDONE * gain))):
+        if gain < th.CLEARLY or self._is_stable(law.weakened(1 / (th.CLEARLY * gain))):
             return None
         first = Law.first(self._settings)
-        bears = self._is_stable(first.weakened(1 / (th.OUTDONE * gain)))
+        bears = self._is_stable(first.weakened(1 / (th.CLEARLY * gain)))
         return first if bears else law.weakened(gain)
 
     def _trim(self, request: Request, due: bool, new_history: bool) -> Target:
@@ -315,22 +315,22 @@ class Learner:
         self._notice_history(order)
         share = math.inf if Task.SOLVE in tasks else 1.0
         passed = not self._stuck() and self._tuner.solve(self._model(), share)
-        self._vouched |= passed
+        self._validated |= passed
         return passed
 
     def _notice_history(self, old_order: int) -> None:
         """Once a history shows, what passed without it counts no more. Any review may show one."""
         if self._estimator.order and not old_order:
-            self._vouched = self._gathered = False
+            self._validated = self._gathered = False
 
     def _descend(self, request: Request) -> bool:
         estimator, tuner, exciting = self._estimator, self._tuner, request.phase is EXCITE
         if not self._steps or estimator.model is self._stepped:
             return False
         self._stepped, steps, self._steps = estimator.model, self._steps, 0
-        self._gathered = gathered = self._vouched or self._has_gathered(request)
+        self._gathered = gathered = self._validated or self._has_gathered(request)
         if exciting and not self._settings.safeguard:
-            self._vouched = gathered
+            self._validated = gathered
             return False
         model = self._model()
         if request.phase is Phase.FALLBACK or (request.phase is TRIAL and model.order):
@@ -345,7 +345,7 @@ class Learner:
         if model.order and self._does_without_history():
             self._stepped = None
             if passed := tuner.solve(self._model()):
-                self._vouched = gathered
+                self._validated = gathered
             return passed
         if not tuner.step(model, estimator.fitted, steps, patient=exciting):
             self._look_for_the_unreached()
@@ -353,7 +353,7 @@ class Learner:
         if tuner.notable and not self._holds_with_history(tuner.law):
             tuner.veto(request.law, estimator.data.count)
             return False
-        self._vouched, self._unreached = gathered, None
+        self._validated, self._unreached = gathered, None
         if gathered:
             estimator.settle()
         return True
@@ -362,7 +362,7 @@ class Learner:
         """Set the history aside if a plain gain does as well, as under mild sensor noise."""
         estimator, s = self._estimator, self._settings
         count = estimator.fitted.count
-        if not s.safeguard or s.history not in (AUTO, 0) or self._tuner.least_caution > 1:
+        if not s.safeguard or s.history not in (AUTO, 0) or self._tuner.least_multiplier > 1:
             return False
         if self._compared <= count < self._compared * th.REVIEW_GROWTH:
             return False
@@ -374,7 +374,7 @@ class Learner:
 
     def _look_for_the_unreached(self) -> None:
         data = self._estimator.data
-        if not self._vouched and not self._looked <= data.count < self._looked * th.REVIEW_GROWTH:
+        if not self._validated and not self._looked <= data.count < self._looked * th.REVIEW_GROWTH:
             self._looked = data.count
             self._unreached = unreached(data, self._estimator.quantisation.coarse)
 
@@ -386,7 +386,7 @@ class Learner:
         would take most of the first law away must be borne out by one that has a history.
         """
         estimator, s, model = self._estimator, self._settings, self._estimator.model
-        if model.order and self._vouched:
+        if model.order and self._validated:
             return True
         estimator.review(least=model.order)
         if estimator.order:
@@ -395,21 +395,21 @@ class Learner:
         rival = estimator.rival(th.HINTED) if hinted else None
         if rival is not None and not search.bears(rival, estimator.model, law, s):
             return False
-        if not search.disowns(estimator.model, Law.first(s), s):
+        if not search.retreats(estimator.model, Law.first(s), s):
             return True
         rival = estimator.rival(th.RIVAL)
-        return rival is None or vouches(rival, Loop.close(rival, law))
+        return rival is None or validates(rival, Loop.close(rival, law))
 
     def _check(self, request: Request, tasks: Sequence[Task]) -> bool:
-        """Certify the dither of a law that the data vouch for, and tell whether they do."""
+        """Certify the dither of a law that the data validate, and tell whether they do."""
         if Task.CHECK not in tasks:
             return False
         model, tuner = self._model(), self._tuner
-        if not self._vouched and Task.DOUBT not in tasks and self._has_gathered(request):
-            self._vouched = vouches(model, Loop.close(model, tuner.law))
-        if self._vouched:
+        if not self._validated and Task.DOUBT not in tasks and self._has_gathered(request):
+            self._validated = validates(model, Loop.close(model, tuner.law))
+        if self._validated:
             tuner.law = search.dithered(model, tuner.law, self._settings)
-        return self._vouched
+        return self._validated
 
     def _answer(self, request: Request) -> Answer | None:
         model, seen = self._estimator.model, self._estimator.data.count

@@ -1,4 +1,4 @@
-"""Whether the data vouch for a law: it must stabilise every plant that they leave plausible.
+"""Whether the data validate a law: it must stabilise every plant that they leave plausible.
 
 The true [B A] is the estimate plus S^½ Ξ Ψ^½, with standard normal entries in Ξ. By the small-gain
 theorem the true loop is stable if the estimated F is, and if c‖M‖ < 1 at every frequency, for
@@ -28,7 +28,7 @@ def confidence(model: Model, rank: Array = None) -> Array:
     return bound / (1 - math.sqrt(model.n / model.dof))
 
 
-def vouches(model: Model, loop: Loop) -> bool:
+def validates(model: Model, loop: Loop) -> bool:
     """Tell whether the loop is stable on every plausible plant."""
     if loop.stages:
         return margin(model, loop) > 1
@@ -36,7 +36,7 @@ def vouches(model: Model, loop: Loop) -> bool:
 
 
 def margin(model: Model, loop: Loop) -> float:
-    """Return the least 1/(c‖M‖): above 1 the data vouch. An unstable F has no margin.
+    """Return the least 1/(c‖M‖): above 1 the data validate it. An unstable F has no margin.
 
     A narrow peak lies at the angle of a slow pole, so the search looks there and on a grid.
     """

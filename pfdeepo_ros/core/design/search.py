@@ -8,7 +8,7 @@ import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design import dither, lqr, structured
-from pfdeepo_ros.core.design.certificate import vouches
+from pfdeepo_ros.core.design.certificate import validates
 from pfdeepo_ros.core.design.integral import load_error, with_integral
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.design.margins import disk_margin
@@ -24,7 +24,7 @@ class Design(NamedTuple):
 
     reason: Reason
     law: Law | None = None
-    caution: float = 1.0
+    multiplier: float = 1.0
     """The law is optimal for this many times R."""
 
 
@@ -57,7 +57,7 @@ def objection(model: Model, law: Law, s: Settings, least: float | None = None) -
     """Return why the law must not be used, if there is a reason. `least` replaces the floor."""
     if is_fragile(model, law, s, floor(model, s) if least is None else least):
         return Reason.FRAGILE
-    return None if vouches(model, Loop.close(model, law)) else Reason.UNCERTAIN
+    return None if validates(model, Loop.close(model, law)) else Reason.UNCERTAIN
 
 
 def is_fragile(model: Model, law: Law, s: Settings, least: float) -> bool:
@@ -92,9 +92,13 @@ def is_softer(model: Model, law: Law, s: Settings) -> bool:
 
 
 def boldest(
-    model: Model, s: Settings, caution: float = 1.0, beat: float = math.inf, patient: bool = False
+    model: Model,
+    s: Settings,
+    multiplier: float = 1.0,
+    beat: float = math.inf,
+    patient: bool = False,
 ) -> Design:
-    """Return the optimal law for `caution` times R, or for the least multiple that passes.
+    """Return the optimal law for `multiplier` times R, or for the least multiple that passes.
 
     It must cost less than `beat`. While more data are coming, a `patient` search gives up little
     for want of them. Without history, only the floor is a reason to back off.
@@ -103,8 +107,8 @@ def boldest(
     aim = floor(model, s) * (th.ARM_RESERVE if s.joints else 1)
     fragile: list[Design] = []
 
-    def attempt(caution: float) -> Design:
-        if (K := lqr.optimal_gain(model.A, model.B, Q, caution * s.r)) is None:
+    def attempt(multiplier: float) -> Design:
+        if (K := lqr.optimal_gain(model.A, model.B, Q, multiplier * s.r)) is None:
             return Design(Reason.UNSTABLE)
         law = law_of(model, K, s.delay)
         if beat < math.inf and not cost(model, law, s) < beat:
@@ -113,23 +117,23 @@ def boldest(
             model, law := with_integral(model, law, s), s
         ):  # and so is each for a larger R
             return Design(Reason.SOFTER)
-        return Design(objection(model, law, s, aim) or Reason.LEARNING, law, caution)
+        return Design(objection(model, law, s, aim) or Reason.LEARNING, law, multiplier)
 
-    while caution <= th.MOST_CAUTION:
-        design = attempt(caution)
+    while multiplier <= th.MOST_CAUTION:
+        design = attempt(multiplier)
         if design.law is None:
             reason = reason if failed else design.reason
             break
         if design.reason is Reason.LEARNING:
-            between = attempt(math.sqrt(failed * caution)) if failed else design
+            between = attempt(math.sqrt(failed * multiplier)) if failed else design
             return between if between.law and between.reason is Reason.LEARNING else design
         if design.reason is Reason.FRAGILE:
             fragile.append(design)
         elif not model.order:
             return Design(design.reason)
         elif patient:
-            beat = min(beat, th.PATIENCE * cost(model, design.law, s))
-        reason, failed, caution = design.reason, caution, caution * th.BACK_OFF
+            beat = min(beat, th.WORSE * cost(model, design.law, s))
+        reason, failed, multiplier = design.reason, multiplier, multiplier * th.BACK_OFF
     settled = _sturdiest(model, s, fragile, aim) if reason is Reason.FRAGILE else None
     return settled or Design(reason)
 
@@ -167,10 +171,10 @@ def bears(rival: Model, model: Model, law: Law, s: Settings) -> bool:
     return disk_margin(rival, law, s.r) >= min(th.DISK_MARGIN, disk_margin(model, law, s.r) / 2)
 
 
-def disowns(model: Model, law: Law, s: Settings) -> bool:
+def retreats(model: Model, law: Law, s: Settings) -> bool:
     """Tell whether the optimal gain of a model without history drops most of the law's feedback."""
     K = lqr.optimal_gain(model.A, model.B, s.q, s.r)
-    return K is not None and share_of(K, law.gain, s) < th.DISOWNED
+    return K is not None and share_of(K, law.gain, s) < th.RETREAT
 
 
 def share_of(K: Array, gain: Array, s: Settings) -> float:
@@ -188,20 +192,20 @@ def disturbed(model: Model, loop: Loop) -> Loop:
     return loop._replace(E=np.eye(len(loop.A), len(model.A)) @ model.state_root)
 
 
-def static_gain(model: Model, s: Settings, starts: list[Array], caution: float) -> Array | None:
+def static_gain(model: Model, s: Settings, starts: list[Array], multiplier: float) -> Array | None:
     """Return the best u = Kx that passes the same checks, from the first start that is stable."""
     loop = disturbed(model, Loop.close(model, Law.static(starts[0], s.delay)))
     C = np.eye(model.n, len(loop.A))
     for start in starts:
-        K, dearer = start, caution
+        K, dearer = start, multiplier
         while dearer <= th.MOST_CAUTION:
             if (K := structured.descend(loop, C, K, s.q, dearer * s.r)) is None:
                 break
             if not objection(model, Law.static(K, s.delay), s):
                 return K
-            if dearer > caution * th.GENTLER**3:
+            if dearer > multiplier * th.BACK_OFF**6:
                 return None
-            dearer *= th.GENTLER
+            dearer *= th.BACK_OFF**2
     return None
 
 
@@ -231,6 +235,6 @@ def more_dithered(model: Model, law: Law, s: Settings) -> Law:
     widest = widest_dither(s)
     width = min(max(2 * law.dither, widest / 16), widest)
     ends = (replace(law, feedback=v * law.feedback) for v in (1 - width, 1 + width))
-    if width > law.dither and all(vouches(model, Loop.close(model, end)) for end in ends):
+    if width > law.dither and all(validates(model, Loop.close(model, end)) for end in ends):
         return dithered(model, law, s, width)
     return law

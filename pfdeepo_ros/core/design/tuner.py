@@ -1,4 +1,4 @@
-"""PFDeePO's descent: a shadow takes every step, and is offered when that is worth a proof."""
+"""PFDeePO's descent: a candidate takes every step, and is offered when that is worth a proof."""
 
 import math
 from dataclasses import replace
@@ -22,16 +22,16 @@ class Tuner:
     """Decides when to step, when to search and when to offer. The mathematics is in `search`."""
 
     settled: bool
-    """Whether the shadow is so close to the gain that it steps in strides."""
+    """Whether the candidate is so close to the gain that it steps in strides."""
 
     def __init__(self, settings: Settings, law: Law) -> None:
         self.reason = Reason.LEARNING if law.learned else Reason.NO_DATA
         """The outcome of the last attempt to move the law."""
-        self.caution = self.least_caution = 1.0
-        """The multiple of R that the shadow descends for, and the least that it may be."""
+        self.multiplier = self.least_multiplier = 1.0
+        """The multiple of R that the candidate descends for, and the least that it may be."""
         self.notable = False
         """Whether the last new law differs enough from the one before to need a trial."""
-        self.outdone = False
+        self.rejected = False
         """Whether the last search found no new law, and the first clearly better than this one."""
         self._known = math.inf
         """The samples behind the last law adopted."""
@@ -49,7 +49,7 @@ class Tuner:
 
     def follow(self, law: Law) -> None:
         """Go on from a law that is in force."""
-        self.law, self._shadow = law, law.gain
+        self.law, self._candidate = law, law.gain
         self._negligible = th.WORTHWHILE * self._size(law.gain)
         self._wait, self._refusals = th.STEPS_PER_SMALL_CHANGE, 0
 
@@ -57,12 +57,12 @@ class Tuner:
         """Undo the last adoption, and offer nothing until the data have grown a little."""
         self.follow(law)
         self.notable, self.reason, self._refusals = False, Reason.UNCERTAIN, 1
-        self._wait = max(th.STEPS_AFTER_REFUSAL, round(samples * (th.SEARCH_GROWTH - 1)))
+        self._wait = max(th.LOAD_SAMPLES, round(samples * (th.SEARCH_GROWTH - 1)))
 
     def rehearse(self, model: Model, data: Data, steps: int) -> None:
-        """Step the shadow alone, so that the first gain offered has most of the way behind it."""
+        """Step the candidate alone, so that the first gain offered has come most of the way."""
         if self._can_use(model) and not model.order and not self._step(model, data, steps):
-            self._shadow = self.law.gain
+            self._candidate = self.law.gain
 
     def step(self, model: Model, data: Data, steps: int, patient: bool) -> bool:
         """Take the steps of some samples, and tell whether the data have passed a law.
@@ -82,7 +82,7 @@ class Tuner:
             self.reason = Reason.UNSTABLE
             return False
         worthwhile = (
-            not self.settled and self._size(self._shadow - self.law.gain) > self._negligible
+            not self.settled and self._size(self._candidate - self.law.gain) > self._negligible
         )
         if self._wait <= 0 or not safeguard or (worthwhile and not self._refusals):
             return self._offer(model)
@@ -95,7 +95,7 @@ class Tuner:
         s = self._settings
         if not s.safeguard:
             K = lqr.optimal_gain(model.A, model.B, *self._weighted(model)[:2])
-            self._shadow = self._shadow if K is None else K
+            self._candidate = self._candidate if K is None else K
             return self._refuse(model, Reason.UNSTABLE) if K is None else self._offer(model)
         if not model.responds:
             return self._refuse(model, Reason.NO_RESPONSE)
@@ -103,9 +103,9 @@ class Tuner:
         # A law that had to back off may be worse than the user's own.
         first = search.cost(model, Law.first(s), s) if model.order else math.inf
         beat = min(beat, first)
-        reason, law, caution = search.boldest(model, s, self.least_caution, beat, patient)
+        reason, law, multiplier = search.boldest(model, s, self.least_multiplier, beat, patient)
         if law is not None:
-            self.caution = caution
+            self.multiplier = multiplier
             return self._adopt(model, law)
         # A static gain may do better on real kicks, or be robust where no optimal law is.
         kicked = reason is Reason.LEARNING and model.kicks is not None
@@ -119,7 +119,7 @@ class Tuner:
             self.reason = Reason.LEARNING
             if self.law.learned and not patient:  # while it shakes, the model knows no better
                 running = search.cost(model, self.law, s)
-                self.outdone = th.OUTDONE * first < running < math.inf
+                self.rejected = th.CLEARLY * first < running < math.inf
             return True
         return self._refuse(model, Reason.UNCERTAIN if reason is Reason.LEARNING else reason)
 
@@ -141,11 +141,11 @@ class Tuner:
         news = model.order > self.law.stages or data.count > th.REVIEW_GROWTH * self._known
         share = 1.0 if news and self.law.stages else 1 - th.WORTHWHILE
         if stable and self.law.stages and not self._refusals:
-            candidate = search.law_of(model, self._shadow, s.delay)
+            proposed = search.law_of(model, self._candidate, s.delay)
             running = search.cost(model, self.law, s)
-            if search.cost(model, candidate, s) < share * running and self._offer(model):
+            if search.cost(model, proposed, s) < share * running and self._offer(model):
                 return True
-        following = stable and not self._refusals and self.caution == self.least_caution
+        following = stable and not self._refusals and self.multiplier == self.least_multiplier
         if not (following and self.law.stages) and data.count >= self._searched:
             self._searched = data.count * (
                 th.REVIEW_GROWTH if self.law.learned else th.SEARCH_GROWTH
@@ -154,11 +154,11 @@ class Tuner:
         return self.reason is Reason.LEARNING
 
     def _step(self, model: Model, data: Data, steps: int) -> bool:
-        """Step the shadow, or wait to stride, and return False if it is unstable."""
+        """Step the candidate, or wait to stride, and return False if it is unstable."""
         self._steps_due += steps
         if self.settled and self._steps_due < th.STRIDE and self._wait > 0 and not model.order:
             return True
-        s, K, steps = self._settings, self._shadow, self._steps_due
+        s, K, steps = self._settings, self._candidate, self._steps_due
         self.settled, self._steps_due = False, 0
         Q, R, RQ = self._weighted(model)
         if K.shape[1] != len(Q):  # the order has changed
@@ -171,13 +171,13 @@ class Tuner:
             K = lqr.gradient_step(model.A, model.B, R, K, P, s.eta, data.Phi)
         if not (change := self._size(K[:, : model.n] - self.law.gain)) < HUGE:
             return False
-        self._shadow, self.settled = K, self._strides and change <= self._negligible
+        self._candidate, self.settled = K, self._strides and change <= self._negligible
         return True
 
     def _offer(self, model: Model) -> bool:
-        """Adopt the shadow if the data vouch for it."""
+        """Adopt the candidate if the data validate it."""
         s = self._settings
-        law = self._candidate_law(model)
+        law = self._proposal(model)
         if not s.safeguard:
             return self._adopt(model, law)
         # A braked robot or a stuck sensor looks like a stable plant that is best left alone.
@@ -187,15 +187,15 @@ class Tuner:
             return self.solve(model)
         return self._refuse(model, reason) if reason else self._adopt(model, law)
 
-    def _candidate_law(self, model: Model) -> Law:
+    def _proposal(self, model: Model) -> Law:
         s = self._settings
-        return with_integral(model, search.law_of(model, self._shadow, s.delay), s)
+        return with_integral(model, search.law_of(model, self._candidate, s.delay), s)
 
     def _adopt(self, model: Model, law: Law) -> bool:
-        s, old, shadow = self._settings, self.law, law.gain
+        s, old, candidate = self._settings, self.law, law.gain
         if model.order:
-            shadow = lqr.optimal_gain(model.A, model.B, *self._weighted(model)[:2])
-            shadow = self._shadow if shadow is None or not s.safeguard else shadow
+            candidate = lqr.optimal_gain(model.A, model.B, *self._weighted(model)[:2])
+            candidate = self._candidate if candidate is None or not s.safeguard else candidate
         if law.stages and s.safeguard:
             if (chosen := self._with_gain(model, law)) is None:
                 return self._refuse(model, Reason.UNCERTAIN)
@@ -203,14 +203,14 @@ class Tuner:
         small = old.learned and self._size(law.gain - old.gain) <= self._negligible
         self.notable = s.safeguard and bool(law.stages or old.stages or not small)
         self.follow(search.dithered(model, law, s))
-        self._shadow, self.reason = shadow, Reason.LEARNING
+        self._candidate, self.reason = candidate, Reason.LEARNING
         self._known = model.dof + len(model.Psi_root)
         return True
 
     def _static(self, model: Model) -> Law | None:
         s = self._settings
         first = Law.first(s).gain
-        gain = search.static_gain(model, s, [self.law.gain, first], self.least_caution)
+        gain = search.static_gain(model, s, [self.law.gain, first], self.least_multiplier)
         # It may never stand trial, and a model can err in what a lasting command does.
         if gain is None or (s.history != 0 and search.share_of(gain, first, s) < 0):
             return None
@@ -237,10 +237,10 @@ class Tuner:
         return replace(law, gain=first if stable or not self.law.learned else self.law.gain)
 
     def _refuse(self, model: Model, reason: Reason) -> bool:
-        self.reason, self._wait = reason, th.STEPS_AFTER_REFUSAL
+        self.reason, self._wait = reason, th.LOAD_SAMPLES
         self._refusals += 1
         if self._refusals % th.REFUSALS_BEFORE_RESTART == 0 and not model.order:
-            self._shadow, self._wait = self.law.gain, 0
+            self._candidate, self._wait = self.law.gain, 0
             self.law = search.more_dithered(model, self.law, self._settings)
         if self._settings.has_integral or search.floor(model, self._settings):  # a dear check
             self._wait = max(self._wait, round(model.dof * (th.SEARCH_GROWTH - 1)))
@@ -249,17 +249,17 @@ class Tuner:
     def _running_cost(self, model: Model) -> float:
         """A learned law that is below the floor sets no standard: the first law does."""
         s, law = self._settings, self.law
-        least, outdated = th.LENIENCE * search.floor(model, s), law.integrates != s.has_integral
+        least, outdated = search.floor(model, s) / th.CLEARLY, law.integrates != s.has_integral
         if law.learned and (outdated or search.is_fragile(model, law, s, least)):
             law = Law.first(s)
         return search.cost(model, law, s)
 
     def _weighted(self, model: Model) -> tuple[Array, Array, Array]:
-        """Return Q for ξ, the cautious R, and diag(R, Q)."""
-        self.caution = max(self.caution, self.least_caution)
-        key, s = (model.order, self.caution), self._settings
+        """Return Q for ξ, the multiple of R, and diag(R, Q)."""
+        self.multiplier = max(self.multiplier, self.least_multiplier)
+        key, s = (model.order, self.multiplier), self._settings
         if self._weights is None or self._weights[0] != key:
-            Q, R = search.state_weight(model, s.q), self.caution * s.r
+            Q, R = search.state_weight(model, s.q), self.multiplier * s.r
             self._weights = key, Q, R, block_diag(R, Q)
         return self._weights[1:]
 

@@ -39,7 +39,7 @@ class Cusum:
                 surprise = surprise if surprise < 1 else 1.0
         self._level = max(0.0, self._level + surprise - th.USUAL)
         self._in_a_row = 0 if strange <= th.USUAL else self._in_a_row + 1
-        self.stirring = self._in_a_row >= th.AWAKENING and not strange < 1
+        self.stirring = self._in_a_row >= th.IN_A_ROW and not strange < 1
         return surprise == 1
 
     def alarmed(self, model: Model) -> bool:

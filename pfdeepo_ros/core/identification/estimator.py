@@ -204,7 +204,7 @@ class Estimator:
             self.cusum.calm()
             outlier, restart_load = False, True
             assert survey is not None
-            survey.disown()
+            survey.drop_newest()
         restart_load = bool(judging and restart_load and not outlier)
         if outlier and model.order and self._kicks.is_wake(model, self._columns):
             outlier = not explains(Model(self.data), z[None])[0]

@@ -52,6 +52,6 @@ class Kicks:
         times, episodes = zip(*self._episodes, strict=True)
         residuals = np.array([model.residual(rows[:, columns]) for rows in episodes])
         sizes = np.linalg.norm(residuals / (model.motion + 1e-100), axis=(1, 2)) + 1e-300
-        kept = np.minimum(1, th.PEAK * np.median(sizes) / sizes)  # one glitch must not decide
+        kept = np.minimum(1, th.CERTAIN * np.median(sizes) / sizes)  # one glitch must not decide
         span = self._periods - (times[0] if len(times) == th.KICKS else 0)
         return residuals.transpose(1, 2, 0) * kept / np.sqrt(span)

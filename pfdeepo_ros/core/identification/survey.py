@@ -76,7 +76,7 @@ class Thread:
         self._unsure = th.DELAYS
 
     def _cross(self, u: Array, x_next: Array, periods: float) -> None:
-        self.blurred = th.BLUR
+        self.blurred = th.LOAD_SAMPLES
         if periods > th.LONGEST_GAP:
             self._end = None
             return
@@ -171,7 +171,7 @@ class Survey:
             self.data.add(np.array(self._waiting[:count]))
             del self._waiting[:count]
 
-    def disown(self) -> None:
+    def drop_newest(self) -> None:
         """Drop the newest samples, which have turned out to belong to another load."""
         del self._waiting[-th.BLOCK :]
 
@@ -215,7 +215,7 @@ class Survey:
     def _block(self) -> float:
         if not self.order:
             return th.SETTLED
-        return th.BLOCK + min(max(th.BLOCK, th.BLOCK_SHARE * self.data.count), th.LARGEST_BLOCK)
+        return th.BLOCK + min(max(th.BLOCK, th.BLOCK_SHARE * self.data.count), th.SETTLED)
 
     def _choose(self) -> None:
         if not self._fixed:

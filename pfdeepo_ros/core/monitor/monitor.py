@@ -111,11 +111,11 @@ class Monitor:
         to_go = float(xi.dot(outlook.P.dot(xi)))
         self._rises = self._rises + 1 if to_go > self._to_go > self._quiet else 0
         self._to_go = to_go
-        if self._rises == th.RISES or runtime.stream.steps:  # a new setpoint raises it too
+        if self._rises == th.IN_A_ROW or runtime.stream.steps:  # a new setpoint raises it too
             self._base = to_go
         if self._saturated <= self._glance or to_go < (1 - th.WORTHWHILE) * self._saturated_at:
             self._saturated, self._saturated_at = min(self._saturated, self._glance), to_go
-        rising, stuck = self._rises >= th.RISES, 2 * self._saturated >= th.TRIAL.at(s.rate)
+        rising, stuck = self._rises >= th.IN_A_ROW, 2 * self._saturated >= th.TRIAL.at(s.rate)
         if rising and to_go > th.EXPLOSION * self._base:
             return Verdict.DIVERGENCE
         # Where the user's law would push no harder, a load is to blame and a rollback is no help.

@@ -69,7 +69,7 @@ class Excitation:
         limit = self.limit
         return (
             self.count >= self._share * limit
-            or self.total >= th.BUDGET * limit
+            or self.total >= th.ATTEMPTS * limit
             or not self.level.any()
         )
 
@@ -134,7 +134,7 @@ class Excitation:
         """Return the level at which each input would fill its share of the reach, as measured."""
         self._drift = self._drift + (share - self._drift) / self._doubling
         self._spread = self._spread + ((share - self._drift) ** 2 - self._spread) / self._doubling
-        peaks = th.PEAK * np.sqrt((self._own * self._spread).max(axis=1)) + 1e-9
+        peaks = th.CERTAIN * np.sqrt((self._own * self._spread).max(axis=1)) + 1e-9
         self._power = self._power + (self.level**2 - self._power) / self._doubling
         most = np.sqrt(self._power) * th.ROOM / peaks / self._half_range
         # Inputs move each other's states too, so one that must be gentle holds the others back.
@@ -147,7 +147,7 @@ class Excitation:
             blind = np.maximum(th.BLIND_LEVEL * self._half_range, self.level)
             return np.where(near > th.ROOM, self.level / self._pace, blind)
         # The present reach of a robot that drifts says little about where it is heading.
-        heading = th.PEAK * np.linalg.norm(answer.spread * self.level, axis=1) / room
+        heading = th.CERTAIN * np.linalg.norm(answer.spread * self.level, axis=1) / room
         most = self.level * th.ROOM / max(heading.max(), 1e-9)
         return np.where(near > th.NEAR_FENCE, np.minimum(most, self.level), most)
 

@@ -24,12 +24,12 @@ class Gate:
         """Take new settings."""
         self._settings, auto = s, says(s.gamma, AUTO)
         self.measuring = auto and self._noise is None
-        self.gamma = math.sqrt(s.n_states) + th.GATE_SIGMAS if auto else s.gamma
+        self.gamma = math.sqrt(s.n_states) + th.CERTAIN if auto else s.gamma
         self.scale = s.state_scale
         if auto and self._noise is not None:
-            # A quantised sensor may read a constant, but no state is known to a finer grain.
-            grain = np.nan_to_num(th.GRAIN * (s.x_max - s.x_min), posinf=0.0)
-            self.scale = np.maximum(self._noise, np.maximum(grain, 1e-12))
+            # A quantised sensor may read a constant, but no state is known more finely.
+            quantum = np.nan_to_num(th.QUANTUM * (s.x_max - s.x_min), posinf=0.0)
+            self.scale = np.maximum(self._noise, np.maximum(quantum, 1e-12))
         self._scaled = bool(np.any(self.scale != 1))
 
     def distance(self, error: Array) -> float:

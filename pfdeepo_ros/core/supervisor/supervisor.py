@@ -458,7 +458,7 @@ class Supervisor:
         if self.validated and suspect.outdated:
             self.worker.ask(Task.FORGET)
         elif self.validated:
-            self.r_multiplier, self._owes_a_design = th.GENTLER * suspect.r_multiplier, True
+            self.r_multiplier, self._owes_a_design = th.BACK_OFF**2 * suspect.r_multiplier, True
         self._fire(Event.RETRY)
 
     def _note_rollback(self, verdict: Verdict) -> None:
