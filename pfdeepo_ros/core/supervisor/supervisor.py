@@ -384,8 +384,10 @@ class Supervisor:
         elif self.phase is TRIAL:
             self._last_good, self.proven = self.runtime.law, True
             self._fire(Event.PROVEN)
+        elif self._suspect is None:
+            self._fire(Event.RETRY)
         else:
-            self._retry()
+            self._retry(self._suspect)
 
     def _end_excitation(self) -> None:
         model, excitation = self.worker.snapshot.model, self.excitation
@@ -438,10 +440,9 @@ class Supervisor:
         more = self._load_failures < th.ATTEMPTS
         self.event += "; learning fits a new one" if more else "; resume to try again"
 
-    def _retry(self) -> None:
+    def _retry(self, suspect: _Suspect) -> None:
         """Restore a law that was not to blame, or ask for a gentler one."""
-        suspect, self._suspect = self._suspect, None
-        assert suspect is not None
+        self._suspect = None
         if suspect.outlook is not None and self.validated:
             self.event += ", but that went on without it, so it is back"
             self.runtime.switch(suspect.law, self.runtime.load)
