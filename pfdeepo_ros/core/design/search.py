@@ -97,11 +97,13 @@ def boldest(
     multiplier: float = 1.0,
     beat: float = math.inf,
     patient: bool = False,
+    has_law: bool = False,
 ) -> Design:
     """Return the optimal law for `multiplier` times R, or for the least multiple that passes.
 
     It must cost less than `beat`. While more data are coming, a `patient` search gives up little
-    for want of them. Without history, only the floor is a reason to back off.
+    for want of them. Without history, only the floor is a reason to back off. An arm that
+    `has_law` already gives up none of its reserve of margin for a cheaper one.
     """
     Q, reason, failed = state_weight(model, s.q), Reason.UNSTABLE, 0.0
     aim = floor(model, s) * (th.ARM_RESERVE if s.joints else 1)
@@ -134,8 +136,9 @@ def boldest(
         elif patient:
             beat = min(beat, th.WORSE * cost(model, design.law, s))
         reason, failed, multiplier = design.reason, multiplier, multiplier * th.BACK_OFF
-    settled = _sturdiest(model, s, fragile, aim) if reason is Reason.FRAGILE else None
-    return settled or Design(reason)
+    if reason is not Reason.FRAGILE or (has_law and s.joints):
+        return Design(reason)
+    return _sturdiest(model, s, fragile, aim) or Design(reason)
 
 
 def _sturdiest(model: Model, s: Settings, fragile: list[Design], aim: float) -> Design | None:

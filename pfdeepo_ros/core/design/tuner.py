@@ -102,8 +102,10 @@ class Tuner:
         beat = share * self._running_cost(model) if share < math.inf else math.inf
         # A law that had to back off may be worse than the user's own.
         first = search.cost(model, Law.first(s), s) if model.order else math.inf
-        beat = min(beat, first)
-        reason, law, multiplier = search.boldest(model, s, self.least_multiplier, beat, patient)
+        has_law, beat = beat < first, min(beat, first)
+        reason, law, multiplier = search.boldest(
+            model, s, self.least_multiplier, beat, patient, has_law
+        )
         if law is not None:
             self.multiplier = multiplier
             return self._adopt(model, law)

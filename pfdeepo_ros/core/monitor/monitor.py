@@ -38,6 +38,8 @@ class Monitor:
         """How much the error has lately moved per period, as a cost."""
         self._error = runtime.error
         self._glance, self._count = th.GLANCE.at(s.rate), 0
+        self._slowest = th.TRIAL.at(s.rate) / 2
+        """Slower swings are those of the work, such as of a load that is picked up and put down."""
         self._first = Law.first(s).gain
         self._replay: Replay | None = None
         self._load_check: LoadCheck | None = None
@@ -89,14 +91,14 @@ class Monitor:
         return self._diverges(self.outlook, v) if glancing else None
 
     def _oscillates(self, v: Array, excess: Array | None, shaking: Array | None) -> bool:
-        runtime, unit, floor, longest = self._runtime, self._unit, self._floor, math.inf
+        runtime, unit, floor, longest = self._runtime, self._unit, self._floor, self._slowest
         if shaking is not None:
             floor += th.SWING_SIGMAS * norm(unit * shaking)
         if (reference := runtime.stream.reference) is not None:
             # The command may swing with the setpoint, and with each of its steps.
             gain = unit[:, None] * runtime.law.gain
             self._motion.add(gain.dot(reference.x).tolist(), 0.0)
-            longest = self._motion.length / 2
+            longest = min(longest, self._motion.length / 2)
             floor += reference.interval * norm(gain.dot(reference.x - reference.rows[1]))
         side = 0.0 if excess is None else np.sign(excess[np.abs(unit * excess).argmax()])
         flips = self._rails.add(side) and self._rails.length < longest
