@@ -116,7 +116,7 @@ def run(spec: Spec, law: Law, seed: int, payload: bool, rest: int = 0) -> tuple[
         (moves(spec, TOUR, 0), False, 0),
         (stay(spec, rest), True, np.inf),
     ]
-    errors, torques = [np.zeros_like(references[:, 0]) for references, *_ in parts], []
+    errors, torques = [np.zeros(references[:, 0].shape) for references, *_ in parts], []
     for (references, learning, carries), error in zip(parts, errors, strict=True):
         for k, reference in enumerate(references):
             error[k], u = arm.q - reference[0], law(arm.x, reference, learning)
