@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from hardware.drawn import KINDS, random_rig
-from hardware.named import AS_MEASURED, BASES, FAST, RIGS, UNLOADED
+from hardware.named import AS_MEASURED, BASES, FAST, PENDULUM, RIGS, UNLOADED
 from hardware.rig import FIVE, FLAWS, Result, Rig, run
 from scipy.optimize import minimize
 from tables import print_header, print_row
@@ -59,6 +59,7 @@ TABLES = {
     "bold": Table("r / 1000", changes=lambda s: {"r": s.r / 1000}),
     "hard": Table("With slew and deadband too", flaws=[tuple(FLAWS)]),
     "odometry": Table("A differential drive's odometry", [*BASES, *AS_MEASURED], watch=True),
+    "pendulum": Table("A rotary pendulum, over its first gain", [PENDULUM], seeds=12),
     "payload": Table("A payload falls off", UNLOADED, watch=True),
 }
 

@@ -123,6 +123,32 @@ ARM = Rig(
     best_gain=[[-31.331, 8.905, -4.058, -1.464], [-10.389, -0.606, -0.613, -1.215]],
 )
 
+_BALANCE = [[1.637, -21.002, 0.72, -1.57]]
+# A rotary pendulum whose sensors are exact, and whose first gain is nearly the best already.
+PENDULUM = Rig(
+    "pendulum",
+    _plant(
+        4,
+        [[0, 0, 1, 0], [0, 0, 0, 1], [0, 149.3, -2.1, -0.5], [0, 261.6, -2, -0.9]],
+        [[0], [0], [49.7], [49.1]],
+        rate=200,
+        kick=[0, 0, 0.5, 0.75],
+        force_std=0.02,
+        motor_lag=0.008,
+    ),
+    {
+        "q": [10, 100, 0.1, 0.1],
+        "r": 1,
+        "gamma": 5,
+        "state_scale": [0.005, 0.002, 0.03, 0.03],
+        "excitation_std": 0.6,
+    },
+    first_gain=_BALANCE,
+    limit=[10],
+    fence=[1.5, 0.5, 20, 20],
+    best_gain=_BALANCE,
+)
+
 RIGS = {rig.name: rig for rig in (CART, JOINT, FLEX, ROLL, ARM)}
 
 
