@@ -5,6 +5,7 @@ import shlex
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -220,6 +221,13 @@ def test_before_learning_there_is_the_first_law_and_no_pid(export):
         ("", {}, "say what to write"),
         ("--c a --pid ./a", {}, "its own file"),
         ("--c law.h --pid robot.yaml", {}, "robot.yaml exists and was left alone"),
+        ("--controller robot.yaml", {}, "robot.yaml exists and was left alone"),
+        ("--controller 'a$(b)'", {}, "small letters, digits and single underscores"),
+        ("--controller pluginlib", {}, "is taken"),
+        ("--controller a", SIZES, "data[0] names none"),
+        ("--controller a", {"command_fields": ["/c/commands:data[0]"]}, "give --interface"),
+        ("--controller a --joints b c", {}, "name the 1 joints"),
+        ("--controller a", {"feedforward": 1e50}, "beyond single precision"),
         ("--c law.h", {"rate": 50}, "was made with rate 100.0, not 50"),
         ("--c law.h", {"feedforward": 1e50}, "beyond single precision"),
     ],
@@ -227,6 +235,56 @@ def test_before_learning_there_is_the_first_law_and_no_pid(export):
 def test_bad_input_is_named_and_nothing_is_written(export, line, changes, words):
     assert words in export(line, 2, **changes)
     assert {path.name for path in Path().iterdir()} == {"robot.npz", "robot.yaml"}
+
+
+def controller_file():
+    nodes = yaml.safe_load(Path("arm/controller.yaml").read_text())
+    return {name: node["ros__parameters"] for name, node in nodes.items()}
+
+
+def test_the_package_holds_the_users_names_as_text_and_in_its_parameters_alone(export):
+    name = 'a"*/ <b> ${c} @name@ &\\ é: #'
+    states = [f"/js:{what}[{name}]" for what in ("position", "velocity")]
+    proven = restored(replace(learned().memory(), proven=True))
+    assert "NOT PROVEN" not in export("--controller arm/", 0, proven, state_fields=states)
+    law, trajectory = controller_file().values()
+    assert law["state_interfaces"] == [f"{name}/position", f"{name}/velocity"]
+    assert law["command_interfaces"] == [f"{name}/velocity"]
+    assert (trajectory["joints"], trajectory["command_joints"]) == ([name], [f"arm/{name}"])
+    assert ElementTree.parse("arm/package.xml").findtext("name") == "arm"
+    assert ElementTree.parse("arm/plugin.xml").find("class").get("name") == law["type"]
+    named = {path.name for path in Path("arm").iterdir() if "<b>" in path.read_text("utf-8")}
+    assert named == {"controller.yaml", "law.h"}
+
+
+@pytest.mark.parametrize(
+    ("command", "more", "expected"),
+    [
+        (f"/ns/my_pid/reference:values[{NAME}]", {}, f"my_pid/{NAME}/position"),
+        ("/forward/commands:data[0]", {"feedforward_gain": [1.0, 0.0]}, f"{NAME}/position"),
+        ("/effort_controller/commands:data[0]", {"joints": ["1e3"]}, "1e3/effort"),
+    ],
+)
+def test_the_controller_writes_what_the_law_was_learned_on(export, command, more, expected):
+    export("--controller arm", command_fields=[command], **more)
+    assert controller_file()["arm"]["command_interfaces"] == [expected]
+
+
+def test_a_joint_without_a_drive_is_named_by_the_user_and_keeps_its_setpoint(export):
+    controller = Controller(Settings(2, 1, rate=RATE))
+    states = ["/js:position[pole]", "/js:position[cart]"]
+    assert "--joints" in export("--controller arm", 2, controller, state_fields=states)
+    export("--controller arm --joints cart", 0, controller, state_fields=states)
+    law, trajectory = controller_file().values()
+    assert (law["held_states"], trajectory["command_interfaces"]) == ([False, True], ["position"])
+
+
+def test_a_law_that_was_saved_on_trial_is_called_unproven_everywhere(export):
+    on_trial = restored(replace(learned().memory(), proven=False))
+    assert "NOT PROVEN" in export("--controller arm --c law.h", 0, on_trial)
+    for name in ("law.h", "arm/law.h", "arm/README.md", "arm/package.xml", "arm/controller.yaml"):
+        assert "NOT PROVEN" in Path(name).read_text("utf-8")
+    assert "#define PFDEEPO_PROVEN 0" in Path("law.h").read_text()
 
 
 def test_a_law_keeps_the_period_of_its_data_and_the_place_where_it_stood(export):

@@ -1,23 +1,29 @@
 """The C header, beside the frozen Python controller."""
 
+import copy
 import math
 import shutil
 import subprocess
+from collections import deque
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import loop
 from numpy.testing import assert_allclose
 
 from pfdeepo_ros import Controller
+from pfdeepo_ros.core.runtime.load import LoadModel
+from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.export import CompiledLaw, c_header
 from pfdeepo_ros.link.wiring import NodeSettings
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 
 STRICT = "-Wall -Wextra -Werror -pedantic -Wconversion -Wshadow -Wdouble-promotion -Wfloat-equal"
-C99 = ["-std=c99", *STRICT.split()]
+C99 = ["-std=c99", "-O0", *STRICT.split()]
 RATE = 100
 PID = {"initial_p": [[8, 0]], "initial_i": [[10, 0]], "initial_d": [[1, 0]]}
 KINDS = {  # the settings, the motor's lag and the load
@@ -25,6 +31,8 @@ KINDS = {  # the settings, the motor's lag and the load
     "gain": ({"initial_gain": [[-8, -1]], "history": 0}, 0, 0),
     "history": (PID, 0.7, 1),
     "delay": (PID | {"delay": 2, "feedforward": 0.3, "feedforward_gain": [[2, 0]]}, 0.7, 1),
+    "no integral": (PID | {"integral": False}, 0.7, 1),
+    "load model": (PID | {"joints": ["a"]}, 0.7, 1),
     "untrimmed": (PID | {"trim": False, "feedforward": 1}, 0.7, 1),
     "unguarded": ({"initial_gain": [[-8, -1]], "history": 0, "safeguard": False}, 0, 0),
 }
@@ -54,6 +62,10 @@ def settings(**changes):
 
 @cache
 def learned(kind, place=0.0):
+    if kind == "load model":
+        weights = np.array([[0.1, 3, 0.1, 0.1, 0.05, 0, 0, 0]]).T
+        parts = [0], weights, [[-0.2], [0.3]], [0.02], [1], [0.01]
+        return replace(learned("history"), load=LoadModel(*map(np.array, parts)))
     changes, lag, load = KINDS[kind]
     controller = Controller(s := settings(**changes, setpoint=[place, 0]))
     joint = Joint(lag, load, s.delay, place)
@@ -88,14 +100,17 @@ SETPOINTS = {
     "steps": lambda k: [[0, 0.9, 0.001, -0.3][k // 100], 0],
     "moving": wave,
     "moving, sent at a third of the rate": lambda k: wave(k - k % 3),
+    "moving, with no velocity": lambda k: [wave(k)[0], 0],
     "moving and noisy": lambda k: wave(k) + np.random.default_rng(k).normal(size=2) * 1e-4,
 }
 
 
-def commands(step, joint, setpoint):
-    return np.array(
-        [(u := step(joint.x, np.float32(setpoint(k))), joint.step(u))[0] for k in range(400)]
-    )
+def commands(step, joint, setpoint, effect=lambda k, u: u):
+    sent = []
+    for k in range(400):
+        sent.append(step(joint.x, np.float32(setpoint(k))))
+        joint.step(effect(k, sent[-1]))
+    return np.array(sent)
 
 
 def python_step(controller):
@@ -114,6 +129,130 @@ def test_it_closes_the_loop_as_python_does(kind, setpoint):
     expected = commands(python_step(controller), joint, SETPOINTS[setpoint])
     assert_allclose(commands(law.step, frozen(kind)[1], SETPOINTS[setpoint]), expected, atol=2e-3)
     assert setpoint != "steps" or np.abs(expected).max() == 6
+
+
+@pytest.mark.parametrize("kind", ["pid", "gain", "delay", "load model"])
+def test_it_goes_on_from_a_given_command_without_a_bump(kind):
+    (controller, joint), law = frozen(kind), compiled(kind)
+    controller.activate([1.5])
+    law.init([1.5])
+    joint.x = joint.x + [0.05, 0]
+    found = commands(law.step, copy.deepcopy(joint), wave)
+    assert found[0] == pytest.approx(1.5, abs=1e-6)
+    assert_allclose(found, commands(python_step(controller), joint, wave), atol=2e-3)
+    with pytest.raises(ValueError, match="command has 2 entries, not 1"):
+        law.init([1, 2])
+
+
+def until_fallback(controller, law, joint, setpoint, effect):
+    """Run both on Python's loop. Return their commands, and in which periods they fell back."""
+    pairs, step = [], python_step(controller)
+
+    def both(x, r):
+        pairs.append([*step(x, r), *law.step(x, r), not controller.law.learned, law.status != "ok"])
+        return pairs[-1][:1]
+
+    commands(both, joint, setpoint, lambda k, u: effect(k, np.array(u)))
+    return np.array(pairs).T
+
+
+@pytest.mark.parametrize(("push", "status"), [(2, "out_of_bounds"), (9, "runaway")])
+@pytest.mark.parametrize("kind", ["no integral", "load model"])
+def test_beyond_the_fence_the_pid_takes_over_and_a_runaway_is_stopped(kind, push, status):
+    fence = {"x_min": [-0.5, -9], "x_max": [0.41, 9], "safe_command": "steady"}
+    controller, joint = frozen(kind, **fence)
+    law = CompiledLaw(c_header(controller), *C99)
+
+    def pushed(k, u):
+        joint.x = joint.x + [0.05 * (k == 130), 0]
+        return u + push * (k > 130) * (1 + (push > 6) * (k - 130) / 50)
+
+    python, c, *fallen = until_fallback(controller, law, joint, wave, pushed)
+    assert (law.status, controller.status.reason.name.lower()) == (status, status)
+    assert fallen[0].argmax() == fallen[1].argmax() == 131
+    assert_allclose(c, python, atol=2e-3)
+    law.init()
+    assert law.status == "ok"
+
+
+@pytest.mark.parametrize("setpoint", ["constant", "moving"])
+@pytest.mark.parametrize("kind", ["no integral", "load model"])
+def test_an_oscillation_brings_the_pid_back_when_python_does(kind, setpoint):
+    (controller, joint), law = frozen(kind), compiled(kind)
+    law.init()
+    late = deque([1.0] * 8)
+
+    def stronger_and_later(_, u):
+        late.append(1 + 3 * (u[0] - 1))
+        return [late.popleft()]
+
+    python, c, *fallen = until_fallback(
+        controller, law, joint, SETPOINTS[setpoint], stronger_and_later
+    )
+    assert law.status == "oscillated"
+    assert 0 < fallen[0].argmax() == fallen[1].argmax() < 300
+    assert_allclose(c, python, atol=2e-3)
+
+
+def test_a_robot_that_starts_outside_the_fence_stays_where_it_is():
+    controller = Controller(settings(**PID, x_min=-1, x_max=1, setpoint="current", learning=False))
+    law = CompiledLaw(c_header(controller), *C99)
+    for x, status in ((1.5, "ok"), (1.55, "ok"), (1.65, "out_of_bounds")):
+        assert_allclose(law.step([x, 0]), controller.act([x, 0]), atol=1e-4)
+        assert law.status == status
+
+
+def tree(rng):
+    """A branched robot with oblique axes, each kind of joint, and one that is not driven."""
+
+    def numbers(scale):
+        return " ".join(map(str, scale * rng.normal(size=3)))
+
+    parts = ['<link name="0"/>']
+    kinds = "revolute", "prismatic", "revolute", "continuous", "revolute"
+    for k, (kind, parent) in enumerate(zip(kinds, (0, 1, 2, 3, 1), strict=True), 1):
+        parts.append(
+            f'<link name="{k}"><inertial><origin xyz="{numbers(0.2)}" rpy="{numbers(1)}"/>'
+            f'<mass value="{k}"/><inertia ixx=".3" iyy=".2" izz=".4" ixy="0" ixz="0" iyz="0"/>'
+            f'</inertial></link><joint name="j{k}" type="{kind}"><parent link="{parent}"/>'
+            f'<child link="{k}"/><origin xyz="{numbers(0.3)}" rpy="{numbers(1)}"/>'
+            f'<axis xyz="{numbers(1)}"/><limit lower="-9" upper="9" effort="9" velocity="9"/></joint>'
+        )
+    return f'<robot name="tree">{"".join(parts)}</robot>'
+
+
+@pytest.mark.parametrize("joints", [["j4", "j1", "j5", "j2"], ["j3"]])
+def test_the_urdfs_torques_are_pinocchios(joints):
+    pytest.importorskip("pinocchio")
+    rng, m = np.random.default_rng(0), len(joints)
+    controller = Controller(NodeSettings(2 * m, m, rate=RATE, urdf=tree(rng), joints=joints))
+    span, slip = np.outer([-2, 2], np.ones(m)), np.full(m, 0.5)
+    load = LoadModel(np.arange(m), rng.normal(size=(8, m)), span, slip, m + np.arange(m), 0 * slip)
+    controller.update(learning=False)
+    controller.restore(replace(controller.memory(), load=load))
+    law, step = CompiledLaw(c_header(controller), *C99, "-O2"), python_step(controller)
+    speed = rng.uniform(0.5, 1, m)
+    for t in np.arange(700) / RATE:
+        r = np.float32(np.r_[4 * np.sin(speed * t), 4 * speed * np.cos(speed * t)])
+        assert_allclose(law.step(r, r), u := step(r, r), atol=2e-3, rtol=1e-4)
+    assert np.abs(u).max() > 1
+
+
+def test_a_law_from_a_version_1_checkpoint_is_exported():
+    controller, plant = loop(learning=False)
+    controller.restore(checkpoint.load(Path(__file__).parent / "fixtures/checkpoint-v1.npz").memory)
+    law = CompiledLaw(c_header(controller), *C99)
+    assert controller.law.learned
+    for _ in range(100):
+        assert_allclose(law.step(x := plant.measurement), u := controller.act(x), atol=1e-5)
+        plant.step(u)
+
+
+def test_only_the_code_that_a_law_uses_is_written():
+    parts = "pfdeepo_tanh", "pfdeepo_screw", "pfdeepo_trend", "pfdeepo_swings", "pfdeepo_misfit"
+    for kind, used in (("pid", []), ("gain", [3, 4]), ("load model", [0, 3])):
+        header = c_header(frozen(kind)[0])
+        assert [k for k, part in enumerate(parts) if part in header] == used
 
 
 def test_far_from_the_origin_it_adds_no_rounding_to_that_of_its_arguments():
@@ -184,12 +323,15 @@ def test_before_the_first_state_only_a_position_command_is_left_unwritten(tmp_pa
     subprocess.run(["cc", *C99, "-O2", "-c", "user.c"], cwd=tmp_path, check=True)
 
 
-@pytest.mark.parametrize("language", [["cc", "-std=c99"], ["c++", "-xc++", "-std=c++11"]])
-def test_any_names_compile_without_a_warning_and_need_no_library(tmp_path, language):
+@pytest.mark.parametrize(
+    ("language", "kind"),
+    [(["cc", "-std=c99"], "load model"), (["c++", "-xc++", "-std=c++11"], "no integral")],
+)
+def test_any_names_compile_without_a_warning_and_need_no_library(tmp_path, language, kind):
     if not shutil.which(language[0]):
         pytest.skip("there is no C++ compiler")
     names = ["a */ #error x /* $rate é\\", "b??/\n#error y\r*\\\n/ \u202e"]
-    controller, _ = frozen("delay", state_fields=[f"/j:position[{name}]" for name in names])
+    controller, _ = frozen(kind, x_max=9, state_fields=[f"/j:position[{name}]" for name in names])
     (tmp_path / "law.h").write_text(c_header(controller), "ascii")
     (tmp_path / "unused.c").write_text('#include "law.h"\n#include "law.h"\n')
     (tmp_path / "used.c").write_text(

@@ -1,0 +1,108 @@
+"""What the exported controller does in an update, as plain C++ without ros2_control."""
+
+import ctypes
+import math
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pfdeepo_ros import Controller
+from pfdeepo_ros.export import CompiledLaw
+from pfdeepo_ros.export.interfaces import Interfaces
+from pfdeepo_ros.export.package import package_files
+from pfdeepo_ros.link.wiring import NodeSettings
+
+pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
+
+DOOR = """#include "loop.hpp"
+using namespace pfdeepo_export_arm;
+static Loop loop;
+static Mailbox box;
+extern "C" {
+const char *configure(double rate, double latency) { return loop.configure(rate, latency); }
+double start(double x, double left) { return loop.start({float(x)}, {float(x)}, {float(left)})[0]; }
+double update(double x, double dt) { return loop.update({float(x)}, {kMissing}, dt)[0]; }
+double stop() { return loop.stop()[0]; }
+double put(double r) { return box.put({float(r)}), r; }
+double take() { const States *r = box.take(); return r ? (*r)[0] : -1; }
+}
+"""
+PID = {"initial_p": 8, "initial_i": 10, "initial_d": 1, "feedforward": 3, "safe_command": "steady"}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("arm")
+    controller = Controller(NodeSettings(1, 1, rate=100, setpoint="current", **PID))
+    interfaces = Interfaces([("a", "position")], [("a", "effort")], "")
+    for name, text in (package_files(controller, "arm", interfaces, 0) | {"a.cpp": DOOR}).items():
+        (folder / name).write_text(text)
+    flags = "-std=c++17 -O1 -Wall -Wextra -Wconversion -Werror -fPIC -fno-stack-protector"
+    subprocess.run(["c++", *flags.split(), "-c", "a.cpp"], cwd=folder, check=True)
+    subprocess.run(["c++", "-shared", "a.o", "-o", "a.so"], cwd=folder, check=True)
+    return folder
+
+
+@pytest.fixture
+def call(folder):
+    library = ctypes.CDLL(str(folder / "a.so"))
+
+    def call(name, *numbers):
+        function = getattr(library, name)
+        function.restype = ctypes.c_char_p if name == "configure" else ctypes.c_double
+        return function(*map(ctypes.c_double, numbers))
+
+    return call
+
+
+def test_it_calls_nothing_that_allocates_or_locks(folder):
+    called = subprocess.check_output(["nm", "-uj", "a.o"], cwd=folder, text=True).split()
+    assert set(called) <= {"_GLOBAL_OFFSET_TABLE_", "round", "ceil", "memset", "memcpy", "memmove"}
+
+
+@pytest.mark.parametrize(
+    ("rate", "latency", "fault"),
+    [
+        (0, 0, b"multiple"),
+        (50, 0, b"multiple"),
+        (250, 0, b"multiple"),
+        (500, -1e-3, b"latency"),
+        (500, math.nan, b"latency"),
+        (500, 4, b"latency"),
+    ],
+)
+def test_a_rate_or_a_latency_that_does_not_fit_is_refused(call, rate, latency, fault):
+    assert fault in call("configure", rate, latency)
+
+
+@pytest.mark.parametrize(("latency", "updates"), [(0, 0), (1e-4, 1), (4e-3, 2), (13e-3, 7)])
+def test_it_steps_at_the_laws_rate_and_delays_to_the_next_update(call, folder, latency, updates):
+    assert call("configure", 500, latency) is None
+    law, x = CompiledLaw((folder / "law.h").read_text(), "-O0"), np.sin(np.arange(60) / 9)
+    law.init([1.5])
+    expected = [1.5] * updates + [u for at in x[::5] for u in [law.step(at).item()] * 5]
+    found = [call("start", x[0], 1.5)] + [call("update", at, 2e-3) for at in x[1:]]
+    assert_allclose(found, expected[:60], atol=1e-4)
+
+
+def test_an_overrun_does_not_pass_for_a_faster_motion(call):
+    call("configure", 100, 0)
+    call("start", 0, 1.5)
+    slope, integral = 1.0, 10 * 0.03 / 100
+    assert call("update", 0.03, 0.03) == pytest.approx(1.5 - 8 * 0.03 - slope - integral)
+
+
+@pytest.mark.parametrize(("left", "first"), [(1.5, 1.5), (0, 3), (math.nan, 3)])
+def test_it_goes_on_from_a_command_that_held_the_robot_or_else_from_the_load(call, left, first):
+    call("configure", 100, 0)
+    assert call("start", 0.7, left) == call("update", 0.7, 0.01) == first
+    assert call("update", 0.8, 0.01) < first == call("stop")
+
+
+def test_the_newest_setpoint_is_taken_once(call):
+    for count in (1, 3, 2, 1, 4):
+        sent = [call("put", count + k) for k in range(count)]
+        assert [call("take"), call("take")] == [sent[-1], -1]
