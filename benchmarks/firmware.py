@@ -37,7 +37,7 @@ class Run(NamedTuple):
     stack: int
 
 
-def on_target(header: str, rows: Array) -> Run:
+def on_target(header: str, rows: Array, flags: str = "") -> Run:
     """Run a header on rows [x; setpoint]. The sizes are in bytes."""
     with tempfile.TemporaryDirectory() as folder:
 
@@ -46,11 +46,11 @@ def on_target(header: str, rows: Array) -> Run:
 
         Path(folder, "law.h").write_text(header)
         Path(folder, "rows").write_bytes(np.int32(len(rows)).tobytes() + np.float32(rows).tobytes())
-        gcc = f"arm-none-eabi-gcc {TARGET} -Wall -Wextra -Wdouble-promotion -Werror -I."
+        gcc = f"arm-none-eabi-gcc {TARGET} {flags} -Wall -Wextra -Wdouble-promotion -Werror -I."
         run(f"{gcc} -c", SOURCE / "law.c")
         run(f"{gcc} -nostdlib -o image law.o -T", SOURCE / "memory.ld", SOURCE / "main.c")
         run(
-            "qemu-system-arm -M mps2-an386 -display none -serial none -monitor none -nic none "
+            "qemu-system-arm -M mps2-an386 -display none -serial none -monitor none "
             "-semihosting -icount shift=7 -kernel image -device loader,file=rows,addr=0x21000000"
         )
         flash, data, state = map(int, run("arm-none-eabi-size law.o").splitlines()[1].split()[:3])
@@ -102,7 +102,7 @@ def learned(chain: Chain) -> Controller:
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "robot.yaml")).with_suffix(".urdf").write_text(chain.urdf)
         init = f"-m pfdeepo_ros.cli init robot.yaml --urdf robot.urdf --rate {RATE} --p 150 --i 300"
-        init += " --d 15 --command /effort_controller/commands"
+        init += " --d 15 --command /effort_controller/commands --joints " + " ".join(chain.joints)
         subprocess.run([sys.executable, *init.split()], cwd=folder, check=True, capture_output=True)
         s = replace(Scenario.load(str(file)).controller, urdf=chain.urdf, seed=0)
     controller, last = Controller(s), []
@@ -130,7 +130,7 @@ def longest(controller: Controller) -> Controller:
     return other
 
 
-def row(controller: Controller, chain: Chain) -> list[object]:
+def row(controller: Controller, chain: Chain, flags: str) -> list[object]:
     """Return the figures of a header that drives the chain for twelve seconds."""
     header = c_header(controller)
     law, rows, commands = CompiledLaw(header, "-ffp-contract=off"), [], []
@@ -141,7 +141,7 @@ def row(controller: Controller, chain: Chain) -> list[object]:
         return commands[-1]
 
     chain.work(step, 12, 0.7)
-    status, run = controller.status, on_target(header, np.array(rows))
+    status, run = controller.status, on_target(header, np.array(rows), flags)
     assert law.status == "ok" and status.law.learned and status.load and status.load.needs_urdf
     apart, counts = (
         np.abs(run.commands - commands).max(),
@@ -155,12 +155,14 @@ def main() -> None:
     """Print two rows for each chain."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--joints", type=int, nargs="+", default=[1, 7])
+    parser.add_argument("--fused", action="store_true", help="fuse multiplications and additions")
+    args = parser.parse_args()
     sizes = "flash", "state", "stack", "instructions, median", "at most"
     print_header("joints", "stages", "largest difference from the host", *sizes)
-    for count in parser.parse_args().joints:
+    for count in args.joints:
         controller = learned(chain := Chain(count))
         for law in (controller, longest(controller)):
-            print_row(row(law, chain))
+            print_row(row(law, chain, "-ffp-contract=fast" * args.fused))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The C header, beside the frozen Python controller."""
 
 import copy
+import importlib
 import math
 import shutil
 import subprocess
@@ -236,6 +237,18 @@ def test_the_urdfs_torques_are_pinocchios(joints):
         r = np.float32(np.r_[4 * np.sin(speed * t), 4 * speed * np.cos(speed * t)])
         assert_allclose(law.step(r, r), u := step(r, r), atol=2e-3, rtol=1e-4)
     assert np.abs(u).max() > 1
+
+
+def test_a_cortex_m4_gives_the_commands_of_the_host(monkeypatch):
+    if not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")):
+        pytest.skip("there is no Arm compiler, or no QEMU")
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    controller, joint = frozen("load model", x_max=9)
+    law, rows = CompiledLaw(header := c_header(controller), *C99), []
+    expected = commands(lambda x, r: (rows.append([*x, *r]), law.step(x, r))[1], joint, wave)
+    run = importlib.import_module("firmware").on_target(header, np.array(rows))
+    assert run.commands.tolist() == expected.tolist()
+    assert 100 < run.instructions.min() < run.instructions.max() < 5000
 
 
 def test_a_law_from_a_version_1_checkpoint_is_exported():

@@ -89,13 +89,13 @@ def _laws(controller: Controller) -> Iterator[Entry]:
     if law.learned:
         K = law.integrating(None).padded(stages)
         yield Entry("XI", K.shape[1], "the entries of xi")
-        yield Entry("k", K, "K, on xi = [x; the stages of [u; x]; the commands in flight].")
+        yield Entry("k", K.T, "K by columns, on xi = [x; the stages of [u; x]; the commands in flight].")
     yield Entry("FIRST_XI", size := n + first.stages * (m + n), "those that the first law reads")
-    yield Entry("first_k", first.proportional[:, :size], "The K of the first law.")
+    yield Entry("first_k", first.proportional[:, :size].T, "The K of the first law.")
     integrals = [first.integral if first.integrates else np.zeros((m, n))]
     yield Entry(
         "integral",
-        np.array(integrals + [law.integral] * integrates),
+        np.array(integrals + [law.integral] * integrates).swapaxes(1, 2),
         "What an error adds to the bias in a period: under the first law, then the learned one.",
     )
     yield Entry("deadband", law.deadband + np.zeros(n), "At rest the latter ignores this much.")
@@ -197,7 +197,7 @@ def _oscillation(controller: Controller) -> Iterator[Entry]:
     yield Entry("STAY", 2 * th.GLANCE.at(s.rate), "periods from which a stay at a limit counts")
     yield from _thresholds("SWINGS SWING_SAMPLES SWING_DECAY SWING_JITTER FLIPS", "for the swings")
     yield Entry("unit", unit, "Gives the commands a common unit.")
-    yield Entry("gain", unit[:, None] * law.gain, "What a step of the setpoint does to them.")
+    yield Entry("gain", unit * law.gain.T, "What a step of the setpoint does to them.")
 
 
 def _trim(controller: Controller) -> Iterator[Entry]:

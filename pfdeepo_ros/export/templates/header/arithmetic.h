@@ -1,5 +1,12 @@
 /* ---- Arithmetic ---- */
 
+/* For the short loops in which a microcontroller spends most of a step. */
+#if defined(__GNUC__) && __GNUC__ >= 8 && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
+#define PFDEEPO_UNROLL _Pragma("GCC unroll 16")
+#else
+#define PFDEEPO_UNROLL
+#endif
+
 /* Below 2^31 in size. It reads the bits, because -ffast-math would drop a test for NaN. */
 static inline int pfdeepo_usable(const float *v, int count)
 {
@@ -33,15 +40,26 @@ static inline float pfdeepo_clip(float v, float low, float high)
     return v < low ? low : v > high ? high : v;
 }
 
-/* Unrolled, because a microcontroller spends most of a step here. */
 static inline float pfdeepo_dot(const float *a, const float *b, int count)
 {
-    const int fours = count - count % 4;
     float sum = 0;
-    for (int i = 0; i < fours; i += 4)
-        sum += a[i] * b[i] + a[i + 1] * b[i + 1] + a[i + 2] * b[i + 2] + a[i + 3] * b[i + 3];
-    for (int i = fours; i < count; i++) sum += a[i] * b[i];
+    PFDEEPO_UNROLL
+    for (int i = 0; i < count; i++) sum += a[i] * b[i];
     return sum;
+}
+
+/* u = Kx, for a K that is stored column by column, so that u can stay in registers. */
+static inline void pfdeepo_apply(const float (*columns)[PFDEEPO_M], const float *x, int count, float *u)
+{
+    float sum[PFDEEPO_M];
+    PFDEEPO_UNROLL
+    for (int j = 0; j < PFDEEPO_M; j++) sum[j] = 0;
+    for (int i = 0; i < count; i++) {
+        PFDEEPO_UNROLL
+        for (int j = 0; j < PFDEEPO_M; j++) sum[j] += columns[i][j] * x[i];
+    }
+    PFDEEPO_UNROLL
+    for (int j = 0; j < PFDEEPO_M; j++) u[j] = sum[j];
 }
 
 /* Newton's method, once powers of 16 have brought the square between 1 and 16. */
@@ -69,13 +87,18 @@ static inline float pfdeepo_minus(float a, float b, int i)
     return PFDEEPO_WRAPS && pfdeepo_is_angle[i] ? pfdeepo_wrap(a - b) : a - b;
 }
 
-/* One period of a chain of stages, each `width` wide. The first row feeds it. */
-static inline void pfdeepo_age(float *rows, int stages, int width)
+/* One period of a chain of stages that the first row feeds. They then count from `moved`. */
+static inline void pfdeepo_age(float *rows, int stages, int width, const float *moved)
 {
-    for (int k = stages; k > 0; k--) {
-        const float a = pfdeepo_poles[k - 1], *feed = rows + (k - 1) * width;
-        float *w = rows + k * width;
-        for (int i = 0; i < width; i++) w[i] = a * w[i] + (1 - a) * feed[i];
+    for (int i = 0; i < width; i++) {
+        const float by = moved[i];
+        float feed = rows[i];
+        PFDEEPO_UNROLL
+        for (int k = 0; k < stages; k++) {
+            const float a = pfdeepo_poles[k], old = rows[(k + 1) * width + i];
+            rows[(k + 1) * width + i] = (a > 0 ? feed + a * (old - feed) : feed) - by;
+            feed = old;
+        }
     }
 }
 

@@ -25,6 +25,7 @@ static inline long pfdeepo_count(long count) { return count < 100000000L ? count
 static inline float pfdeepo_distance(const float *a, const float *b)
 {
     float sum = 0;
+    PFDEEPO_UNROLL
     for (int j = 0; j < PFDEEPO_M; j++) sum += (a[j] - b[j]) * (a[j] - b[j]);
     return pfdeepo_sqrt(sum);
 }
@@ -116,10 +117,8 @@ static inline int pfdeepo_oscillates(pfdeepo_monitor *m, const float *v, const f
     float point[PFDEEPO_M], least = PFDEEPO_SWING_FLOOR, worst = 0;
     long cycle = 1000000000L;
     if (r) { /* the command may swing with the setpoint, and with each of its steps */
-        for (int j = 0; j < PFDEEPO_M; j++) {
-            point[j] = pfdeepo_dot(pfdeepo_gain[j], r->past[1], PFDEEPO_N);
-            m->travel[j] -= point[j];
-        }
+        pfdeepo_apply(pfdeepo_gain, r->past[1], PFDEEPO_N, point);
+        for (int j = 0; j < PFDEEPO_M; j++) m->travel[j] -= point[j];
         pfdeepo_swing(&m->motion, m->travel, 0);
         cycle = pfdeepo_swing_length(&m->motion);
         least += r->interval * pfdeepo_sqrt(pfdeepo_dot(point, point, PFDEEPO_M));

@@ -7,16 +7,16 @@ typedef struct {
     float past[1 + PFDEEPO_POLES][PFDEEPO_N];
     float slope[2][PFDEEPO_N], bend[2][PFDEEPO_N]; /* the newest, and the one before */
     float age, interval;                           /* of the setpoint, in periods */
-    /* How well each entry, and last of all 0, serves as the rate of each. */
-    float offset[PFDEEPO_N][PFDEEPO_N + 1], misfit[PFDEEPO_N][PFDEEPO_N + 1];
-    int rate_of[PFDEEPO_N], has_rate[PFDEEPO_N];
+    /* Fading sums: how far each entry has moved, and how far it would take another as its rate. */
+    float moved[PFDEEPO_N], travel[PFDEEPO_N];
+    float misfit[PFDEEPO_N][PFDEEPO_N], motion[PFDEEPO_N]; /* of their difference, and of the first */
+    int rate_of[PFDEEPO_N];                                /* or -1 */
     float roughness[PFDEEPO_M], noise, signal;
 } pfdeepo_reference;
 
-/* Begin a motion. Where the first steps of an entry agree, its past is that of a ramp. */
+/* Begin a motion on a cleared reference. Where an entry's first steps agree, its past is a ramp. */
 static inline void pfdeepo_set_off(pfdeepo_reference *r, float (*steps)[PFDEEPO_N], long periods)
 {
-    pfdeepo_clear(r, sizeof *r);
     for (int i = 0; i < PFDEEPO_N; i++) {
         const float last = steps[PFDEEPO_STREAM_CHANGES - 1][i];
         int even = 1;
@@ -52,27 +52,26 @@ static inline void pfdeepo_bridge(pfdeepo_reference *r, const float *stepped, in
 /* Find the entries of which another has proved to be the rate. */
 static inline void pfdeepo_pair(pfdeepo_reference *r, const float *setpoint, const float *moved, long periods)
 {
-    float travel[PFDEEPO_N + 1];
+    const float seconds = (float)periods / PFDEEPO_RATE;
     int fits[PFDEEPO_N];
-    for (int i = 0; i < PFDEEPO_N; i++)
-        travel[i] = (setpoint[i] + r->bridged[i] - 0.5f * moved[i]) * ((float)periods / PFDEEPO_RATE);
-    travel[PFDEEPO_N] = 0;
     for (int i = 0; i < PFDEEPO_N; i++) {
-        float *offset = r->offset[i], *misfit = r->misfit[i], least = 3e38f;
-        const float step = moved[i];
-        int best = 0;
-        for (int j = 0; j <= PFDEEPO_N; j++) {
-            const float off = PFDEEPO_NOISE_FADING * (offset[j] + (step - travel[j]));
-            const float sum = PFDEEPO_PAIR_FADING * misfit[j] + off * off;
-            offset[j] = off;
-            misfit[j] = sum;
-            if (sum < least) least = sum, best = j;
+        const float mean = setpoint[i] + r->bridged[i] - 0.5f * moved[i];
+        r->travel[i] = PFDEEPO_NOISE_FADING * (r->travel[i] + mean * seconds);
+    }
+    for (int i = 0; i < PFDEEPO_N; i++) {
+        const float way = r->moved[i] = PFDEEPO_NOISE_FADING * (r->moved[i] + moved[i]);
+        float least = PFDEEPO_RATE_FIT * (r->motion[i] = PFDEEPO_PAIR_FADING * r->motion[i] + way * way);
+        int best = -1;
+        PFDEEPO_UNROLL
+        for (int j = 0; j < PFDEEPO_N; j++) {
+            const float off = way - r->travel[j];
+            r->misfit[i][j] = PFDEEPO_PAIR_FADING * r->misfit[i][j] + off * off;
+            if (r->misfit[i][j] < least) least = r->misfit[i][j], best = j;
         }
-        r->rate_of[i] = best;
-        r->has_rate[i] = fits[i] = least < PFDEEPO_RATE_FIT * misfit[PFDEEPO_N];
+        r->rate_of[i] = fits[i] = best;
     }
     for (int i = 0; i < PFDEEPO_N; i++)
-        if (fits[i]) r->has_rate[r->rate_of[i]] = 0; /* a rate is taken as it comes */
+        if (fits[i] >= 0) r->rate_of[fits[i]] = -1; /* a rate is taken as it comes */
 }
 
 /* Go on to where the setpoint is by now. It has `stepped` since, if it is `fresh`. */
@@ -84,15 +83,11 @@ static inline void pfdeepo_advance(pfdeepo_reference *r, const float *setpoint, 
     pfdeepo_bridge(r, stepped, fresh, moved);
     pfdeepo_pair(r, setpoint, moved, periods);
     for (int i = 0; i < PFDEEPO_N; i++) {
-        const float ahead = r->bridged[i] - (r->has_rate[i] ? r->offset[i][r->rate_of[i]] : 0);
+        const float ahead = r->bridged[i] - (r->rate_of[i] < 0 ? 0 : r->moved[i] - r->travel[r->rate_of[i]]);
         moved[i] = (stepped[i] + (ahead - r->ahead[i])) / (float)periods;
         r->ahead[i] = ahead;
     }
-    while (periods--) {
-        pfdeepo_age((float *)r->past, PFDEEPO_POLES, PFDEEPO_N);
-        for (int k = 1; k <= PFDEEPO_POLES; k++)
-            for (int i = 0; i < PFDEEPO_N; i++) r->past[k][i] -= moved[i];
-    }
+    while (periods--) pfdeepo_age((float *)r->past, PFDEEPO_POLES, PFDEEPO_N, moved);
 }
 
 /* The fourth difference, which passes white noise at its own size and little of a curve. */
@@ -111,7 +106,7 @@ static inline void pfdeepo_derivatives(pfdeepo_reference *r, const float *setpoi
         const int i = pfdeepo_position[j], rate = r->rate_of[i];
         const float first = 0.5f * r->past[2][i] - 2 * r->past[1][i], second = r->past[2][i] - 2 * r->past[1][i];
         r->roughness[j] = pfdeepo_max(pfdeepo_abs(pfdeepo_rough(r, i)), PFDEEPO_NOISE_FADING * r->roughness[j]);
-        if (r->has_rate[i]) {
+        if (rate >= 0) {
             v[j] = setpoint[rate] + r->ahead[rate];
             a[j] = -r->past[PFDEEPO_DELAYS][rate] * (PFDEEPO_RATE / PFDEEPO_DELAYS);
         } else {

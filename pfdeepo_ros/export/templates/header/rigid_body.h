@@ -56,9 +56,10 @@ static inline void pfdeepo_turn(pfdeepo_vector *axes, float angle)
     const float h = 0.5f * pfdeepo_wrap(angle), h2 = h * h;
     const pfdeepo_vector first = axes[0];
     float sine = 1, cosine = 1;
-    for (float n = 12; n > 1; n -= 2) {
-        sine = 1 - h2 * sine / (n * (n + 1));
-        cosine = 1 - h2 * cosine / (n * (n - 1));
+    PFDEEPO_UNROLL
+    for (int n = 12; n; n -= 2) {
+        sine = 1 - h2 * sine * (1 / (float)(n * (n + 1)));
+        cosine = 1 - h2 * cosine * (1 / (float)(n * (n - 1)));
     }
     sine *= h;
     const float s = 2 * sine * cosine, c = 1 - 2 * sine * sine;
@@ -72,6 +73,7 @@ static inline void pfdeepo_move(pfdeepo_link *link, const pfdeepo_link *parent, 
 {
     const pfdeepo_vector zero = {0, 0, 0};
     pfdeepo_screw *S = &link->joint, *V = &link->velocity, *A = &link->acceleration;
+    PFDEEPO_UNROLL
     for (int i = 0; i < 3; i++) link->axes[i] = pfdeepo_along(parent->axes, pfdeepo_placement[k][i]);
     link->origin = pfdeepo_plus(parent->origin, 1, pfdeepo_along(parent->axes, pfdeepo_placement[k][3]));
     if (pfdeepo_slides[k]) {
@@ -100,6 +102,7 @@ static inline void pfdeepo_weigh(pfdeepo_link *link, int k)
     const pfdeepo_vector speed = pfdeepo_cross(V->linear, V->angular, centre);
     const pfdeepo_vector pace = pfdeepo_cross(pfdeepo_cross(A->linear, A->angular, centre), V->angular, speed);
     pfdeepo_vector momentum = zero, torque = zero;
+    PFDEEPO_UNROLL
     for (int i = 0; i < 3; i++) {
         const pfdeepo_vector column = pfdeepo_along(link->axes, pfdeepo_inertia[k][i]);
         momentum = pfdeepo_plus(momentum, pfdeepo_inner(link->axes[i], V->angular), column);
@@ -110,6 +113,7 @@ static inline void pfdeepo_weigh(pfdeepo_link *link, int k)
     link->wrench[2].linear = pfdeepo_times(pfdeepo_payload[k], pfdeepo_plus(pace, 1, up));
     link->wrench[0].angular = link->wrench[2].angular = zero;
     link->wrench[1].angular = pfdeepo_cross(torque, V->angular, momentum);
+    PFDEEPO_UNROLL
     for (int t = 0; t < 3; t++)
         link->wrench[t].angular = pfdeepo_cross(link->wrench[t].angular, centre, link->wrench[t].linear);
 }
@@ -128,6 +132,7 @@ static inline void pfdeepo_torques(const float *q, const float *v, const float *
     for (int k = PFDEEPO_M - 1; k >= 0; k--) {
         const pfdeepo_screw *S = &links[1 + k].joint, *W = links[1 + k].wrench;
         pfdeepo_screw *below = links[pfdeepo_parent[k]].wrench;
+        PFDEEPO_UNROLL
         for (int t = 0; t < 3; t++) {
             const float torque = pfdeepo_inner(S->angular, W[t].angular) + pfdeepo_inner(S->linear, W[t].linear);
             u[pfdeepo_joint[k]] += pfdeepo_torque_weights[k][t] * torque;

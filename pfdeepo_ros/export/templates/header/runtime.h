@@ -146,6 +146,7 @@ static inline void pfdeepo_aim(pfdeepo_state *s, const float *r)
     s->aimed = 1;
     if (!changed) return;
     if (!s->changes) {
+        pfdeepo_clear(&s->reference, sizeof s->reference); /* now, while a step has time to spare */
         pfdeepo_copy(s->start, s->setpoint, PFDEEPO_N);
         pfdeepo_copy(s->start_trim, s->trim, PFDEEPO_SIGNALS);
     }
@@ -197,16 +198,14 @@ static inline void pfdeepo_remember(pfdeepo_state *s, const float *error, long p
 {
     float *w = s->memory, *flight = w + PFDEEPO_REMEMBERED, back[PFDEEPO_SIGNALS];
     for (; periods; periods--) {
+        for (int i = 0; i < PFDEEPO_SIGNALS; i++) back[i] = periods == 1 ? shift[i] - carried[i] : 0;
         pfdeepo_copy(w, flight, PFDEEPO_M);
         pfdeepo_copy(flight, flight + PFDEEPO_M, PFDEEPO_DELAY * PFDEEPO_M);
-        pfdeepo_age(w, PFDEEPO_STAGES, PFDEEPO_SIGNALS);
+        pfdeepo_age(w, PFDEEPO_STAGES, PFDEEPO_SIGNALS, back);
         for (int i = PFDEEPO_M; periods > 1 && i < PFDEEPO_SIGNALS; i++)
             w[i] += (error[i - PFDEEPO_M] + shift[i] - w[i]) / (float)periods;
     }
-    for (int i = 0; i < PFDEEPO_SIGNALS; i++) back[i] = shift[i] - carried[i];
-    for (int k = 1; k <= PFDEEPO_STAGES; k++)
-        for (int i = 0; i < PFDEEPO_SIGNALS; i++) w[k * PFDEEPO_SIGNALS + i] -= back[i];
-    for (int k = 0; k < PFDEEPO_DELAY * PFDEEPO_M; k++) flight[k] -= back[k % PFDEEPO_M];
+    for (int k = 0; k < PFDEEPO_DELAY * PFDEEPO_M; k++) flight[k] -= shift[k % PFDEEPO_M] - carried[k % PFDEEPO_M];
     pfdeepo_copy(w + PFDEEPO_M, error, PFDEEPO_N);
 }
 
@@ -261,13 +260,13 @@ static inline void pfdeepo_see(pfdeepo_state *s, const float *x)
 static inline void pfdeepo_feedback(pfdeepo_state *s, float *v)
 {
     const float *xi = s->memory + PFDEEPO_M;
-    for (int j = 0; j < PFDEEPO_M; j++) {
 #if PFDEEPO_LEARNED
-        if (!s->status)
-            v[j] = pfdeepo_dot(pfdeepo_k[j], xi, PFDEEPO_XI);
-        else
+    if (!s->status)
+        pfdeepo_apply(pfdeepo_k, xi, PFDEEPO_XI, v);
+    else
 #endif
-            v[j] = pfdeepo_dot(pfdeepo_first_k[j], xi, PFDEEPO_FIRST_XI);
+        pfdeepo_apply(pfdeepo_first_k, xi, PFDEEPO_FIRST_XI, v);
+    for (int j = 0; j < PFDEEPO_M; j++) {
         if (s->given) s->bump[j] = -v[j];
         v[j] += s->bump[j];
     }
@@ -287,16 +286,15 @@ static inline void pfdeepo_feedback(pfdeepo_state *s, float *v)
 static inline void pfdeepo_integrate(pfdeepo_state *s, const float *excess)
 {
     const int learned = pfdeepo_on_learned(s);
-    float error[PFDEEPO_N];
+    float error[PFDEEPO_N], step[PFDEEPO_M];
     if (!pfdeepo_integrates(s)) return;
     for (int i = 0; i < PFDEEPO_N; i++) {
         const float e = s->memory[PFDEEPO_M + i];
         error[i] = learned && !s->moving && pfdeepo_abs(e) <= pfdeepo_deadband[i] ? 0 : e;
     }
-    for (int j = 0; j < PFDEEPO_M; j++) {
-        const float step = pfdeepo_dot(pfdeepo_integral[learned && PFDEEPO_INTEGRAL][j], error, PFDEEPO_N);
-        if (step * excess[j] <= 0) s->trim[j] += step;
-    }
+    pfdeepo_apply(pfdeepo_integral[learned && PFDEEPO_INTEGRAL], error, PFDEEPO_N, step);
+    for (int j = 0; j < PFDEEPO_M; j++)
+        if (step[j] * excess[j] <= 0) s->trim[j] += step[j];
 }
 
 /* Make s->u of the target's command plus v, and give what the limits cut off. */
