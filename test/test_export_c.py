@@ -124,7 +124,7 @@ def python_step(controller):
 
 @pytest.mark.parametrize("setpoint", SETPOINTS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_it_closes_the_loop_as_python_does(kind, setpoint):
+def test_it_closes_the_loop_as_python_does(kind, setpoint, factor, periods):
     (controller, joint), law = frozen(kind), compiled(kind)
     law.init()
     expected = commands(python_step(controller), joint, SETPOINTS[setpoint])
@@ -158,10 +158,12 @@ def until_fallback(controller, law, joint, setpoint, effect):
 
 
 @pytest.mark.parametrize(("push", "status"), [(2, "out_of_bounds"), (9, "runaway")])
-@pytest.mark.parametrize("kind", ["no integral", "load model"])
-def test_beyond_the_fence_the_pid_takes_over_and_a_runaway_is_stopped(kind, push, status):
+@pytest.mark.parametrize(
+    ("kind", "i"), [("no integral", 10), ("load model", 10), ("load model", 0)]
+)
+def test_beyond_the_fence_the_pid_takes_over_and_a_runaway_is_stopped(kind, i, push, status):
     fence = {"x_min": [-0.5, -9], "x_max": [0.41, 9], "safe_command": "steady"}
-    controller, joint = frozen(kind, **fence)
+    controller, joint = frozen(kind, initial_i=[[i, 0]], **fence)
     law = CompiledLaw(c_header(controller), *C99)
 
     def pushed(k, u):
@@ -176,15 +178,17 @@ def test_beyond_the_fence_the_pid_takes_over_and_a_runaway_is_stopped(kind, push
     assert law.status == "ok"
 
 
-@pytest.mark.parametrize("setpoint", ["constant", "moving"])
+@pytest.mark.parametrize(
+    ("setpoint", "factor", "periods"), [("constant", 3, 8), ("moving", 3, 8), ("constant", 25, 0)]
+)
 @pytest.mark.parametrize("kind", ["no integral", "load model"])
-def test_an_oscillation_brings_the_pid_back_when_python_does(kind, setpoint):
+def test_an_oscillation_brings_the_pid_back_when_python_does(kind, setpoint, factor, periods):
     (controller, joint), law = frozen(kind), compiled(kind)
     law.init()
-    late = deque([1.0] * 8)
+    late = deque([1.0] * periods)
 
     def stronger_and_later(_, u):
-        late.append(1 + 3 * (u[0] - 1))
+        late.append(1 + factor * (u[0] - 1))
         return [late.popleft()]
 
     python, c, *fallen = until_fallback(

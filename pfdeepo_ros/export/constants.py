@@ -194,7 +194,7 @@ def _oscillation(controller: Controller) -> Iterator[Entry]:
     unit = np.sqrt(s.r.diagonal())
     noise = np.minimum(th.SWING_SIGMAS * expected.command_std, (s.u_max - s.u_min) / 2)
     yield Entry("SWING_FLOOR", norm(unit * noise), "smaller swings are noise")
-    yield Entry("STAY", 2 * th.GLANCE.at(s.rate), "periods from which a stay at a limit counts")
+    yield Entry("STAY", 2 * th.GLANCE.at(s.rate), "periods at a limit that a flip must average")
     yield from _thresholds("SWINGS SWING_SAMPLES SWING_DECAY SWING_JITTER FLIPS", "for the swings")
     yield Entry("unit", unit, "Gives the commands a common unit.")
     yield Entry("gain", unit * law.gain.T, "What a step of the setpoint does to them.")

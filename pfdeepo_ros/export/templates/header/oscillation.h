@@ -9,7 +9,7 @@ typedef struct {
 
 /* Counts the times that a command has gone straight from one limit to the other. */
 typedef struct {
-    long stay, away, flips, length;
+    long stay, away, flips, total, length;
     int side;
 } pfdeepo_rails;
 
@@ -98,8 +98,9 @@ static inline int pfdeepo_flips(pfdeepo_rails *r, int side)
         r->away = pfdeepo_count(r->away + 1);
         return 0;
     }
-    if (side != r->side || r->away > r->stay) {
-        const int straight = side != r->side && r->stay >= PFDEEPO_STAY && 2 * r->stay >= r->away;
+    if (side != r->side || (r->away > r->stay && r->away > PFDEEPO_STAY)) {
+        const int straight = side != r->side && r->stay && (r->away <= 2 * r->stay || r->away <= PFDEEPO_STAY);
+        r->total = straight ? pfdeepo_count(r->total + r->stay) : 0;
         r->flips = straight ? pfdeepo_count(r->flips + 1) : 0;
         r->side = side;
         r->length = r->stay + r->away;
@@ -107,7 +108,7 @@ static inline int pfdeepo_flips(pfdeepo_rails *r, int side)
     }
     r->stay = pfdeepo_count(r->stay + 1);
     r->away = 0;
-    return r->flips >= PFDEEPO_FLIPS;
+    return r->flips >= PFDEEPO_FLIPS && r->total >= PFDEEPO_FLIPS * PFDEEPO_STAY;
 }
 
 /* Take the law's own command, what the limits cut off, and the reference if that moves. */

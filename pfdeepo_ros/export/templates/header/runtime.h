@@ -115,15 +115,15 @@ static inline void pfdeepo_carry(pfdeepo_state *s, const float *lost, int into_b
 /* Go back to the first law, which takes over the load. */
 static inline void pfdeepo_fall_back(pfdeepo_state *s, int status)
 {
-    const int integrated = pfdeepo_integrates(s), loaded = pfdeepo_on_load(s), learned = pfdeepo_on_learned(s);
+    const int integrated = pfdeepo_integrates(s);
+    const int loses = s->planned || (pfdeepo_on_load(s) && status >= PFDEEPO_OUT_OF_BOUNDS);
+    if (loses || pfdeepo_on_learned(s)) pfdeepo_clear(s->bump, sizeof s->bump);
+    /* What a motion takes may go into the bias only if an integral can take it out again. */
+    if (loses && !PFDEEPO_FIRST_INTEGRAL) pfdeepo_feed(s, 0, s->path);
+    if (loses) pfdeepo_carry(s, s->path, 1);
     s->status = status;
-    if (learned || loaded) pfdeepo_clear(s->bump, sizeof s->bump);
-    if (s->planned || loaded != pfdeepo_on_load(s)) {
-        pfdeepo_carry(s, s->path, 1);
-        s->planned = 0;
-        for (int i = 0; i < PFDEEPO_N; i++) s->path[PFDEEPO_M + i] = s->moving ? s->reference.ahead[i] : 0;
-        for (int j = 0; j < PFDEEPO_M; j++) s->path[j] = pfdeepo_scheduled(s->path + PFDEEPO_M, j);
-    }
+    s->planned = 0;
+    if (loses) pfdeepo_feed(s, s->moving, s->path);
     if (PFDEEPO_FIRST_INTEGRAL && !integrated)
         for (int i = 0; i < PFDEEPO_SIGNALS; i++) s->trim[i] = i < PFDEEPO_M ? pfdeepo_median(&s->holding, i) : 0;
 }
