@@ -28,6 +28,8 @@ from std_msgs.msg import Float64MultiArray
 from tables import print_header, print_row
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
+from pfdeepo_ros.export import load
+from pfdeepo_ros.export.header import describe
 from pfdeepo_ros.nodes.processes import private_domain
 from pfdeepo_ros.nodes.services import ask
 
@@ -87,25 +89,20 @@ class Tour:
         return 1e3 * float(np.sqrt(np.mean(np.square(errors))))
 
 
-def learn(route: str, folder: Path) -> float:
+def learn(route: str, folder: Path, rate: float) -> float:
     """Leave a checkpoint in the folder, and return the frozen node's error."""
     active, inactive, options = ROUTES[route]
+    options = [*options, "--rate", str(rate)]
     with simulated_arm(folder, active, inactive) as arm, node_on(arm, active[-1], options) as run:
         run.learn_until("run")
-        Tour(arm, WORK, 1).stream("/pfdeepo/setpoint", rate_of(folder))
+        Tour(arm, WORK, 1).stream("/pfdeepo/setpoint", rate)
         client = arm.node.create_client(SetParameters, "/pfdeepo/set_parameters")
         frozen = [Parameter("learning", value=False).to_parameter_msg()]
         ask(arm.executor, client, SetParameters.Request(parameters=frozen), 30)
-        error = Tour(arm, TOUR, 0).stream("/pfdeepo/setpoint", rate_of(folder))
+        error = Tour(arm, TOUR, 0).stream("/pfdeepo/setpoint", rate)
         run.node.send_signal(signal.SIGINT)
         run.node.wait()
     return error
-
-
-def rate_of(folder: Path) -> float:
-    """Return the rate that `init` chose."""
-    (node,) = yaml.safe_load((folder / "robot.yaml").read_text()).values()
-    return node["ros__parameters"]["rate"]
 
 
 def build(folder: Path) -> None:
@@ -160,23 +157,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     routes = ["pid", "effort", "effort_trajectory", "position_trajectory"]
     parser.add_argument("--routes", nargs="+", choices=routes, default=routes[:2])
+    parser.add_argument("--rate", type=float, default=100, help="of the law (default: 100)")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the packages and logs")
     args = parser.parse_args()
     errors = "node, mrad", "exported, by topic", "by trajectory controller"
-    print_header("route", "latency, ms", *errors, "activation, rad", "update, µs")
+    print_header("route", "law", "latency, ms", *errors, "activation, rad", "update, µs")
     with tempfile.TemporaryDirectory() as scratch, private_domain():
         for route in args.routes:
             (folder := Path(args.keep or scratch, route).absolute()).mkdir(parents=True)
-            node = learn(route, folder)
+            node = learn(route, folder, args.rate)
             build(folder)
             with switched(route, folder, [NAME]) as (arm, alone):
-                topic = Tour(arm, TOUR, 0).stream(f"/{NAME}/setpoint", rate_of(folder))
+                topic = Tour(arm, TOUR, 0).stream(f"/{NAME}/setpoint", args.rate)
             with switched(route, folder, [NAME, f"{NAME}_trajectory"]) as (arm, moved):
                 chained, took = Tour(arm, TOUR, 0).send(f"{NAME}_trajectory"), update_time(arm)
             told = yaml.safe_load((folder / NAME / "controller.yaml").read_text())[NAME]
             latency = f"{1e3 * told['ros__parameters']['latency']:.2f}"
             figures = (f"{figure:.3g}" for figure in (node, topic, chained, max(alone, moved)))
-            print_row([route, latency, *figures, took])
+            law = describe(load(folder / "robot.npz", folder / "robot.yaml"))
+            print_row([route, law, latency, *figures, took])
 
 
 if __name__ == "__main__":
