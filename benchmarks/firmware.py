@@ -142,7 +142,8 @@ def row(controller: Controller, chain: Chain, flags: str) -> list[object]:
 
     chain.work(step, 12, 0.7)
     status, run = controller.status, on_target(header, np.array(rows), flags)
-    assert law.status == "ok" and status.law.learned and status.load and status.load.needs_urdf
+    if not (law.status == "ok" and status.law.learned and status.load and status.load.needs_urdf):
+        raise SystemExit("no learned law with the URDF's torques ran, so the counts would be low")
     apart, counts = (
         np.abs(run.commands - commands).max(),
         np.percentile(run.instructions, [50, 100]),

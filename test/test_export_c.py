@@ -137,7 +137,7 @@ def test_it_goes_on_from_a_given_command_without_a_bump(kind):
     (controller, joint), law = frozen(kind), compiled(kind)
     controller.activate([1.5])
     law.init([1.5])
-    joint.x = joint.x + [0.05, 0]
+    joint.x = np.add(joint.x, [0.05, 0])
     found = commands(law.step, copy.deepcopy(joint), wave)
     assert found[0] == pytest.approx(1.5, abs=1e-6)
     assert_allclose(found, commands(python_step(controller), joint, wave), atol=2e-3)
@@ -167,7 +167,7 @@ def test_beyond_the_fence_the_pid_takes_over_and_a_runaway_is_stopped(kind, i, p
     law = CompiledLaw(c_header(controller), *C99)
 
     def pushed(k, u):
-        joint.x = joint.x + [0.05 * (k == 130), 0]
+        joint.x = np.add(joint.x, [0.05 * (k == 130), 0])
         return u + push * (k > 130) * (1 + (push > 6) * (k - 130) / 50)
 
     python, c, *fallen = until_fallback(controller, law, joint, wave, pushed)
@@ -221,7 +221,8 @@ def tree(rng):
             f'<mass value="{k}"/><inertia ixx=".3" iyy=".2" izz=".4" ixy="0" ixz="0" iyz="0"/>'
             f'</inertial></link><joint name="j{k}" type="{kind}"><parent link="{parent}"/>'
             f'<child link="{k}"/><origin xyz="{numbers(0.3)}" rpy="{numbers(1)}"/>'
-            f'<axis xyz="{numbers(1)}"/><limit lower="-9" upper="9" effort="9" velocity="9"/></joint>'
+            f'<axis xyz="{numbers(1)}"/><limit lower="-9" upper="9" effort="9" velocity="9"/>'
+            "</joint>"
         )
     return f'<robot name="tree">{"".join(parts)}</robot>'
 

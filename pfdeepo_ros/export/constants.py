@@ -74,7 +74,7 @@ def _laws(controller: Controller) -> Iterator[Entry]:
     s, law, status = controller.settings, controller.law, controller.status
     n, m, first = s.n_states, s.n_inputs, Law.first(s)
     stages, integrates = max(law.stages, first.stages), law.learned and law.integrates
-    held, sag = np.split(controller.memory().held, [m])
+    held, sag = np.split(np.asarray(controller.memory().held), [m])
     yield Entry("LEARNED", law.learned, "whether there is a law beside the first")
     yield Entry("STAGES", stages, "of memory")
     yield Entry("DELAY", law.delay, "commands in flight")
@@ -89,16 +89,18 @@ def _laws(controller: Controller) -> Iterator[Entry]:
     if law.learned:
         K = law.integrating(None).padded(stages)
         yield Entry("XI", K.shape[1], "the entries of xi")
-        yield Entry("k", K.T, "K by columns, on xi = [x; the stages of [u; x]; the commands in flight].")
+        yield Entry(
+            "k", K.T, "K by columns, on xi = [x; the stages of [u; x]; the commands in flight]."
+        )
     yield Entry("FIRST_XI", size := n + first.stages * (m + n), "those that the first law reads")
     yield Entry("first_k", first.proportional[:, :size].T, "The K of the first law.")
     integrals = [first.integral if first.integrates else np.zeros((m, n))]
     yield Entry(
         "integral",
         np.array(integrals + [law.integral] * integrates).swapaxes(1, 2),
-        "What an error adds to the bias in a period: under the first law, then the learned one.",
+        "What an error adds to the bias in a period, under each law.",
     )
-    yield Entry("deadband", law.deadband + np.zeros(n), "At rest the latter ignores this much.")
+    yield Entry("deadband", law.deadband + np.zeros(n), "The learned one rests within this.")
     yield Entry("first_trim", np.r_[status.trim_command, status.trim_state], "The origin's trim.")
     yield Entry("held", held, "The command that held the robot, beyond the feedforward.")
     yield Entry("held_anywhere", held - s.feedforward_gain @ sag, "The same, from where it stood.")
