@@ -162,6 +162,14 @@ def restored(memory, **changes):
     return controller
 
 
+def test_a_law_with_integral_action_gives_a_pid_that_carries_a_load(export):
+    memory = replace(learned().memory(), integral=np.array([[-0.1, 0]]))
+    assert (controller := restored(memory)).law.integrates
+    assert "times as much as the full law" in export("--pid pid.yaml", 0, controller)
+    pid = (written()["gains"][NAME][term] for term in "pid")
+    assert abs(run_pid(*pid, len(written()["reference_and_state_interfaces"]) == 2, 1)[1]) < 1e-4
+
+
 def test_a_stiffer_pid_is_found_where_the_data_vouch_for_no_soft_one(monkeypatch):
     least, objection = 1.2 * best_pid(learned()).p.item(), search.objection
 

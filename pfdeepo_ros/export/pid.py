@@ -183,8 +183,10 @@ def _passes(model: Model, s: Settings, pid: Pid, reserve: float) -> bool:
 
 def _with_integral(model: Model, s: Settings, pd: Pid, reserve: float) -> Pid:
     most = INTEGRAL_PRICE * cost(model, s, pd.law(s))
+    # A position servo has a stiffness of its own, and may need no p at all.
+    own = np.array([s.feedforward_gain[k, joint.state] for k, joint in enumerate(pd.joints)])
     for periods in _INTEGRAL_TIMES:
-        pid = pd._replace(i=pd.p * s.rate / periods)
+        pid = pd._replace(i=(pd.p + own) * s.rate / periods)
         if cost(model, s, pid.law(s)) <= most and _passes(model, s, pid, reserve):
             return pid
     return pd
