@@ -171,7 +171,7 @@ def main() -> None:
                 topic = Tour(arm, TOUR, 0).stream(f"/{NAME}/setpoint", args.rate)
             with switched(route, folder, [NAME, f"{NAME}_trajectory"]) as (arm, moved):
                 chained, took = Tour(arm, TOUR, 0).send(f"{NAME}_trajectory"), update_time(arm)
-            told = yaml.safe_load((folder / NAME / "controller.yaml").read_text())[NAME]
+            told = yaml.safe_load((folder / NAME / "controller.yaml").read_text())[f"/**/{NAME}"]
             latency = f"{1e3 * told['ros__parameters']['latency']:.2f}"
             figures = (f"{figure:.3g}" for figure in (node, topic, chained, max(alone, moved)))
             law = describe(load(folder / "robot.npz", folder / "robot.yaml"))

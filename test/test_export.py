@@ -247,7 +247,7 @@ def test_bad_input_is_named_and_nothing_is_written(export, line, changes, words)
 
 def controller_file():
     nodes = yaml.safe_load(Path("arm/controller.yaml").read_text())
-    return {name: node["ros__parameters"] for name, node in nodes.items()}
+    return {name.removeprefix("/**/"): node["ros__parameters"] for name, node in nodes.items()}
 
 
 def test_the_package_holds_the_users_names_as_text_and_in_its_parameters_alone(export):

@@ -57,10 +57,8 @@ def package_files(
         path.stem: re.sub(r"@(\w+)@", lambda key: words[key[1]], path.read_text("ascii"))
         for path in sorted((TEMPLATES / "controller").glob("*.in"))
     }
-    # The spawner of Humble knows no wildcards.
-    parameters = re.sub(r"(?m)^/\*\*/(\w+):", r'"\1":', dump(nodes))
     heading = f"# Written by `pfdeepo export`. {summary}\n"
-    return files | {"law.h": c_header(controller), "controller.yaml": heading + parameters}
+    return files | {"law.h": c_header(controller), "controller.yaml": heading + dump(nodes)}
 
 
 def _parameters(
