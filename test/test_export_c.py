@@ -124,7 +124,7 @@ def python_step(controller):
 
 @pytest.mark.parametrize("setpoint", SETPOINTS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_it_closes_the_loop_as_python_does(kind, setpoint, factor, periods):
+def test_it_closes_the_loop_as_python_does(kind, setpoint):
     (controller, joint), law = frozen(kind), compiled(kind)
     law.init()
     expected = commands(python_step(controller), joint, SETPOINTS[setpoint])

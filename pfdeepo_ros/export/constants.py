@@ -109,7 +109,7 @@ def _laws(controller: Controller) -> Iterator[Entry]:
 def _reference(controller: Controller) -> Iterator[Entry]:
     s = controller.settings
     plan = None if s.joints or controller.status.load is not None else controller.plan()
-    stages = max(th.DELAYS, len(ROUGHNESS) - 1) if plan is None else len(th.POLES)
+    stages = len(ROUGHNESS) - 1 if plan is None else len(th.POLES)
     yield Entry("STREAM", th.STREAM.at(s.rate), "periods without a change that end a motion")
     yield Entry("POLES", stages, "the stages of a setpoint that moves")
     yield Entry("ROUGHNESS", len(ROUGHNESS), "the setpoints from which their noise is judged")
@@ -137,7 +137,7 @@ def _load(controller: Controller) -> Iterator[Entry]:
     if load is None:
         return
     plain, (whole, inertial, payload) = np.split(load.weights, [TERMS.index("urdf")])
-    yield from _thresholds("DELAYS SIGNIFICANT", "for the reference's derivatives")
+    yield from _thresholds("CERTAIN", "for the reference's derivatives")
     yield Entry("position", load.positions.astype(int), "The state that each command moves.")
     yield Entry("velocity", load.velocities.astype(int), "Its measured velocity, or -1.")
     yield Entry("lag", load.lag, "The seconds by which that lags.")

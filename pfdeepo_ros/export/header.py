@@ -13,8 +13,8 @@ from pfdeepo_ros.export.source import wired
 
 TEMPLATES = Path(__file__).with_name("templates")
 UNPROVEN = (
-    "NOT PROVEN: it was saved while on trial, so it may do worse than the first law. "
-    "Let the node run until the trial is over, and export again."
+    "NOT PROVEN: it has not passed a trial on the robot, so it may do worse than the first law. "
+    "Run the node on it until its phase is run, save, and export again."
 )
 
 _PARTS = {  # in their order, each with the constant that asks for it

@@ -11,7 +11,7 @@ typedef struct {
     float moved[PFDEEPO_N], travel[PFDEEPO_N];
     float misfit[PFDEEPO_N][PFDEEPO_N], motion[PFDEEPO_N]; /* of their difference, and of the first */
     int rate_of[PFDEEPO_N];                                /* or -1 */
-    float roughness[PFDEEPO_M], noise, signal;
+    float roughness[PFDEEPO_N], noise, signal;
 } pfdeepo_reference;
 
 /* Begin a motion on a cleared reference. Where an entry's first steps agree, its past is a ramp. */
@@ -94,25 +94,32 @@ static inline void pfdeepo_advance(pfdeepo_reference *r, const float *setpoint, 
 static inline float pfdeepo_rough(const pfdeepo_reference *r, int i)
 {
     float sum = 0;
+    PFDEEPO_UNROLL
     for (int k = 1; k < PFDEEPO_ROUGHNESS; k++) sum += pfdeepo_roughness[k] * r->past[k][i];
     return sum;
 }
 
 #if PFDEEPO_LOAD
-/* Without a rate of its own, a position is differenced, as far as that stands out of its noise. */
+/* As much of a value as stands out of the noise. */
+static inline float pfdeepo_garrote(float value, float noise)
+{
+    return pfdeepo_abs(value) > noise ? value - noise * noise / value : 0;
+}
+
+/* Each joint's velocity and acceleration: from its rate, or else from its differences. */
 static inline void pfdeepo_derivatives(pfdeepo_reference *r, const float *setpoint, float *v, float *a)
 {
+    for (int i = 0; i < PFDEEPO_N; i++)
+        r->roughness[i] = pfdeepo_max(pfdeepo_abs(pfdeepo_rough(r, i)), PFDEEPO_NOISE_FADING * r->roughness[i]);
     for (int j = 0; j < PFDEEPO_M; j++) {
         const int i = pfdeepo_position[j], rate = r->rate_of[i];
-        const float first = 0.5f * r->past[2][i] - 2 * r->past[1][i], second = r->past[2][i] - 2 * r->past[1][i];
-        r->roughness[j] = pfdeepo_max(pfdeepo_abs(pfdeepo_rough(r, i)), PFDEEPO_NOISE_FADING * r->roughness[j]);
-        if (rate >= 0) {
-            v[j] = setpoint[rate] + r->ahead[rate];
-            a[j] = -r->past[PFDEEPO_DELAYS][rate] * (PFDEEPO_RATE / PFDEEPO_DELAYS);
+        const float noise = PFDEEPO_CERTAIN * r->roughness[rate < 0 ? i : rate];
+        if (rate < 0) {
+            v[j] = pfdeepo_garrote(0.5f * r->past[2][i] - 2 * r->past[1][i], noise) * PFDEEPO_RATE;
+            a[j] = pfdeepo_garrote(r->past[2][i] - 2 * r->past[1][i], noise) * (PFDEEPO_RATE * PFDEEPO_RATE);
         } else {
-            const float noise = PFDEEPO_SIGNIFICANT * r->roughness[j], least = noise * noise + 1e-30f;
-            v[j] = first * first / (first * first + least) * first * PFDEEPO_RATE;
-            a[j] = second * second / (second * second + least) * second * (PFDEEPO_RATE * PFDEEPO_RATE);
+            v[j] = pfdeepo_garrote(setpoint[rate] + r->ahead[rate], noise);
+            a[j] = pfdeepo_garrote(-r->past[4][rate], noise) * (PFDEEPO_RATE / 4);
         }
     }
 }

@@ -117,7 +117,7 @@ static inline void pfdeepo_fall_back(pfdeepo_state *s, int status)
 {
     const int integrated = pfdeepo_integrates(s);
     const int loses = s->planned || (pfdeepo_on_load(s) && status >= PFDEEPO_OUT_OF_BOUNDS);
-    if (loses || pfdeepo_on_learned(s)) pfdeepo_clear(s->bump, sizeof s->bump);
+    if (pfdeepo_on_learned(s)) pfdeepo_clear(s->bump, sizeof s->bump);
     /* What a motion takes may go into the bias only if an integral can take it out again. */
     if (loses && !PFDEEPO_FIRST_INTEGRAL) pfdeepo_feed(s, 0, s->path);
     if (loses) pfdeepo_carry(s, s->path, 1);
