@@ -31,7 +31,7 @@ KINDS = {  # the settings, the motor's lag and the load
     "pid": (PID | {"learning": False}, 0.7, 1),
     "gain": ({"initial_gain": [[-8, -1]], "history": 0}, 0, 0),
     "history": (PID, 0.7, 1),
-    "delay": (PID | {"delay": 2, "feedforward": 0.3, "feedforward_gain": [[2, 0]]}, 0.7, 1),
+    "delay": (PID | {"delay": 2, "feedforward": 0.3, "feedforward_gain": [[2, 0.1]]}, 0.7, 1),
     "no integral": (PID | {"integral": False}, 0.7, 1),
     "load model": (PID | {"joints": ["a"]}, 0.7, 1),
     "untrimmed": (PID | {"trim": False, "feedforward": 1}, 0.7, 1),

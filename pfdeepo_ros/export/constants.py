@@ -45,7 +45,9 @@ def _thresholds(names: str, meaning: str) -> Iterator[Entry]:
 def _signals(controller: Controller) -> Iterator[Entry]:
     s = wired(controller.settings)
     steady, current = says(s.safe_command, STEADY), says(s.setpoint, CURRENT)
-    scheduled, angles = s.feedforward_gain.any(), np.array([f.wrapped for f in s.state_paths])
+    N, angles = s.feedforward_gain, np.array([field.wrapped for field in s.state_paths])
+    scheduled = np.count_nonzero(N, axis=1).max()
+    columns = np.argsort(N == 0, axis=1, kind="stable")[:, : max(scheduled, 1)]
     patience = min(math.floor((s.state_timeout or s.patience) * s.rate), int(_LARGEST))
     yield Entry("N", s.n_states, "states")
     yield Entry("M", s.n_inputs, "commands")
@@ -55,13 +57,14 @@ def _signals(controller: Controller) -> Iterator[Entry]:
     yield Entry("STEADY", steady, "the safe command is the one that has been holding the robot")
     yield Entry("PATIENCE", patience, "periods without a state before it is sent")
     # Any position command would send the robot somewhere; any other can be the feedforward.
-    yield Entry("WAITS", steady and current and scheduled, "u is left alone until it has an aim")
+    yield Entry("WAITS", steady and current and N.any(), "u is left alone until it has an aim")
     yield Entry("WRAPS", angles.any(), "whether a state is an angle")
-    yield Entry("SCHEDULED", scheduled, "whether there is a feedforward_gain")
+    yield Entry("SCHEDULED", scheduled, "the most entries in a row of feedforward_gain")
     for name in ("u_min", "u_max", "x_min", "x_max"):
         yield Entry(name, np.clip(getattr(s, name), -_LARGEST, _LARGEST), f"The setting {name}.")
-    for name in ("feedforward", "feedforward_gain")[: 1 + int(scheduled)]:
-        yield Entry(name, getattr(s, name), f"The setting {name}.")
+    yield Entry("feedforward", s.feedforward, "The setting feedforward.")
+    yield Entry("feedforward_gain", np.take_along_axis(N, columns, 1), "That setting's entries.")
+    yield Entry("columns", columns, "The states on which they act.")
     safe = np.clip(s.feedforward, s.u_min, s.u_max) if steady else controller.safe_command
     yield Entry("safe", safe, "The safe command, or what stands in for steady without a setpoint.")
     yield Entry("is_angle", angles, "The states that wrap.")

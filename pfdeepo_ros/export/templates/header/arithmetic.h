@@ -112,11 +112,9 @@ static inline int pfdeepo_within(const float *x, const float *low, const float *
 /* feedforward_gain times r, for command j. */
 static inline float pfdeepo_scheduled(const float *r, int j)
 {
-#if PFDEEPO_SCHEDULED
-    return pfdeepo_dot(pfdeepo_feedforward_gain[j], r, PFDEEPO_N);
-#else
-    return (void)r, (void)j, 0.0f;
-#endif
+    float sum = 0;
+    for (int k = 0; k < PFDEEPO_SCHEDULED; k++) sum += pfdeepo_feedforward_gain[j][k] * r[pfdeepo_columns[j][k]];
+    return sum;
 }
 
 /* The feedforward that the settings ask for. */
