@@ -199,6 +199,15 @@ def test_an_oscillation_brings_the_pid_back_when_python_does(kind, setpoint, fac
     assert_allclose(c, python, atol=2e-3)
 
 
+@pytest.mark.parametrize("kind", ["untrimmed", "no integral"])
+@pytest.mark.parametrize("place", [-0.1, 0.5])
+def test_what_held_a_robot_becomes_its_load_where_python_takes_it_for_that(kind, place):
+    controller, _ = frozen(kind, setpoint="current")
+    controller.restore(replace(learned(kind), held=np.array([0.7, -0.1, 0])))
+    law = CompiledLaw(c_header(controller), *C99)
+    assert_allclose(law.step([place, 0]), controller.act([place, 0]), atol=1e-4)
+
+
 def test_a_robot_that_starts_outside_the_fence_stays_where_it_is():
     controller = Controller(settings(**PID, x_min=-1, x_max=1, setpoint="current", learning=False))
     law = CompiledLaw(c_header(controller), *C99)
@@ -251,7 +260,7 @@ def test_a_cortex_m4_gives_the_commands_of_the_host(monkeypatch):
     controller, joint = frozen("load model", x_max=9)
     law, rows = CompiledLaw(header := c_header(controller), *C99), []
     expected = commands(lambda x, r: (rows.append([*x, *r]), law.step(x, r))[1], joint, wave)
-    run = importlib.import_module("firmware").on_target(header, np.array(rows))
+    run = importlib.import_module("cortex_m").on_target(header, np.array(rows))
     assert run.commands.tolist() == expected.tolist()
     assert 100 < run.instructions.min() < run.instructions.max() < 5000
 

@@ -106,7 +106,12 @@ def _laws(controller: Controller) -> Iterator[Entry]:
     yield Entry("deadband", law.deadband + np.zeros(n), "The learned one rests within this.")
     yield Entry("first_trim", np.r_[status.trim_command, status.trim_state], "The origin's trim.")
     yield Entry("held", held, "The command that held the robot, beyond the feedforward.")
-    yield Entry("held_anywhere", held - s.feedforward_gain @ sag, "The same, from where it stood.")
+    yield Entry("held_there", held - s.feedforward_gain @ sag, "The same, from where it stood.")
+    yield Entry("SAGS", sags := sag.any() and not law.integrates, "whether that was elsewhere")
+    if sags:
+        yield Entry("sag", sag, "How far from the origin it stood.")
+        yield Entry("SAG_COST", float(sag @ s.q @ sag), "the cost of that distance")
+        yield Entry("q", s.q, "The setting q.")
 
 
 def _reference(controller: Controller) -> Iterator[Entry]:

@@ -4,10 +4,8 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from pfdeepo_ros.core.controller import Controller
-from pfdeepo_ros.core.settings import CURRENT, Settings, says
+from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.scenario import Scenario
@@ -23,11 +21,7 @@ def load(path: Path | str, params: Path | str, namespace: str | None = None) -> 
     if saved.period and not math.isclose(saved.period * s.rate, 1, rel_tol=0.02):
         s = replace(s, rate=1 / saved.period)  # the law is that of the period that the data have
     controller = Controller(s)
-    if says(s.setpoint, CURRENT):  # until it meets a state, it stays where it was
-        controller.update(setpoint=np.clip(saved.memory.asked.x, s.x_min, s.x_max))
     controller.restore(saved.memory)
-    if says(s.setpoint, CURRENT):
-        controller.update(setpoint=CURRENT)
     return controller
 
 

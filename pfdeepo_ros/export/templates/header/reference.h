@@ -100,7 +100,7 @@ static inline float pfdeepo_rough(const pfdeepo_reference *r, int i)
 }
 
 #if PFDEEPO_LOAD
-/* As much of a value as stands out of the noise. */
+/* As much of a difference as stands out of the noise, which the norm of its weights scales. */
 static inline float pfdeepo_garrote(float value, float noise)
 {
     return pfdeepo_abs(value) > noise ? value - noise * noise / value : 0;
@@ -115,11 +115,12 @@ static inline void pfdeepo_derivatives(pfdeepo_reference *r, const float *setpoi
         const int i = pfdeepo_position[j], rate = r->rate_of[i];
         const float noise = PFDEEPO_CERTAIN * r->roughness[rate < 0 ? i : rate];
         if (rate < 0) {
-            v[j] = pfdeepo_garrote(0.5f * r->past[2][i] - 2 * r->past[1][i], noise) * PFDEEPO_RATE;
-            a[j] = pfdeepo_garrote(r->past[2][i] - 2 * r->past[1][i], noise) * (PFDEEPO_RATE * PFDEEPO_RATE);
+            v[j] = pfdeepo_garrote(0.5f * r->past[2][i] - 2 * r->past[1][i], 2.5495098f * noise) * PFDEEPO_RATE;
+            a[j] = pfdeepo_garrote(r->past[2][i] - 2 * r->past[1][i], 2.4494897f * noise);
+            a[j] *= PFDEEPO_RATE * PFDEEPO_RATE;
         } else {
             v[j] = pfdeepo_garrote(setpoint[rate] + r->ahead[rate], noise);
-            a[j] = pfdeepo_garrote(-r->past[4][rate], noise) * (PFDEEPO_RATE / 4);
+            a[j] = pfdeepo_garrote(-r->past[4][rate], 1.4142136f * noise) * (PFDEEPO_RATE / 4);
         }
     }
 }

@@ -163,11 +163,25 @@ static inline void pfdeepo_aim(pfdeepo_state *s, const float *r)
     if (!s->moving) pfdeepo_review(s);
 }
 
+/* Whether the robot still stands where it had sagged to when the law was saved. */
+static inline int pfdeepo_has_sagged(const float *x)
+{
+#if PFDEEPO_SAGS
+    float moved[PFDEEPO_N], cost = 0;
+    for (int i = 0; i < PFDEEPO_N; i++) moved[i] = pfdeepo_minus(x[i], pfdeepo_origin[i], i) - pfdeepo_sag[i];
+    for (int i = 0; i < PFDEEPO_N; i++) cost += moved[i] * pfdeepo_dot(pfdeepo_q[i], moved, PFDEEPO_N);
+    return cost < PFDEEPO_SAG_COST;
+#else
+    return (void)x, 0;
+#endif
+}
+
 /* Hold the robot where it is, even outside the fence. */
 static inline void pfdeepo_stay(pfdeepo_state *s, const float *x)
 {
     for (int i = 0; i < PFDEEPO_N; i++) s->setpoint[i] = pfdeepo_is_rate[i] ? 0 : x[i];
-    for (int i = 0; i < PFDEEPO_SIGNALS; i++) s->trim[i] = i < PFDEEPO_M ? pfdeepo_held_anywhere[i] : 0;
+    if (pfdeepo_integrates(s) || pfdeepo_has_sagged(s->setpoint)) pfdeepo_copy(s->trim, pfdeepo_held_there, PFDEEPO_M);
+    for (int i = 0; i < PFDEEPO_N; i++) s->trim[PFDEEPO_M + i] = 0;
     pfdeepo_fill(&s->holding, s->trim);
 #if PFDEEPO_FENCED
     pfdeepo_begin_at(&s->fence, s->setpoint);
@@ -341,9 +355,16 @@ static inline int pfdeepo_answer(pfdeepo_state *s, const float *x)
     int typical = 1;
     if (!s->aimed) pfdeepo_stay(s, x);
 #if PFDEEPO_FENCED
-    if (pfdeepo_look(&s->fence, x, s->setpoint, s->status >= PFDEEPO_OUT_OF_BOUNDS))
-        pfdeepo_fall_back(s, s->status >= PFDEEPO_OUT_OF_BOUNDS ? PFDEEPO_RUNAWAY : PFDEEPO_OUT_OF_BOUNDS);
     if (s->status == PFDEEPO_RUNAWAY) return 0;
+    if (pfdeepo_look(&s->fence, x, s->setpoint, s->status == PFDEEPO_OUT_OF_BOUNDS)) {
+        if (s->status == PFDEEPO_OUT_OF_BOUNDS) { /* back to what held the robot before it ran */
+            for (int j = 0; j < PFDEEPO_M; j++) v[j] = s->holding.blocks[j][s->holding.oldest];
+            pfdeepo_fill(&s->holding, v);
+            s->status = PFDEEPO_RUNAWAY;
+            return 0;
+        }
+        pfdeepo_fall_back(s, PFDEEPO_OUT_OF_BOUNDS);
+    }
     typical = !s->fence.outside;
 #endif
     const int ended = pfdeepo_tick(s);
