@@ -5,6 +5,7 @@ import shlex
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -20,10 +21,12 @@ from pfdeepo_ros.core.design import search
 from pfdeepo_ros.core.design.margins import margins
 from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.data import checkpoint, parameters
+from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.export import load
 from pfdeepo_ros.export.joints import joints_of, pairings
 from pfdeepo_ros.export.pid import NoPidError, best_pid, model_of
 from pfdeepo_ros.export.source import wired
+from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.wiring import NodeSettings
 
 RATE = 100
@@ -67,11 +70,13 @@ def export(tmp_path, monkeypatch, capsys):
     """Run the command on a controller's checkpoint, and return all that it printed."""
     monkeypatch.chdir(tmp_path)
 
-    def run(line, code=0, controller=None, params="robot.yaml", **changes):
+    def run(line, code=0, controller=None, params="robot.yaml", latency=None, **changes):
         values = {name: v for name, v in (ROBOT | changes).items() if v is not None}
         Path("robot.yaml").write_text(parameters.dump({"pfdeepo": values}))
         controller = controller or learned()
-        saved = checkpoint.Checkpoint(controller.memory(), controller.settings.rate)
+        saved = checkpoint.Checkpoint(
+            controller.memory(), controller.settings.rate, latency=latency
+        )
         checkpoint.save(saved, Path("robot.npz"))
         result = main(["export", "robot.npz", "--params", params, *shlex.split(line)])
         printed = "".join(capsys.readouterr())
@@ -182,7 +187,7 @@ def test_a_stiffer_pid_is_found_where_the_data_vouch_for_no_soft_one(monkeypatch
 
 def test_after_a_law_was_taken_back_the_pid_keeps_the_gain_margin_of_the_one_in_force():
     s, model = learned().settings, model_of(learned())
-    gentle = search.boldest(model, s, caution=20).law
+    gentle = search.boldest(model, s, 20).law
     memory = replace(learned().memory(), feedback=gentle.feedback, stages=gentle.stages)
     bold, careful = (
         margins(model, best_pid(restored(replace(memory, caution=caution))).law(s), s.r).gain
@@ -276,6 +281,32 @@ def test_the_package_holds_the_users_names_as_text_and_in_its_parameters_alone(e
 def test_the_controller_writes_what_the_law_was_learned_on(export, command, more, expected):
     export("--controller arm", command_fields=[command], **more)
     assert controller_file()["arm"]["command_interfaces"] == [expected]
+
+
+def test_the_latency_is_measured_while_learning_and_outlives_a_restart(tmp_path):
+    def saved_after(ticks, **changes):
+        told = {"rate": RATE, "gamma": 0, "excitation_std": 1, "checkpoint": tmp_path / "a.npz"}
+        store = Store(node := ControlLoop(NodeSettings(1, 1, **told, **changes)))
+        store.load()
+        for k in range(ticks):
+            stamp = SimpleNamespace(sec=9, nanosec=k * 10**7)
+            state = SimpleNamespace(data=np.ones(1) + k, header=SimpleNamespace(stamp=stamp))
+            node.on_message("state", state, now := 9.001 + k / RATE)
+            node.time_command(now + (0.005 if k == 3 else 0.0005))
+            node.learn()
+        store.close()
+        return checkpoint.load(store.path).latency
+
+    assert saved_after(9, learning=False) is None
+    assert saved_after(9) == saved_after(0) == pytest.approx(0.001 + 0.0005 + 0.001)
+
+
+@pytest.mark.parametrize(
+    ("latency", "added", "words"), [(0.0025, 0.0025, ""), (None, 0, "no latency"), (9, 0, "clock")]
+)
+def test_the_controller_adds_a_latency_that_can_be_true(export, latency, added, words):
+    assert words in export("--controller arm", latency=latency)
+    assert controller_file()["arm"]["latency"] == added
 
 
 def test_a_joint_without_a_drive_is_named_by_the_user_and_keeps_its_setpoint(export):

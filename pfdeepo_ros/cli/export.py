@@ -7,6 +7,7 @@ from pathlib import Path
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design.margins import margins
+from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.data.robot import INTERFACES
 from pfdeepo_ros.export import c_header, load
 from pfdeepo_ros.export.header import UNPROVEN, describe
@@ -64,7 +65,9 @@ def run(args: argparse.Namespace) -> int:
 def _write_package(args: argparse.Namespace, controller: Controller) -> None:
     s, folder = wired(controller.settings), args.controller
     interfaces = interfaces_of(s, controller.memory().data, args.interface, args.joints)
-    files = package_files(controller, folder.name, interfaces, 0.0)
+    files = package_files(
+        controller, folder.name, interfaces, _latency(args.checkpoint, controller)
+    )
     folder.mkdir()
     try:
         for name, text in files.items():
@@ -72,6 +75,22 @@ def _write_package(args: argparse.Namespace, controller: Controller) -> None:
     except BaseException:
         shutil.rmtree(folder)
         raise
+
+
+def _latency(path: Path, controller: Controller) -> float:
+    """Return the seconds by which the controller is to delay its commands."""
+    s, measured = controller.settings, checkpoint.load(path).latency
+    if measured is None:
+        common.note("no latency was measured while learning, so the controller adds none")
+        return 0.0
+    # No law is learned on a loop that is later than its memory is long.
+    if measured * s.rate > 1 + s.delay + controller.status.history:
+        common.note(
+            f"a latency of {1e3 * measured:.3g} ms is too long for this law, so the controller adds "
+            "none; if the robot's clock agrees with the node's, set latency in controller.yaml"
+        )
+        return 0.0
+    return measured
 
 
 def _write_pid(args: argparse.Namespace, controller: Controller) -> int:

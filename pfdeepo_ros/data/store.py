@@ -2,7 +2,9 @@
 
 import math
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design.loop import Loop
@@ -29,6 +31,7 @@ class Store:
         """Why the last save failed, if it did."""
         self._worker = ThreadPoolExecutor(1, "checkpoint")
         self._pending: Future[None] | None = None
+        self._latency: float | None = None
 
     def load(self) -> str:
         """Start the loop from its checkpoint, or else from its log, and say which in words."""
@@ -41,6 +44,7 @@ class Store:
                 if saved.period and saved.period != loop.chain.period:
                     loop.retime(saved.period)
                 loop.controller.restore(memory)
+                self._latency = saved.latency
                 gain = "its gain" if memory.learned else "initial_gain"
                 return f"resumed from {self.path} with {memory.data.count:.0f} samples and {gain}"
         if loop.settings.initial_data:
@@ -67,7 +71,8 @@ class Store:
         paths = (
             tuple(f.on(f.topic) for f in fields) for fields in (s.state_paths, s.command_paths)
         )
-        return Checkpoint(loop.controller.memory(), s.rate, loop.chain.period, *paths)
+        saved = Checkpoint(loop.controller.memory(), s.rate, loop.chain.period, *paths)
+        return replace(saved, latency=median(loop.latencies) if loop.latencies else self._latency)
 
     def _write(self, snapshot: Checkpoint) -> None:
         try:

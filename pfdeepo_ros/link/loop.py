@@ -1,6 +1,7 @@
 """The control loop as plain logic: messages and times go in, commands come out."""
 
 import math
+from collections import deque
 from concurrent.futures import Executor
 from typing import Any
 
@@ -20,6 +21,7 @@ from pfdeepo_ros.link.wiring import NodeSettings
 _AGES = 1e9  # periods, after which the law remembers nothing
 _HOLD_AFTER = 3  # missing states, after which the last command is too old to stand
 _SHORT_GAP = 1.0  # seconds past the timeout for which `current` keeps its setpoint
+_LEAST_LATENCY = 1e-5  # seconds; a simulated clock may show none, but no command comes at once
 
 
 class ControlLoop:
@@ -62,6 +64,8 @@ class ControlLoop:
         """Whether times come from a simulator's clock."""
         self.engaged = True
         """False while another controller has the robot: states are read, and nothing is sent."""
+        self.latencies: deque[float] = deque(maxlen=2000)
+        """The seconds from a state to its command's arrival, in the last periods that taught."""
         self.invalid = self.refused = self.ticks = 0
         self._rate, self._period, self._wall = s.rate, 1 / s.rate, WallClock()
         self._angles = np.flatnonzero([field.wrapped for field in s.state_paths])
@@ -182,6 +186,14 @@ class ControlLoop:
         u = self.controller.act(self._to_hold(sample.x) if self._taking else sample.x, periods)
         self._answered = sample, u
         return u
+
+    def time_command(self, now: float) -> None:
+        """Note that the answer has just been sent. Its way back counts as long as the state's."""
+        assert self._answered is not None
+        sample, teaches = self._answered[0], self.controller.mode not in (Mode.HOLD, Mode.SAFE)
+        if teaches and self.settings.trigger != "lockstep":
+            way = max(sample.arrived - sample.measured, 0.0)
+            self.latencies.append(max(now - sample.arrived + 2 * way, _LEAST_LATENCY))
 
     def learn(self, heard: bool = True) -> None:
         """Finish the tick of `on_message`. `heard` is False if nobody listens to the command."""

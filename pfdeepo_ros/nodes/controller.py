@@ -176,6 +176,7 @@ class ControllerNode(LifecycleNode):
         self._follow_handover(message)
         if (u := self._loop.on_message(topic, message, *self._time.read())) is not None:
             self._ports.send(u)
+            self._loop.time_command(self._time.read()[0])
             # Linux tends to wake the command's receiver on this very core. Step aside, or it
             # would wait for our learning.
             time.sleep(_COURTESY)

@@ -45,6 +45,8 @@ class Checkpoint:
     """The period that the data really have."""
     state_fields: tuple[str, ...] = ()
     command_fields: tuple[str, ...] = ()
+    latency: float | None = None
+    """The seconds from a state's stamp to its command's arrival, while the node learned."""
 
     def require_same_loop(self, other: "Checkpoint", path: Path) -> None:
         """Raise CheckpointError if this one, read from `path`, does not suit the other's loop."""
@@ -84,6 +86,7 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
         "version": VERSION,
         **checkpoint._loop(),
         "period": checkpoint.period,
+        "latency": checkpoint.latency,
         "count": data.count,
         "loads": data.loads,
         "dither": memory.dither,
@@ -237,7 +240,8 @@ def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
         load_data=load_data,
     )
     paths = p.texts(meta["state_fields"]), p.texts(meta["command_fields"])
-    return Checkpoint(memory, optional("rate"), optional("period"), *paths)
+    latency = optional("latency") if "latency" in meta else None
+    return Checkpoint(memory, optional("rate"), optional("period"), *paths, latency)
 
 
 def _replace(path: Path, content: bytes) -> None:
