@@ -107,6 +107,11 @@ class Controller:
         return self._runtime.target
 
     @property
+    def body(self) -> rigid_body.RigidBody | None:
+        """The robot of `urdf`, as it was read at the start."""
+        return self._runtime.body
+
+    @property
     def mode(self) -> Mode:
         """How the last command was formed."""
         return self._mode

@@ -138,8 +138,8 @@ def _reference(controller: Controller) -> Iterator[Entry]:
 
 
 def _load(controller: Controller) -> Iterator[Entry]:
-    s, load = controller.settings, controller.status.load
-    body = RigidBody.of(s.urdf, s.joints) if load is not None and load.needs_urdf else None
+    load = controller.status.load
+    body = controller.body if load is not None and load.needs_urdf else None
     yield Entry("LOAD", load is not None, "whether there is a load model")
     yield Entry("URDF", body is not None, "whether that has the URDF's torques")
     if load is None:
