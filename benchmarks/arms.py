@@ -25,6 +25,7 @@ from pfdeepo_ros import Controller
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.cli.main import main as pfdeepo
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.export import CompiledLaw, c_header
 from pfdeepo_ros.scenario import Scenario
 
 SETTLE, STAY, WORK, TOUR, MOVE, PAUSE = 12, 25, 36, 24, 2, 1  # s
@@ -86,6 +87,11 @@ class Ours:
         self._last = x, controller.act(x)
         self.shaken += (controller.mode == "excite") / controller.settings.rate
         return self._last[1]
+
+    def exported(self) -> Law:
+        """Return the law in force as a compiled header."""
+        law = CompiledLaw(c_header(self.controller))
+        return lambda x, reference, _: law.step(x, reference[:2])
 
 
 def stay(spec: Spec, seconds: int) -> Array:
@@ -151,7 +157,12 @@ def measure(args: argparse.Namespace, name: str) -> list[tuple[str, Figures, str
     breaches = sum(law.controller.memory().out_of_bounds for law in laws)
     note = f"{max(law.shaken for law in laws):.0f} s, {rollbacks}, {breaches}"
     worst = Figures(*np.max([figures for figures, _ in runs], axis=0))
-    return [*rows, ("pfdeepo", worst, note, max(runs, key=lambda one: one[0].frozen)[1])]
+    rows.append(("pfdeepo", worst, note, max(runs, key=lambda one: one[0].frozen)[1]))
+    if args.c:
+        runs = [run(spec, law.exported(), seed, args.payload) for seed, law in enumerate(laws)]
+        worst = Figures(*np.max([figures for figures, _ in runs], axis=0))
+        rows.append(("exported, in C", worst, "", max(runs, key=lambda one: one[0].frozen)[1]))
+    return rows
 
 
 def draw(name: str, rows: list[tuple[str, Figures, str, Array]], path: Path) -> None:
@@ -177,6 +188,7 @@ def main() -> None:
     add("--payload", action="store_true", help="carry one in every other move")
     add("--rest", type=common.count, default=0, metavar="SECONDS", help="then rest, learning")
     add("--no-peers", action="store_true", help="leave out the PIDs")
+    add("--c", action="store_true", help="run again on the exported header")
     add("--plot", type=Path, metavar="FILE", help="draw the first arm's tour")
     add("--jobs", type=common.count, default=1, help="processes (default: 1)")
     common.add_set(parser, "a setting of the controller")
