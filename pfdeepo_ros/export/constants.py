@@ -204,6 +204,7 @@ def _oscillation(controller: Controller) -> Iterator[Entry]:
     unit = np.sqrt(s.r.diagonal())
     noise = np.minimum(th.SWING_SIGMAS * expected.command_std, (s.u_max - s.u_min) / 2)
     yield Entry("SWING_FLOOR", norm(unit * noise), "smaller swings are noise")
+    yield Entry("SLOWEST", th.TRIAL.at(s.rate), "periods: a longer cycle is that of the work")
     yield Entry("STAY", 2 * th.GLANCE.at(s.rate), "periods at a limit that a flip must average")
     yield from _thresholds("SWINGS SWING_SAMPLES SWING_DECAY SWING_JITTER FLIPS", "for the swings")
     yield Entry("unit", unit, "Gives the commands a common unit.")

@@ -116,12 +116,12 @@ static inline int pfdeepo_oscillates(pfdeepo_monitor *m, const float *v, const f
                                      const pfdeepo_reference *r)
 {
     float point[PFDEEPO_M], least = PFDEEPO_SWING_FLOOR, worst = 0;
-    long cycle = 1000000000L;
+    long cycle = PFDEEPO_SLOWEST;
     if (r) { /* the command may swing with the setpoint, and with each of its steps */
         pfdeepo_apply(pfdeepo_gain, r->past[1], PFDEEPO_N, point);
         for (int j = 0; j < PFDEEPO_M; j++) m->travel[j] -= point[j];
         pfdeepo_swing(&m->motion, m->travel, 0);
-        cycle = pfdeepo_swing_length(&m->motion);
+        if (pfdeepo_swing_length(&m->motion) < cycle) cycle = pfdeepo_swing_length(&m->motion);
         least += r->interval * pfdeepo_sqrt(pfdeepo_dot(point, point, PFDEEPO_M));
     }
     for (int j = 0; j < PFDEEPO_M; j++) {
