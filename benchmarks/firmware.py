@@ -60,7 +60,7 @@ def main() -> None:
     sizes = "flash", "state", "stack", "instructions, median", "at most"
     print_header("joints", "stages", "largest difference from the host", *sizes)
     for spec in (alone(ARMS["Panda"], 1), ARMS["Panda"]):
-        run(spec, ours := Ours(spec, 0, {}), 0, payload=False)
+        run(spec, ours := Ours(spec, 0, {"urdf": spec.urdf()}), 0, payload=False)
         for law in (ours.controller, longest(ours.controller)):
             print_row(row(law, spec, "-ffp-contract=fast" * args.fused))
 
