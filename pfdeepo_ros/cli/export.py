@@ -86,8 +86,8 @@ def _latency(path: Path, controller: Controller) -> float:
     # No law is learned on a loop that is later than its memory is long.
     if measured * s.rate > 1 + s.delay + controller.status.history:
         common.note(
-            f"a latency of {1e3 * measured:.3g} ms is too long for this law, so the controller adds "
-            "none; if the robot's clock agrees with the node's, set latency in controller.yaml"
+            f"a latency of {1e3 * measured:.3g} ms is too long for this law, so none is "
+            "added; if the robot's clock agrees with the node's, set latency in controller.yaml"
         )
         return 0.0
     return measured

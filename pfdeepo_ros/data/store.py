@@ -2,7 +2,6 @@
 
 import math
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
@@ -71,8 +70,8 @@ class Store:
         paths = (
             tuple(f.on(f.topic) for f in fields) for fields in (s.state_paths, s.command_paths)
         )
-        saved = Checkpoint(loop.controller.memory(), s.rate, loop.chain.period, *paths)
-        return replace(saved, latency=median(loop.latencies) if loop.latencies else self._latency)
+        took = median(loop.latencies) if loop.latencies else self._latency
+        return Checkpoint(loop.controller.memory(), s.rate, loop.chain.period, *paths, latency=took)
 
     def _write(self, snapshot: Checkpoint) -> None:
         try:

@@ -7,7 +7,7 @@ import os
 import tempfile
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +45,7 @@ class Checkpoint:
     """The period that the data really have."""
     state_fields: tuple[str, ...] = ()
     command_fields: tuple[str, ...] = ()
+    _: KW_ONLY
     latency: float | None = None
     """The seconds from a state's stamp to its command's arrival, while the node learned."""
 
@@ -241,7 +242,7 @@ def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
     )
     paths = p.texts(meta["state_fields"]), p.texts(meta["command_fields"])
     latency = optional("latency") if "latency" in meta else None
-    return Checkpoint(memory, optional("rate"), optional("period"), *paths, latency)
+    return Checkpoint(memory, optional("rate"), optional("period"), *paths, latency=latency)
 
 
 def _replace(path: Path, content: bytes) -> None:
