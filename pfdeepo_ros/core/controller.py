@@ -14,7 +14,7 @@ from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.estimator import Estimator, Transition
 from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Law, Target
-from pfdeepo_ros.core.learner import Learner, Result, Sample, Task
+from pfdeepo_ros.core.learner import Learner, Observation, Result, Task
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.runtime.reference import Plan
@@ -233,7 +233,7 @@ class Controller:
             blind = runtime.has_frame and (moving or s.joints) and not self.law.dither
             blind = blind and mode in (ADAPT, DITHER)
             transition = Transition(*step, periods, not (mode is HOLD or blind), restarts_load)
-            sample = Sample(transition, frames, moving)
+            sample = Observation(transition, frames, moving)
         self._work(sample)
 
     def add_data(self, states: ArrayLike, inputs: ArrayLike, next_states: ArrayLike) -> None:
@@ -427,7 +427,7 @@ class Controller:
         if result is not None:
             self._supervisor.hear(result)
 
-    def _work(self, sample: Sample | None) -> None:
+    def _work(self, sample: Observation | None) -> None:
         try:
             result = self._worker.work(sample, self._supervisor.request)
         except Exception as error:  # whatever fails there, the robot must stay under control

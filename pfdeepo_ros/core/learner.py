@@ -55,7 +55,7 @@ class Task(Enum):
     """The same, if that is better than the law in force."""
 
 
-class Sample(NamedTuple):
+class Observation(NamedTuple):
     """A transition, with the runtime's frame at its start and at its end."""
 
     transition: Transition
@@ -113,7 +113,7 @@ class Result(NamedTuple):
     """A fault that more shaking would not mend."""
 
 
-class Snapshot(NamedTuple):
+class Knowledge(NamedTuple):
     """What is known."""
 
     data: Data
@@ -155,11 +155,11 @@ class Learner:
         self._stepped: Model | None = None
         self._steps = self._answered = 0
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> Knowledge:
         """Take a snapshot."""
         e = self._estimator
         data = e.snapshot()
-        return Snapshot(
+        return Knowledge(
             data=data,
             deep=replace(e.survey.data) if e.survey and e.order else None,
             frame=self._frame,
@@ -187,13 +187,15 @@ class Learner:
             return feedforward.plan(self._estimator.model, law, s)
 
     def digest(
-        self, request: Request, samples: Sequence[Sample], tasks: Sequence[Task] = ()
+        self, request: Request, samples: Sequence[Observation], tasks: Sequence[Task] = ()
     ) -> Result:
         """Learn from the samples, and propose what to do."""
         with np.errstate(all="ignore"):
             return self._digest(request, samples, tasks)
 
-    def _digest(self, request: Request, samples: Sequence[Sample], tasks: Sequence[Task]) -> Result:
+    def _digest(
+        self, request: Request, samples: Sequence[Observation], tasks: Sequence[Task]
+    ) -> Result:
         s, estimator, tuner = request.settings, self._estimator, self._tuner
         if s is not self._settings:
             self._settings = s
@@ -248,7 +250,7 @@ class Learner:
             stuck or self._stuck(),
         )
 
-    def _fit_load(self, samples: Sequence[Sample], tasks: Sequence[Task]) -> LoadModel | None:
+    def _fit_load(self, samples: Sequence[Observation], tasks: Sequence[Task]) -> LoadModel | None:
         loads, changed = self._loads, False
         assert loads is not None
         if tasks and Task.FORGET_LOAD in tasks:
@@ -257,7 +259,7 @@ class Learner:
             changed |= loads.add(*transition[:4]) if moving else loads.flush()
         return loads.model() if changed or (tasks and Task.SOLVE in tasks) else None
 
-    def _identify(self, request: Request, samples: Sequence[Sample]) -> Law | None:
+    def _identify(self, request: Request, samples: Sequence[Observation]) -> Law | None:
         """Feed the estimator, and return a refuge if one is needed."""
         estimator, s, m = self._estimator, request.settings, request.settings.n_inputs
         regime = Regime(

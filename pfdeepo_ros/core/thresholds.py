@@ -20,7 +20,7 @@ class Duration(NamedTuple):
 
 CERTAIN = 3.0
 """Standard deviations that noise seldom reaches: beyond them, an effect is taken for real."""
-LOAD_SAMPLES = 8
+FEW_SAMPLES = 8
 """The fewest samples that show anything, such as a load or a sensor's noise."""
 IN_A_ROW = 4
 """Outliers, or rises of the cost to go, of which a tap does not give so many in a row."""
@@ -137,7 +137,7 @@ DISK_MARGIN = 0.3
 """The default floor with history: a gain margin of 1.35 together with 17° of phase."""
 BACK_OFF = 10**0.5
 """Each gentler design makes the command this much dearer. A rollback takes two such steps."""
-MOST_CAUTION = 1e9
+MOST_MULTIPLIER = 1e9
 """The largest multiple of R: enough to undo any r that is merely tiny."""
 HINTED = 3
 """The stages on which a gain must keep a margin while there is a mere hint of history."""

@@ -216,7 +216,7 @@ def _trim(controller: Controller) -> Iterator[Entry]:
     s, law, status = controller.settings, controller.law, controller.status
     model, origin = status.model, controller.setpoint
     trims = s.trim and s.safeguard and not law.integrates and status.load is None
-    trusted = controller.memory().vouched and law.learned and model.load_samples >= th.LOAD_SAMPLES
+    trusted = controller.memory().vouched and law.learned and model.load_samples >= th.FEW_SAMPLES
     yield Entry("REVIEWS", trims and trusted, "whether each new resting point gets its own trim")
     if not (trims and trusted):
         return

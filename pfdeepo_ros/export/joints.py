@@ -23,7 +23,7 @@ _CORRELATION = 0.6  # of a state with another's change: a derivative has more, d
 _SCALE = 2.0  # and its size is within this factor
 
 
-class Joint(NamedTuple):
+class PidJoint(NamedTuple):
     """What one PID sees."""
 
     name: str | None
@@ -32,7 +32,7 @@ class Joint(NamedTuple):
     derivative: int | None
 
 
-def joints_of(s: NodeSettings, data: Data) -> list[Joint]:
+def joints_of(s: NodeSettings, data: Data) -> list[PidJoint]:
     """Return the joints as the field paths name them, or else as the data pair the states."""
     labels = [label(field) for field in s.state_paths]
     index = {label: i for i, label in enumerate(labels)}
@@ -45,7 +45,7 @@ def joints_of(s: NodeSettings, data: Data) -> list[Joint]:
     else:
         found = _derivatives(data, s.rate) if s.n_states > s.n_inputs else {}
     joints = [
-        Joint(name, what or "position", i, found.get(i))
+        PidJoint(name, what or "position", i, found.get(i))
         for i, (name, what) in enumerate(labels)
         if i not in found.values()
     ]
@@ -53,7 +53,7 @@ def joints_of(s: NodeSettings, data: Data) -> list[Joint]:
     return [joint for joint in joints if joint.interface != "effort" or joint.name not in moving]
 
 
-def pairings(s: NodeSettings, joints: list[Joint]) -> Iterator[tuple[Joint, ...]]:
+def pairings(s: NodeSettings, joints: list[PidJoint]) -> Iterator[tuple[PidJoint, ...]]:
     """Yield the joints that the commands may drive, in the commands' order."""
     named = {joint.name: joint for joint in joints}
     keys = [field.steps[-1][1] for field in s.command_paths]

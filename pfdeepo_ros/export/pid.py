@@ -23,7 +23,7 @@ from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.settings import Settings
-from pfdeepo_ros.export.joints import Joint, joints_of, pairings
+from pfdeepo_ros.export.joints import PidJoint, joints_of, pairings
 from pfdeepo_ros.export.source import wired
 
 INTEGRAL_PRICE = 1.03
@@ -47,7 +47,7 @@ class NoPidError(Exception):
 class Pid(NamedTuple):
     """u = pe + i∫e + dė for each command, with e = setpoint − x of its joint."""
 
-    joints: Sequence[Joint]
+    joints: Sequence[PidJoint]
     """Without a `derivative`, ė is the backward difference of e."""
     p: Array
     i: Array
@@ -114,7 +114,7 @@ def _forms(s: Settings, pid: Pid) -> Iterator[Pid]:
         yield pid
 
 
-def _as_pd(law: Law, joints: Sequence[Joint], s: Settings) -> Pid:
+def _as_pd(law: Law, joints: Sequence[PidJoint], s: Settings) -> Pid:
     z = np.exp([1j * _ANGLE])
     C, speed = -law_response(replace(law, integral=None), z)[0], _ANGLE * s.rate
     seen = np.array([C[k, joint.state] for k, joint in enumerate(joints)])
@@ -159,7 +159,7 @@ def _descents(model: Model, s: Settings, start: Pid, stiffness: float) -> Iterat
     starts, caution, Q = [factor * read for factor in _WEAKER], 1.0, s.q.copy()
     states = [joint.state for joint in joints]
     Q[states, states] *= stiffness
-    while caution <= th.MOST_CAUTION:
+    while caution <= th.MOST_MULTIPLIER:
         for first in starts:
             if (theta := structured.descend(loop, C, first, Q, caution * s.r, free)) is not None:
                 break

@@ -121,7 +121,7 @@ def boldest(
             return Design(Reason.SOFTER)
         return Design(objection(model, law, s, aim) or Reason.LEARNING, law, multiplier)
 
-    while multiplier <= th.MOST_CAUTION:
+    while multiplier <= th.MOST_MULTIPLIER:
         design = attempt(multiplier)
         if design.law is None:
             reason = reason if failed else design.reason
@@ -201,7 +201,7 @@ def static_gain(model: Model, s: Settings, starts: list[Array], multiplier: floa
     C = np.eye(model.n, len(loop.A))
     for start in starts:
         K, dearer = start, multiplier
-        while dearer <= th.MOST_CAUTION:
+        while dearer <= th.MOST_MULTIPLIER:
             if (K := structured.descend(loop, C, K, s.q, dearer * s.r)) is None:
                 break
             if not objection(model, Law.static(K, s.delay), s):

@@ -15,7 +15,7 @@ def review(model: Model, law: Law, asked: Target, trim: Target, s: Settings) -> 
 
     A first trim takes overwhelming evidence, so with no load u is exactly Kξ.
     """
-    if not (s.trim and s.safeguard) or model.load_samples < th.LOAD_SAMPLES:
+    if not (s.trim and s.safeguard) or model.load_samples < th.FEW_SAMPLES:
         return trim
     if not (trim.u.any() or trim.x.any()):
         bar = model.outlier_bar

@@ -57,7 +57,7 @@ class Tuner:
         """Undo the last adoption, and offer nothing until the data have grown a little."""
         self.follow(law)
         self.notable, self.reason, self._refusals = False, Reason.UNCERTAIN, 1
-        self._wait = max(th.LOAD_SAMPLES, round(samples * (th.SEARCH_GROWTH - 1)))
+        self._wait = max(th.FEW_SAMPLES, round(samples * (th.SEARCH_GROWTH - 1)))
 
     def rehearse(self, model: Model, data: Data, steps: int) -> None:
         """Step the candidate alone, so that the first gain offered has come most of the way."""
@@ -239,7 +239,7 @@ class Tuner:
         return replace(law, gain=first if stable or not self.law.learned else self.law.gain)
 
     def _refuse(self, model: Model, reason: Reason) -> bool:
-        self.reason, self._wait = reason, th.LOAD_SAMPLES
+        self.reason, self._wait = reason, th.FEW_SAMPLES
         self._refusals += 1
         if self._refusals % th.REFUSALS_BEFORE_RESTART == 0 and not model.order:
             self._candidate, self._wait = self.law.gain, 0

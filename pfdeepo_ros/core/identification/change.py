@@ -30,7 +30,7 @@ class Cusum:
         strange, misfit = misfit / bar, misfit / allowance
         surprise = misfit / bar
         self._recent.append(z)
-        self._heat += (min(misfit, model.outlier_bar) - self._heat) / th.LOAD_SAMPLES
+        self._heat += (min(misfit, model.outlier_bar) - self._heat) / th.FEW_SAMPLES
         if not surprise <= th.USUAL:
             if model.nearly_explains(z):
                 strange = surprise = 0.0
@@ -76,10 +76,10 @@ class Cusum:
 
     def input_gain(self, model: Model) -> float:
         """Return how many times as hard the commands act, if that explains the latest misfits."""
-        if self._heat < model.outlier_bar / 2 or len(self._recent) < th.LOAD_SAMPLES:
+        if self._heat < model.outlier_bar / 2 or len(self._recent) < th.FEW_SAMPLES:
             return 1.0
         rows = np.array(self._recent)
-        return max(_input_gain(model, rows[-count:]) for count in (len(rows), th.LOAD_SAMPLES))
+        return max(_input_gain(model, rows[-count:]) for count in (len(rows), th.FEW_SAMPLES))
 
 
 def _input_gain(model: Model, rows: Array) -> float:

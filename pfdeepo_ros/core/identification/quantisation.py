@@ -24,7 +24,7 @@ def allowances(jumped: Array, totals: Array, count: int) -> Array:
     `jumped` marks the states that jumped in it, and `totals` sums that over `count` samples.
     """
     seldom = th.SELDOM * count / np.maximum(totals, 1) * (totals > 0)
-    unknown = np.any((seldom > 1) & (totals < th.LOAD_SAMPLES))
+    unknown = np.any((seldom > 1) & (totals < th.FEW_SAMPLES))
     return np.max(jumped * seldom, axis=-1, initial=np.inf if unknown else 1.0)
 
 

@@ -76,7 +76,7 @@ class Thread:
         self._unsure = th.DELAYS
 
     def _cross(self, u: Array, x_next: Array, periods: float) -> None:
-        self.blurred = th.LOAD_SAMPLES
+        self.blurred = th.FEW_SAMPLES
         if periods > th.LONGEST_GAP:
             self._end = None
             return

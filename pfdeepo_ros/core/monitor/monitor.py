@@ -82,7 +82,7 @@ class Monitor:
         before, self._error = self._error, runtime.error
         if glancing:
             change = runtime.error - before
-            self.level += (change.dot(self.settings.q.dot(change)) - self.level) / th.LOAD_SAMPLES
+            self.level += (change.dot(self.settings.q.dot(change)) - self.level) / th.FEW_SAMPLES
         if self._oscillates(v, noisy + runtime.target.u - u if runtime.clipped else None, shaking):
             return Verdict.OSCILLATION
         if closed and self._replay is not None and self._replay.is_worse(runtime, u, noisy - v):
