@@ -90,6 +90,15 @@ class ControlLoop:
         """Whether a valid state has come of late."""
         return self._now - self._seen <= self.settings.patience
 
+    @property
+    def last_tick(self) -> Array:
+        """[time, state, setpoint, command] of the last answer. In lockstep, periods are counted."""
+        assert self._answered is not None
+        sample, u = self._answered
+        lockstep = self.settings.trigger == "lockstep"
+        time = self.ticks * self._period if lockstep else sample.measured
+        return np.concatenate(([time], sample.x, self.controller.setpoint, u))
+
     def start(self, now: float, command: Array | None = None) -> None:
         """Begin afresh, at activation or after the clock jumped back.
 

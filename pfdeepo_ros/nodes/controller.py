@@ -184,6 +184,8 @@ class ControllerNode(LifecycleNode):
             if heard and not self._telemetry.in_control:
                 self._telemetry.in_control = True
                 self._announce()
+            if heard:
+                self._telemetry.publish_tick()
             self._follow(urgent=starved)
 
     def _on_timer(self) -> None:

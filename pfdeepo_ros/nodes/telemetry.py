@@ -8,6 +8,7 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
+from rclpy.qos import QoSProfile
 from std_msgs.msg import Float64, Float64MultiArray, String
 
 from pfdeepo_ros.core.law import Law
@@ -19,6 +20,7 @@ from pfdeepo_ros.nodes import qos
 from pfdeepo_ros.nodes.messages import LATCHED, RELIABLE, gain_message, law_message, vector_message
 
 _GLANCE_PERIOD = 0.05
+_TICKS = QoSProfile(depth=100)
 _LOG_PERIOD = 5.0
 _DISCOVERY = 3.0  # seconds at the start in which a missing robot is not worth a line in the log
 
@@ -35,6 +37,7 @@ class Telemetry:
         self._progress = qos.publisher(node, String, "~/progress", LATCHED)
         self._reference = qos.publisher(node, Float64MultiArray, "~/setpoint_in_force", LATCHED)
         self._sigma_min = qos.publisher(node, Float64, "~/sigma_min", RELIABLE)
+        self._tick = qos.publisher(node, Float64MultiArray, "~/tick", _TICKS)
         self._diagnostics = qos.publisher(node, DiagnosticArray, "/diagnostics", RELIABLE)
         self._worker = ThreadPoolExecutor(1, "diagnostics")
         self._pending: Future[None] | None = None
@@ -58,6 +61,11 @@ class Telemetry:
     def fallbacks(self) -> int:
         """How many laws were rolled back, as last published."""
         return int(self._last_progress["fallbacks"])
+
+    def publish_tick(self) -> None:
+        """Tell of the period just answered, if anyone listens."""
+        if self._tick.get_subscription_count():
+            self._tick.publish(vector_message(self._loop.last_tick))
 
     def publish_changes(self) -> None:
         """Follow a tick."""
@@ -105,6 +113,7 @@ class Telemetry:
             self._progress,
             self._reference,
             self._sigma_min,
+            self._tick,
             self._diagnostics,
         ):
             self._node.destroy_publisher(publisher)
