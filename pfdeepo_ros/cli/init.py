@@ -36,12 +36,12 @@ _REFERENCE_RATE = 125.0  # where the robot's own loop is the fast one, a slower 
 _POSITIVE = ("max_velocity", "max_effort", "tolerance")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser, file: str = "the new parameter file") -> None:
     """Add the options."""
     # Before Python 3.14, argparse takes -1,-2 and -1e-3 for options.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
-    add("file", type=Path, help="the new parameter file")
+    add("file", type=Path, help=file)
     add("--controller", type=_topic, metavar="NAME", help="the one that holds the robot now")
     add("--urdf", type=Path, metavar="FILE", help="(default: ask the running robot)")
     add("--joints", nargs="+", default=[], metavar="NAME", help="in the controller's order")
@@ -96,6 +96,22 @@ class _Found(NamedTuple):
 
 def run(args: argparse.Namespace) -> int:
     """Write the file, and say how to go on."""
+    write(args)
+    print(
+        "Start it on the first law, and once the robot holds still, let it learn:\n"
+        f"  {launch_command(args.file)}\n"
+        "  ros2 service call /pfdeepo/resume std_srvs/srv/Trigger"
+    )
+    return 0
+
+
+def launch_command(file: Path) -> str:
+    """Return the shell's line that starts the node on a file."""
+    return f"ros2 launch pfdeepo controller.launch.py {shlex.quote(f'params_file:={file}')}"
+
+
+def write(args: argparse.Namespace) -> None:
+    """Write the file, and say what the user should check."""
     path = args.file.absolute()
     if path.suffix not in (".yaml", ".yml"):
         raise ValueError(f"the new file's name must end in .yaml, not '{path.name}'")
@@ -145,12 +161,6 @@ def run(args: argparse.Namespace) -> int:
         common.note(
             "at activation the joints go straight to the file's setpoint; start them near it"
         )
-    print(
-        "Start it on the first law, and once the robot holds still, let it learn:\n"
-        f"  ros2 launch pfdeepo controller.launch.py {shlex.quote(f'params_file:={args.file}')}\n"
-        "  ros2 service call /pfdeepo/resume std_srvs/srv/Trigger"
-    )
-    return 0
 
 
 def _warning(interface: str, handed_back: bool) -> str:
