@@ -15,10 +15,14 @@ LAYERS = {  # what each part may import of the others, and of ROS
     "link": {"core"},
     "sim": {"core"},
     "data": {"core", "link", "extras"},
-    "report": {"core"},
+    "report": {"core", "tune"},
     "export": {"core", "link", "data", "scenario"},
-    "nodes": {"core", "link", "sim", "data", "scenario", "extras", "rclpy"},
-    "cli": {"core", "link", "sim", "data", "scenario", "extras", "report", "export", "nodes"},
+    "tune": {"core", "link"},
+    "nodes": {"core", "link", "sim", "data", "scenario", "extras", "tune", "rclpy"},
+    "cli": {
+        *("core", "link", "sim", "data", "scenario", "extras"),
+        *("report", "export", "tune", "nodes"),
+    },
 }
 
 

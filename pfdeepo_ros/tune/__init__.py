@@ -1,0 +1,1 @@
+"""What `pfdeepo tune` does, without ROS: the moves, their order, and the verdict."""

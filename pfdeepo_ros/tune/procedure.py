@@ -1,0 +1,162 @@
+"""The order of a tuning: tour, shake, learn the load, tour again, and return."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pfdeepo_ros.core.status import Phase, Reason
+from pfdeepo_ros.tune.driver import AbortError, Driver, GapError, Link, Tick
+from pfdeepo_ros.tune.score import Recording
+from pfdeepo_ros.tune.tour import Tour, Workspace
+
+BEFORE, SHAKING, LOAD, AFTER, RETURN = "before", "shaking", "learning the load", "after", "return"
+_SETTLING = 1.0  # s
+_USUAL_SHAKING, LONGEST_SHAKING = 12.0, 45.0  # s, with the trial
+_ATTEMPTS = 3  # at a phase, where gaps cut it short
+
+Show = Callable[[str, float, float], None]
+"""Takes the phase, the seconds done and those left. What it raises ends the tuning."""
+
+
+class Plan(NamedTuple):
+    """What will be done."""
+
+    space: Workspace
+    shakes: bool
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """How long each phase should take."""
+        space, home = self.space, 0 * self.space.span
+        test = _SETTLING + space.test(home).duration
+        training = space.training(home, np.random.default_rng(0)).duration
+        shaking, load = _USUAL_SHAKING * self.shakes, training * space.roams
+        phases = {BEFORE: test, SHAKING: shaking, LOAD: load, AFTER: test}
+        return {phase: seconds for phase, seconds in phases.items() if seconds}
+
+
+@dataclass
+class Outcome:
+    """What came of it. The recordings have a column for each state."""
+
+    before: Recording | None = None
+    after: Recording | None = None
+    failure: str = ""
+    """Why the result is not to be kept, whatever it measured."""
+    stranded: str = ""
+    """Why the robot could not be driven back."""
+    distance: float = 0.0
+    """How far any joint ended from where it began."""
+
+
+class Procedure:
+    """`run` ends with the robot at home, also when it raises, and fills `outcome` as it goes."""
+
+    def __init__(self, plan: Plan, link: Link, first: Tick, show: Show) -> None:
+        self.outcome = Outcome()
+        self._plan, self._link, self._show = plan, link, show
+        self._driver = Driver(link, plan.space, first)
+        self._seconds, self._phase = plan.seconds, BEFORE
+        self._rng = np.random.default_rng(plan.space.settings.seed)
+        if places := plan.space.settings.breaches(first.setpoint):
+            raise ValueError(f"{places}; move it inside with your own controller")
+
+    def run(self) -> None:
+        """Go through the phases."""
+        steps = {BEFORE: self._before, SHAKING: self._shake, LOAD: self._train, AFTER: self._after}
+        try:
+            for phase in self._seconds:
+                self._phase = phase
+                self._persist(steps[phase])
+        except AbortError as error:
+            self.outcome.failure = str(error)
+        finally:
+            self._return()
+
+    def _persist(self, step: Callable[[], None]) -> None:
+        """Begin a step at home, and again after a gap."""
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                if attempt > 1:
+                    self._driver.go_home()
+                return step()
+            except GapError:
+                if attempt == _ATTEMPTS:
+                    raise
+        return None
+
+    def _return(self) -> None:
+        with suppress(Exception):  # nothing may keep the robot from its way home
+            self._show(RETURN, sum(self._seconds.values()), 0.0)
+        try:
+            self._persist(self._come_to_rest)
+        except AbortError as error:
+            self.outcome.stranded = str(error)
+        self.outcome.distance = self._driver.distance
+
+    def _come_to_rest(self) -> None:
+        self._driver.go_home()
+        self._driver.settle()
+
+    def _before(self) -> None:
+        self.outcome.before = self._test()
+
+    def _shake(self) -> None:
+        self._link.learn(True)
+        self._wait_for_a_law(0.0)
+
+    def _train(self) -> None:
+        self._link.learn(True)
+        self._drive(tour := self._plan.space.training(self._driver.home, self._rng))
+        self._wait_for_a_law(tour.duration)
+
+    def _after(self) -> None:
+        rollbacks = self._link.rollbacks
+        self.outcome.after = self._test()
+        if self._link.rollbacks > rollbacks:
+            raise AbortError(f"on the second tour, {self._link.diagnostics['event']}")
+
+    def _test(self) -> Recording:
+        link, driver = self._link, self._driver
+        link.learn(False)
+        self._drive(
+            driver.stay(LONGEST_SHAKING), 0.0, lambda t: t > _SETTLING and not link.learning
+        )
+        return self._drive(self._plan.space.test(driver.home), _SETTLING)
+
+    def _wait_for_a_law(self, spent: float) -> None:
+        """Rest until no shaking or trial has been under way for a while."""
+        link, busy = self._link, 0.0
+
+        def calm(t: float) -> bool:
+            nonlocal busy
+            gave_up = link.diagnostics.get("learning") == Reason.GAVE_UP
+            if not (link.learning and (link.phase is Phase.RUN or gave_up)):
+                busy = t
+            if t > LONGEST_SHAKING:
+                raise AbortError(f"nothing was learned in time: {link.diagnostics['message']}")
+            return t - busy > _SETTLING / 2
+
+        self._drive(self._driver.stay(2 * LONGEST_SHAKING), spent, calm)
+
+    def _drive(
+        self, tour: Tour, spent: float = 0.0, until: Callable[[float], bool] = lambda t: False
+    ) -> Recording:
+        """`spent` is the time that the phase has taken already."""
+        link, seconds = self._link, self._seconds
+        earlier = sum(list(seconds.values())[: list(seconds).index(self._phase)])
+
+        def done(t: float) -> bool:
+            so_far = earlier + min(spent + t, seconds[self._phase])
+            self._show(self._phase, so_far, sum(seconds.values()) - so_far)
+            if link.restarted:
+                raise AbortError("the node died, and was started again to bring the robot back")
+            reason = link.diagnostics.get("learning")
+            if link.phase is Phase.STOP or reason in (Reason.OUT_OF_BOUNDS, Reason.FAULT):
+                raise AbortError(link.diagnostics["message"])
+            return until(t)
+
+        return self._driver.drive(tour, done)
