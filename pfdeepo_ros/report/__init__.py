@@ -4,6 +4,7 @@ from pfdeepo_ros.report.loops import loop_panels
 from pfdeepo_ros.report.model import model_panels, prediction_panels
 from pfdeepo_ros.report.page import Report
 from pfdeepo_ros.report.panels import comparison_panels, run_panels
+from pfdeepo_ros.report.tours import tour_panels
 
 __all__ = [
     "Report",
@@ -12,4 +13,5 @@ __all__ = [
     "model_panels",
     "prediction_panels",
     "run_panels",
+    "tour_panels",
 ]
