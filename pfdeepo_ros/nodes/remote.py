@@ -1,0 +1,193 @@
+"""Runs the controller node as a child process, and works it by its topics and services."""
+
+import ctypes
+import gc
+import json
+import re
+import signal
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.signals import SignalHandlerOptions
+from std_msgs.msg import Float64MultiArray, String
+from std_srvs.srv import Trigger
+
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.status import Phase
+from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.nodes.messages import LATCHED, vector_message
+from pfdeepo_ros.nodes.processes import running_node
+from pfdeepo_ros.tune.driver import Tick
+
+_DISCOVERY, _START, _REPEAT = 1.0, 60.0, 1.0  # s
+_BACKLOG = 1000
+_PR_SET_PDEATHSIG = 1
+
+
+class RemoteNode:
+    """A `tune.driver.Link`. `patience` is how many seconds it waits for a robot that is silent."""
+
+    def __init__(
+        self, node: Any, values: Mapping[str, Any], log: Path, patience: float, stack: ExitStack
+    ) -> None:
+        self._node, self._values, self._log = node, values, log
+        self._patience, self._stack = patience, stack
+        self._settings = NodeSettings.pick(values)
+        self._name = node.resolve_topic_name("pfdeepo")
+        self.learning = self._wanted = self.restarted = False
+        self.phase, self.rollbacks = Phase.REST, 0
+        self.diagnostics = {"message": "it has sent no diagnostics", "event": ""}
+        self._ticks: list[Tick] = []
+        self._request: tuple[Any, bool, float] | None = None
+        self._executor = SingleThreadedExecutor(context=node.context)
+        self._executor.add_node(node)
+        node.create_subscription(Float64MultiArray, "pfdeepo/tick", self._on_tick, _BACKLOG)
+        node.create_subscription(String, "pfdeepo/progress", self._on_progress, LATCHED)
+        node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
+        self._setpoint = node.create_publisher(Float64MultiArray, "pfdeepo/setpoint", 1)
+        self._services = [node.create_client(Trigger, f"pfdeepo/{n}") for n in ("freeze", "resume")]
+
+    def start(self, check: Callable[[], None]) -> Tick:
+        """Return the first period in control, or raise ValueError. `check` may raise meanwhile."""
+        if self._spin(lambda: self._node.count_publishers(f"{self._name}/progress"), _DISCOVERY):
+            raise ValueError(f"{self._name} is running already; stop it, as tune starts its own")
+        check()
+        self._launch()
+        gc.freeze()  # a full pass of the collector would stall the setpoints for several periods
+        if (tick := self._connect(check)) is None:
+            raise ValueError(f"the node did not get control: {self._last_words()}")
+        return tick
+
+    def ticks(self, seconds: float) -> list[Tick]:
+        """Return the periods since the last call, and wait this long if there are none."""
+        self._spin(lambda: self._ticks or self._ended, min(seconds, _START))
+        count = 0
+        while count != len(self._ticks):  # take up a backlog
+            count = len(self._ticks)
+            self._executor.spin_once(timeout_sec=0)
+        ticks, self._ticks = self._ticks, []
+        return ticks
+
+    def aim(self, setpoint: Array) -> None:
+        """Send a setpoint."""
+        self._setpoint.publish(vector_message(setpoint))
+
+    def learn(self, on: bool) -> None:
+        """Ask for learning to be resumed or frozen, without waiting."""
+        self._wanted = on
+        self._tend_request()
+
+    def regain(self) -> Tick | None:
+        """Wait until the node commands the robot again, and return its newest period."""
+        if self._ended:
+            self.restarted = True
+            self._launch()
+        self._ticks.clear()
+        return self._connect(self._reclaim)
+
+    @property
+    def _ended(self) -> bool:
+        return self._process.poll() is not None
+
+    def _launch(self) -> None:
+        # Ctrl-C must not reach it before the robot is back, and it must not outlive a kill of ours.
+        prctl = getattr(ctypes.CDLL(None), "prctl", None)
+        log = self._stack.enter_context(self._log.open("a"))
+        node = running_node(
+            "pfdeepo",
+            self._values,
+            *("-r", f"__ns:={self._node.get_namespace()}"),
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+            preexec_fn=prctl and partial(prctl, _PR_SET_PDEATHSIG, int(signal.SIGTERM)),
+        )
+        self._process = self._stack.enter_context(node)
+        self.learning, self._request = False, None
+
+    def _connect(self, meanwhile: Callable[[], None]) -> Tick | None:
+        def found() -> bool:
+            served = all(service.service_is_ready() for service in self._services)
+            return served and bool(self._setpoint.get_subscription_count())
+
+        def over(condition: Callable[[], Any]) -> bool:
+            meanwhile()
+            return condition() or self._ended
+
+        self._spin(partial(over, found), _START)
+        patience = _START if self._settings.trigger == "lockstep" else self._patience
+        self._spin(partial(over, lambda: self._ticks), patience)
+        ticks = [] if self._ended else self.ticks(0)
+        return ticks[-1] if ticks else None
+
+    def _reclaim(self) -> None:
+        """Take the robot again if a gap handed it back, but never undo the user's own switch."""
+        message = self.diagnostics["message"]
+        if self._request is None and re.search("until ~/resume.*no valid state", message):
+            self.diagnostics["message"] = message.replace("until ~/resume", "now")
+            self._ask(True)
+
+    def _ask(self, on: bool) -> None:
+        future = self._services[on].call_async(Trigger.Request())
+        self._request = future, on, time.monotonic() + _REPEAT
+
+    def _tend_request(self) -> None:
+        """Keep one request under way at a time, so that the node gets them in order."""
+        if self._request is not None:
+            future, on, due = self._request
+            if future.done():
+                self.learning, self._request = on, None
+            elif time.monotonic() > due:  # a reply is dropped while discovery is under way
+                self._ask(on)
+        if self._request is None and self.learning != self._wanted:
+            self._ask(self._wanted)
+
+    def _spin(self, condition: Callable[[], Any], seconds: float) -> Any:
+        deadline = time.monotonic() + seconds
+        while not (result := condition()) and (left := deadline - time.monotonic()) > 0:
+            self._executor.spin_once(timeout_sec=min(left, 0.05))
+            self._tend_request()
+        return result
+
+    def _last_words(self) -> str:
+        if not self._ended:
+            return self.diagnostics["message"]
+        lines = self._log.read_text(errors="replace").splitlines() or ["it ended without a word"]
+        return lines[-1].removeprefix("pfdeepo: error: ")
+
+    def _on_tick(self, message: Float64MultiArray) -> None:
+        self._ticks.append(Tick.of(np.array(message.data), self._settings.n_states))
+
+    def _on_progress(self, message: String) -> None:
+        progress = json.loads(message.data)
+        self.phase, self.rollbacks = Phase(progress["phase"]), progress["fallbacks"]
+
+    def _on_diagnostics(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            if status.name == self._name:
+                self.diagnostics = {pair.key: pair.value for pair in status.values}
+                self.diagnostics["message"] = status.message
+
+
+@contextmanager
+def remote_node(
+    values: Mapping[str, Any], namespace: str, log: Path, patience: float
+) -> Iterator[RemoteNode]:
+    """Join the user's ROS domain. On leaving, the node hands the robot back, saves and ends."""
+    context = rclpy.Context()
+    rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
+    with ExitStack() as stack:
+        stack.callback(context.shutdown)
+        node = rclpy.create_node("pfdeepo_tune", namespace=namespace, context=context)
+        stack.callback(node.destroy_node)
+        yield RemoteNode(node, values, log, patience, stack)
