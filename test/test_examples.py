@@ -1,17 +1,19 @@
 """The examples, without the wall clock that their full runs need."""
 
-import importlib
 import runpy
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import gap
+from tuning import Bench
 
 from pfdeepo_ros import Controller
+from pfdeepo_ros.cli.main import main as pfdeepo
 from pfdeepo_ros.data import checkpoint
-from pfdeepo_ros.export import CompiledLaw, load
+from pfdeepo_ros.export import CompiledLaw
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant, PlantSettings
 
@@ -67,35 +69,26 @@ def test_the_cartpole_follows_a_step_and_a_trajectory(cartpole):
     assert np.sqrt(np.mean(errors[-250:] ** 2)) < 0.05
 
 
-def test_the_arm_goes_from_its_urdf_to_c(tmp_path, monkeypatch):
+def test_the_arm_is_tuned_from_its_urdf_and_goes_on_to_c(tmp_path):
     pytest.importorskip("mujoco")
+    pytest.importorskip("pinocchio")
     if not shutil.which("cc"):
         pytest.skip("there is no C compiler")
-    monkeypatch.syspath_prepend(EXAMPLES / "mujoco_arm")
-    walk = importlib.import_module("walk")
-    s = Scenario.load(str(file := walk.init(tmp_path))).changed({"seed": 0}).controller
-    controller, arm, last = Controller(s), walk.Arm(), []
+    physics = SimpleNamespace(**runpy.run_path(str(EXAMPLES / "mujoco_arm" / "physics.py")))
+    file, header = str(tmp_path / "arm.yaml"), tmp_path / "law.h"
+    robot = ["--urdf", str(physics.URDF), "--joints", *physics.JOINTS]
+    assert pfdeepo(["init", file, *robot, "--command", "/position_controller/commands"]) == 0
+    (arm := physics.Arm()).holding = np.array(physics.POSE)
+    values = Scenario.load(file).values["pfdeepo"]
+    bench = Bench(arm, values, state_fields=None, n_states=12, seed=0)
+    outcome = bench.tune()
+    assert bench.compare(outcome).ratio < 1 / 3
 
-    def step(x, setpoint):
-        if last:
-            controller.learn(*last, x)
-        controller.update(setpoint=setpoint)
-        last[:] = x, controller.act(x)
-        return last[1]
-
-    def rest(seconds):
-        for _ in range(seconds * walk.RATE):
-            arm.step(step(arm.x, walk.trajectory(0)))
-
-    first = walk.follow(step, arm)
-    rest(1)
-    controller.resume()
-    rest(walk.LEARN)
-    assert walk.follow(step, arm) < first / 2
-    rest(1)
-    checkpoint.save(checkpoint.Checkpoint(controller.memory(), s.rate), Path(s.checkpoint))
-    exported = walk.follow(CompiledLaw(walk.export(file)).step, walk.Arm())
-    assert exported < first / 2
-    controller = load(s.checkpoint, file)
-    assert exported == pytest.approx(walk.follow(step, walk.Arm()), rel=0.02)
-    assert "elbow" in (tmp_path / "pid.yaml").read_text()
+    saved = tmp_path / "arm.npz"
+    checkpoint.save(checkpoint.Checkpoint(bench.loop.controller.memory(), physics.RATE), saved)
+    assert pfdeepo(["export", str(saved), "--params", file, "--c", str(header)]) == 0
+    law, errors = CompiledLaw(header.read_text()), []
+    for setpoint in outcome.after.references:
+        errors.append(arm.angles - setpoint[:6])
+        arm.step(law.step(arm.x, setpoint))
+    assert np.mean(np.square(errors)) < np.mean(outcome.before.rms[:6] ** 2) / 3**2

@@ -1,42 +1,49 @@
-"""The arm behind the topics of a ros2_control robot."""
+"""The arm behind the topics of a ros2_control robot, in lockstep with its controller."""
+
+import time
 
 import numpy as np
-from physics import JOINTS, RATE, Arm, Array
+from physics import JOINTS, Arm, Array
 from rclpy.node import Node
-from rclpy.time import Time
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
-from walk import COMMANDS
 
-_PERIOD = 10**9 // RATE  # ns
+COMMANDS = "/position_controller/commands"
+_PATIENCE = 1.0  # s
+_COURTESY = 2e-4  # s, for the setpoint to reach the node before the state does
 
 
 class Robot:
-    """Publishes JointState each period and holds the last efforts. The first opens the brakes."""
+    """Steps once it has a command and the next setpoint is out, so a busy computer is harmless."""
 
     def __init__(self, node: Node, arm: Arm) -> None:
-        self.arm, self._clock = arm, node.get_clock()
-        self.periods = 0
-        """Those since the brakes opened."""
-        self._efforts: Array | None = None
-        self._stamp = self._clock.now().nanoseconds
+        self.arm = arm
+        self._targets: Array | None = None
+        self._aimed, self._sent = False, time.monotonic()
         self._states = node.create_publisher(JointState, "/joint_states", 10)
-        node.create_subscription(Float64MultiArray, COMMANDS, self._obey, 10)
-        node.create_timer(1 / RATE, self._update)
+        node.create_subscription(Float64MultiArray, COMMANDS, self._on_command, 10)
+        node.create_subscription(Float64MultiArray, "/pfdeepo/setpoint", self._on_setpoint, 10)
+        node.create_timer(_PATIENCE / 10, self._on_timer)
 
-    def _obey(self, message: Float64MultiArray) -> None:
-        self._efforts = np.array(message.data)
+    def _on_command(self, message: Float64MultiArray) -> None:
+        self._targets = np.array(message.data)
+        if self._aimed:
+            self._go_on()
 
-    def _update(self) -> None:
-        # Like a real one, this robot does not wait when its computer is late.
-        due = (self._clock.now().nanoseconds - self._stamp) // _PERIOD
-        if due <= 0:
-            return
-        self._stamp += due * _PERIOD
-        for _ in range(0 if self._efforts is None else due):
-            self.arm.step(self._efforts)
-            self.periods += 1
+    def _on_setpoint(self, _: Float64MultiArray) -> None:
+        self._aimed = True
+        if self._targets is not None:
+            self._go_on()
+
+    def _on_timer(self) -> None:
+        """At the start, and after a lost message, one side would wait for the other for good."""
+        if time.monotonic() - self._sent > _PATIENCE:
+            self._go_on()
+
+    def _go_on(self) -> None:
+        if self._targets is not None:
+            self.arm.step(self._targets)
+        self._targets, self._aimed, self._sent = None, False, time.monotonic()
         position, velocity = (part.tolist() for part in np.split(self.arm.x, 2))
-        message = JointState(name=JOINTS, position=position, velocity=velocity)
-        message.header.stamp = Time(nanoseconds=self._stamp).to_msg()
-        self._states.publish(message)
+        time.sleep(_COURTESY)
+        self._states.publish(JointState(name=JOINTS, position=position, velocity=velocity))
