@@ -146,6 +146,8 @@ class Learner:
         self._settings, self._estimator, self._tuner = s, estimator, Tuner(s, law)
         self._validated, self._accepted = validated, True
         """Whether a law has passed on these very data, and whether the last sample entered them."""
+        if validated and estimator.order:
+            estimator.settle()  # or a review would let in the samples that the model rejects
         positions = positions_of(s)
         self._loads = None if positions is None else LoadEstimator(s, positions, load_data)
         self._frame = np.zeros(s.n_inputs + s.n_states)

@@ -271,6 +271,8 @@ PAIR_FADING = 0.999
 """The same for the evidence that one entry is another's rate, which must outlast a whole move."""
 RATE_FIT = 0.05
 """An entry is another's rate if it leaves less than this share of that one's motion, squared."""
+PARTNER_FIT = 0.6
+"""The same for a joint's own velocity, which need only be given: setpoints may come very late."""
 
 # The fence
 

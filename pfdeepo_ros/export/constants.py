@@ -14,7 +14,7 @@ from pfdeepo_ros.core.design.outlook import outlook
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.rigid_body import RigidBody
-from pfdeepo_ros.core.runtime.load import TERMS, positions_of
+from pfdeepo_ros.core.runtime.load import TERMS, partners_of, positions_of
 from pfdeepo_ros.core.runtime.reference import ROUGHNESS
 from pfdeepo_ros.core.settings import CURRENT, STEADY, says
 from pfdeepo_ros.export.source import wired
@@ -125,6 +125,11 @@ def _reference(controller: Controller) -> Iterator[Entry]:
     yield from _thresholds(
         "STREAM_CHANGES EVEN NOISE_FADING PAIR_FADING RATE_FIT", "for a setpoint that moves"
     )
+    partners = partners_of(s)
+    yield Entry("PAIRED", partners is not None, "whether each position's velocity is known")
+    if partners is not None:
+        yield from _thresholds("PARTNER_FIT", "the misfit that it may leave")
+        yield Entry("partner", partners, "The state that is each state's rate, or -1.")
     yield Entry("FILTERS", 0 if plan is None else len(plan.filters), "of the model's feedforward")
     if plan is None:
         return

@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dtbtrs
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.rigid_body import RigidBody
-from pfdeepo_ros.core.runtime.load import TERMS, LoadModel, terms
+from pfdeepo_ros.core.runtime.load import TERMS, LoadModel, terms, velocities_of
 from pfdeepo_ros.core.settings import Settings
 
 _K = len(TERMS)
@@ -81,7 +81,7 @@ class LoadData:
             weights,
             mean[_POSITION] + np.outer([-1, 1], reach),
             th.SLIP * np.sqrt(square[_VELOCITY]) + 1e-100,
-            np.where(is_rate, _velocities(positions, s.n_states), -1),
+            np.where(is_rate, velocities_of(positions, s.n_states), -1),
             lag,
         )
 
@@ -138,7 +138,7 @@ class LoadEstimator:
         V = np.gradient(Q, axis=0) * s.rate
         direction = self._low_pass(np.sign(V))
         U = U - s.feedforward - X @ s.feedforward_gain.T
-        slip = X[:, _velocities(self._positions, s.n_states)] - V
+        slip = X[:, velocities_of(self._positions, s.n_states)] - V
         z = []
         for k in range(self._settling, len(rows) - 1, self._smoothing // 2):
             a = (Q[k + 1] - 2 * Q[k] + Q[k - 1]) * s.rate**2
@@ -158,9 +158,3 @@ class LoadEstimator:
 def _samples(span: th.Duration, rate: float) -> float:
     """The fit takes two samples per time constant of its filter."""
     return span.at(rate) / (th.LOAD_FILTER.at(rate) // 2)
-
-
-def _velocities(positions: Array, n: int) -> Array:
-    """Pair the other states with the positions, in their order. The fit checks each pair."""
-    others = np.setdiff1d(np.arange(n), positions)
-    return others if len(others) == len(positions) else np.full(len(positions), -1)

@@ -38,6 +38,22 @@ def positions_of(s: Settings) -> Array | None:
     return np.arange(s.n_inputs)
 
 
+def velocities_of(positions: Array, n: int) -> Array:
+    """Pair the other states with the positions, in their order, or give −1 for each."""
+    others = np.setdiff1d(np.arange(n), positions)
+    return others if len(others) == len(positions) else np.full(len(positions), -1)
+
+
+def partners_of(s: Settings) -> Array | None:
+    """Return the state that is each state's rate, or −1, where `joints` tells that."""
+    n, positions = s.n_states, positions_of(s)
+    if not s.joints or positions is None or n not in (s.n_inputs, 2 * s.n_inputs):
+        return None
+    partners = np.full(n, -1)
+    partners[positions] = velocities_of(positions, n)
+    return partners
+
+
 class LoadModel(NamedTuple):
     """What `identification.load` fits. Each array has a column for each joint."""
 

@@ -43,8 +43,11 @@ class Reference(Stages):
     rate, and only drawn slowly towards what was given.
     """
 
-    def __init__(self, r: Array, slope: Array, rate: float) -> None:
-        """Start as if it had come to r along this slope, so that a start is no rough patch."""
+    def __init__(self, r: Array, slope: Array, rate: float, partners: Array | None = None) -> None:
+        """Start as if it had come to r along this slope, so that a start is no rough patch.
+
+        `partners` names the one entry that may be each entry's rate, or −1, if that is known.
+        """
         super().__init__(n := len(r), 0, len(th.POLES))
         self.rest(_NO_INPUT, r)
         self.rows[1:] -= np.cumsum(1 / (1 - np.array(th.POLES)))[:, None] * slope
@@ -55,6 +58,7 @@ class Reference(Stages):
         # Every entry is tried as the rate of every other. The last column tries a rate of 0.
         self._offsets, self._misfits = np.zeros((2, n, n + 1))
         self._entries, self._rate_of, self._has_rate = np.arange(n), np.arange(n), np.zeros(n, bool)
+        self._partners, self._bar = partners, th.RATE_FIT if partners is None else th.PARTNER_FIT
         self._noise = self._signal = 0.0
         self._roughness = np.zeros(n)
 
@@ -111,9 +115,9 @@ class Reference(Stages):
         offsets[:, :-1] -= (r + self._last) * (0.5 * periods / self._rate)
         self._offsets, self._last = th.NOISE_FADING * offsets, r
         self._misfits = th.PAIR_FADING * self._misfits + self._offsets**2
-        self._rate_of = self._misfits.argmin(axis=1)
+        self._rate_of = self._misfits.argmin(axis=1) if self._partners is None else self._partners
         best = self._entries, self._rate_of
-        self._has_rate = self._misfits[best] < th.RATE_FIT * self._misfits[:, -1]
+        self._has_rate = self._misfits[best] < self._bar * self._misfits[:, -1]
         self._has_rate[self._rate_of[self._has_rate]] = False  # a rate is taken as it comes
         return r - self._offsets[best] * self._has_rate
 
@@ -121,20 +125,21 @@ class Reference(Stages):
 class Stream:
     """Tells a setpoint that steps from one that moves, which changes again and again."""
 
-    def __init__(self, rate: float) -> None:
+    def __init__(self, rate: float, partners: Array | None = None) -> None:
         self.reference: Reference | None = None
         """The setpoint's motion, while it lasts."""
         self.steps: list[Array] = []
         """The first changes since the setpoint last stood still."""
         self._rate, self._silence = rate, th.STREAM.at(rate)
-        self._standing = 0
+        self._standing, self._partners = 0, partners
 
     def change(self, old: Array, new: Array) -> None:
         """Note a change. Several within a period count as one."""
         if self.reference is None and (self._standing or not self.steps):
             self.steps.append(new - old)
             if len(self.steps) == th.STREAM_CHANGES:
-                self.reference = Reference(old, self._even_step() / self._standing, self._rate)
+                slope = self._even_step() / self._standing
+                self.reference = Reference(old, slope, self._rate, self._partners)
         self._standing = 0
 
     def tick(self) -> bool:

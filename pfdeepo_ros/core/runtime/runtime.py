@@ -13,7 +13,7 @@ from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import HUGE, Array
 from pfdeepo_ros.core.rigid_body import RigidBody
 from pfdeepo_ros.core.runtime.holding import Holding
-from pfdeepo_ros.core.runtime.load import LoadModel, positions_of
+from pfdeepo_ros.core.runtime.load import LoadModel, partners_of, positions_of
 from pfdeepo_ros.core.runtime.reference import Plan, Stream
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.stages import Past, steps
@@ -40,7 +40,7 @@ class Runtime:
         self.plan: Plan | None = None
         """The feedforward of a linear model, while the setpoint moves without a load model."""
         self.body = RigidBody.of(s.urdf, s.joints)
-        self.stream = Stream(s.rate)
+        self.stream = Stream(s.rate, partners_of(s))
         self.trim = Target(np.zeros(m), np.zeros(n))
         """The bias, and how far from the setpoint the robot can rest."""
         self.frame = np.zeros(m + n)
@@ -161,7 +161,7 @@ class Runtime:
         moved, bias = x - self.asked.x - sag, self.trim.u
         if self.law.integrates or moved.dot(s.q.dot(moved)) < sag.dot(s.q.dot(sag)):
             bias = u - s.feedforward_gain.dot(sag)
-        self.stream, self.plan, self._lead = Stream(s.rate), None, None
+        self.stream, self.plan, self._lead = Stream(s.rate, partners_of(s)), None, None
         self.asked = Target(self._user(x), x)
         self.restore(Target(bias, 0 * x), np.concatenate((bias, 0 * x)))
 
