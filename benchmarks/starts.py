@@ -9,7 +9,7 @@ from rclpy.parameter import Parameter
 from tables import print_header, print_row
 
 from pfdeepo_ros.cli.common import percent
-from pfdeepo_ros.nodes.monitor import monitoring
+from pfdeepo_ros.nodes.observer import observing
 from pfdeepo_ros.nodes.processes import private_domain, running_node
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
@@ -26,18 +26,18 @@ def start(algorithm: str, seed: int) -> tuple[list[float], str, float, float]:
             stack.enter_context(
                 running_node(node, scenario.for_ros(node), stderr=subprocess.DEVNULL)
             )
-        monitor = stack.enter_context(monitoring())
-        plant = monitor.node.create_client(SetParameters, "/plant/set_parameters")
-        monitor.start_loop(30, give_up=bool)
-        monitor.listen(6)
+        observer = stack.enter_context(observing())
+        plant = observer.node.create_client(SetParameters, "/plant/set_parameters")
+        observer.start_loop(30, give_up=bool)
+        observer.listen(6)
         calm = Parameter("kick_probability", value=0).to_parameter_msg()
-        monitor.listen(10, until=plant.call_async(SetParameters.Request(parameters=[calm])).done)
-        monitor.listen(0.5)
-        rest = len(monitor.messages)
-        monitor.listen(3)
+        observer.listen(10, until=plant.call_async(SetParameters.Request(parameters=[calm])).done)
+        observer.listen(0.5)
+        rest = len(observer.messages)
+        observer.listen(3)
 
     def heard(topic: str, since: int = 0) -> list[np.ndarray]:
-        return [np.array(m.content.data) for m in monitor.messages[since:] if m.topic == topic]
+        return [np.array(m.content.data) for m in observer.messages[since:] if m.topic == topic]
 
     s, gains = scenario.controller, [K.reshape(2, 4) for K in heard("/pfdeepo/gain")]
     gaps = [Plant(scenario.plant).gap(gains[i], s.q, s.r) for i in (0, -1)]

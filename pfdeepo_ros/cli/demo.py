@@ -25,7 +25,7 @@ from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
 
 if TYPE_CHECKING:
-    from pfdeepo_ros.nodes.monitor import Monitor
+    from pfdeepo_ros.nodes.observer import Observer
 
 SUMMARY = "run the controller and a plant as two ROS 2 nodes, and watch the gain converge"
 EPILOG = """examples:
@@ -64,13 +64,13 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("the demo's plant has only the default topics; leave out the field paths")
     from pfdeepo_ros.report import Report, run_panels
 
-    monitor, fault = _run_nodes(scenario, args.duration, args.domain)
+    observer, fault = _run_nodes(scenario, args.duration, args.domain)
     if fault:
         print(f"pfdeepo: the loop did not close: {fault}", file=sys.stderr)
         return 1
 
     x, u = whole_array("/state", settings.n_states), whole_array("/command", settings.n_inputs)
-    trace = trace_of(monitor.messages, x, u, "/pfdeepo")
+    trace = trace_of(observer.messages, x, u, "/pfdeepo")
     trace.state_names = trace.input_names = ()
     add_gaps(trace, Plant(scenario.plant), settings)
     print(summary := describe(trace))
@@ -79,17 +79,17 @@ def run(args: argparse.Namespace) -> int:
         args.report
     )
     if args.record:
-        write_bag(args.record, monitor.serialized())
+        write_bag(args.record, observer.serialized())
     if args.csv:
-        _write_csv(args.csv, monitor, x, u)
+        _write_csv(args.csv, observer, x, u)
     for path in filter(None, (args.report, args.record, args.csv)):
         common.note(f"wrote {path}")
     return 0
 
 
-def _run_nodes(scenario: Scenario, duration: float, domain: int | None) -> tuple["Monitor", str]:
+def _run_nodes(scenario: Scenario, duration: float, domain: int | None) -> tuple["Observer", str]:
     """Return all that was heard, and why the loop did not close, if it did not."""
-    from pfdeepo_ros.nodes.monitor import monitoring
+    from pfdeepo_ros.nodes.observer import observing
     from pfdeepo_ros.nodes.processes import private_domain, running_node
 
     # Fail here, in words: the node would only decline to configure.
@@ -105,30 +105,30 @@ def _run_nodes(scenario: Scenario, duration: float, domain: int | None) -> tuple
             name: stack.enter_context(running_node(name, values, "--log-level", "fatal"))
             for name, values in parameters.items()
         }
-        monitor = stack.enter_context(monitoring())
+        observer = stack.enter_context(observing())
 
         def ended() -> bool:
             return any(node.poll() is not None for node in nodes.values())
 
-        monitor.start_loop(_START_TIMEOUT, give_up=ended)
-        if "/state" in monitor.latest:
+        observer.start_loop(_START_TIMEOUT, give_up=ended)
+        if "/state" in observer.latest:
             with suppress(KeyboardInterrupt):  # Ctrl-C cuts the run short, and still sums it up
-                _watch(monitor, scenario, duration, ended)
+                _watch(observer, scenario, duration, ended)
         for name, node in nodes.items():
             if node.poll():
-                return monitor, f"the node {name} ended with exit code {node.returncode}"
-    return monitor, _open_loop(monitor)
+                return observer, f"the node {name} ended with exit code {node.returncode}"
+    return observer, _open_loop(observer)
 
 
 def _watch(
-    monitor: "Monitor", scenario: Scenario, duration: float, ended: Callable[[], bool]
+    observer: "Observer", scenario: Scenario, duration: float, ended: Callable[[], bool]
 ) -> None:
     plant, s, start = Plant(scenario.plant), scenario.controller, time.monotonic()
     live = sys.stderr.isatty()
     try:
         while (elapsed := time.monotonic() - start) < duration and not ended():
-            now = {topic.rpartition("/")[2]: m.data for topic, m in monitor.latest.items()}
-            system = matrix_of(monitor.latest["/pfdeepo/law"])
+            now = {topic.rpartition("/")[2]: m.data for topic, m in observer.latest.items()}
+            system = matrix_of(observer.latest["/pfdeepo/law"])
             gap = plant.law_gap(split_law(system, s.n_states), s.q, s.r)
             phase = json.loads(now["progress"])["phase"] if "progress" in now else "…"
             size, sigma_min = np.linalg.norm(now["state"]), now.get("sigma_min", 0)
@@ -137,17 +137,17 @@ def _watch(
                 f"σ_min {sigma_min:<9.3g} gap {common.percent(gap):10}"
             )
             print(line, end="\r" if live else "\n", file=sys.stderr, flush=True)
-            monitor.listen(0.2 if live else 1.0, until=ended)
+            observer.listen(0.2 if live else 1.0, until=ended)
     finally:
         print(end="\n" * live, file=sys.stderr)
 
 
-def _open_loop(monitor: "Monitor") -> str:
+def _open_loop(observer: "Observer") -> str:
     mode, answers = "safe", 0
-    for topic, _, content in monitor.messages:
+    for topic, _, content in observer.messages:
         mode = content.data if topic == "/pfdeepo/mode" else mode
         answers += topic == "/command" and mode != "safe"
-    if "/state" not in monitor.latest:
+    if "/state" not in observer.latest:
         return "no state was heard; can DDS use the loopback interface here?"
     if answers < _LEAST_ANSWERS:
         return f"the controller answered only {answers} states"
@@ -156,11 +156,13 @@ def _open_loop(monitor: "Monitor") -> str:
     return ""
 
 
-def _write_csv(path: Path, monitor: "Monitor", x: tuple[Field, ...], u: tuple[Field, ...]) -> None:
+def _write_csv(
+    path: Path, observer: "Observer", x: tuple[Field, ...], u: tuple[Field, ...]
+) -> None:
     names = [
         f"{letter}{i + 1}" for letter, fields in (("x", x), ("u", u)) for i in range(len(fields))
     ]
-    rows = rows_of(monitor.messages, x, u).tolist()
+    rows = rows_of(observer.messages, x, u).tolist()
     with path.open("x", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["time_s", *names])

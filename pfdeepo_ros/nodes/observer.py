@@ -35,13 +35,13 @@ _TOPICS = {
 }
 
 
-class Monitor:
+class Observer:
     """Keeps every message of the loop in the root namespace, in the order in which they left."""
 
     def __init__(self, context: Any) -> None:
         self.messages: list[Message] = []
         self.latest: dict[str, Any] = {}
-        self.node = rclpy.create_node("monitor", context=context)
+        self.node = rclpy.create_node("observer", context=context)
         self._executor = SingleThreadedExecutor(context=context)
         self._executor.add_node(self.node)
         self._clock = LoopClock(self.node)
@@ -89,13 +89,13 @@ class Monitor:
 
 
 @contextmanager
-def monitoring() -> Iterator[Monitor]:
-    """Start ROS for a monitor, and stop it afterwards."""
+def observing() -> Iterator[Observer]:
+    """Start ROS for a observer, and stop it afterwards."""
     context = rclpy.Context()
     rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
     try:
-        monitor = Monitor(context)
-        yield monitor
-        monitor.node.destroy_node()
+        observer = Observer(context)
+        yield observer
+        observer.node.destroy_node()
     finally:
         context.shutdown()
