@@ -15,7 +15,7 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
 from pfdeepo_ros.cli.main import main
-from pfdeepo_ros.export.joints import Joint
+from pfdeepo_ros.export.joints import PidJoint
 from pfdeepo_ros.export.pid import Pid
 from pfdeepo_ros.export.pid_file import pid_file
 from pfdeepo_ros.link.wiring import NodeSettings
@@ -56,7 +56,7 @@ def as_rclpy_reads(ros, path):
 
 
 def test_ros_reads_an_exported_pid_with_its_type_and_its_names(ros, tmp_path):
-    pid = Pid([Joint("1e3", "position", 0, None)], *np.ones((3, 1)))
+    pid = Pid([PidJoint("1e3", "position", 0, None)], *np.ones((3, 1)))
     (path := tmp_path / "pid.yaml").write_text(pid_file(pid, NodeSettings(1, 1), "effort"))
     values = parameters_of(ros, "pid_controller", path)
     assert (values["type"], values["dof_names"]) == ("pid_controller/PidController", ["1e3"])

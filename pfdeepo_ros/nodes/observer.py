@@ -41,7 +41,7 @@ class Observer:
     def __init__(self, context: Any) -> None:
         self.messages: list[Message] = []
         self.latest: dict[str, Any] = {}
-        self.node = rclpy.create_node("observer", context=context)
+        self.node = rclpy.create_node("monitor", context=context)
         self._executor = SingleThreadedExecutor(context=context)
         self._executor.add_node(self.node)
         self._clock = LoopClock(self.node)
@@ -90,7 +90,7 @@ class Observer:
 
 @contextmanager
 def observing() -> Iterator[Observer]:
-    """Start ROS for a observer, and stop it afterwards."""
+    """Start ROS for an observer, and stop it afterwards."""
     context = rclpy.Context()
     rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
     try:
