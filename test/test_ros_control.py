@@ -11,7 +11,7 @@ import pytest
 
 pytest.importorskip("controller_manager", reason="ros2_control is not sourced")
 
-from pfdeepo_ros.export.joints import Joint
+from pfdeepo_ros.export.joints import PidJoint
 from pfdeepo_ros.export.pid import Pid
 from pfdeepo_ros.export.pid_file import pid_file
 from pfdeepo_ros.link.wiring import NodeSettings
@@ -42,7 +42,7 @@ def test_the_robot_ends_where_it_was_and_under_its_own_controller(route, tmp_pat
 
 
 def test_the_spawner_loads_an_exported_pid_as_it_is(tmp_path):
-    pid = Pid((Joint("1e3", "position", 0, 1),), *np.ones((3, 1)))
+    pid = Pid((PidJoint("1e3", "position", 0, 1),), *np.ones((3, 1)))
     text = pid_file(pid, NodeSettings(2, 1, rate=100, u_min=-5, u_max=5), "effort")
     (file := tmp_path / "pid.yaml").write_text(text.replace("\npid_controller:", "\nexported:"))
     with private_domain(), simulated_arm(tmp_path, ["position_controller"]) as arm:
