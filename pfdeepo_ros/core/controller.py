@@ -28,6 +28,7 @@ from pfdeepo_ros.core.worker import Worker
 # Looking a member up on an Enum costs as much as a small matrix product.
 HOLD, ADAPT, DITHER, PROBE, EXCITE, SAFE = Mode
 _EXCITING, _STOPPED = Phase.EXCITE, Phase.STOP
+_ONE = np.ones(1)
 
 
 class Controller:
@@ -210,7 +211,7 @@ class Controller:
         """
         s, supervisor = self._settings, self._supervisor
         state = signal("x", x, s.n_states)
-        step = state, signal("u", u, s.n_inputs), signal("x_next", x_next, s.n_states)
+        step = _ONE, signal("u", u, s.n_inputs), state, signal("x_next", x_next, s.n_states)
         periods = periods if periods == 1 else _periods(periods)
         runtime, self._closed = self._runtime, True
         frames = self._frame, runtime.frame
@@ -227,12 +228,11 @@ class Controller:
             self._restless //= 2
         sample = None
         if mode is not HOLD or moving or runtime.remembers:
-            if self._executor is not None:  # the caller may write to its arrays meanwhile
-                step = step[0].copy(), step[1].copy(), step[2].copy()
             # A tracking error under a law that adds no noise would give the law's inverse.
             blind = runtime.has_frame and (moving or s.joints) and not self.law.dither
             blind = blind and mode in (ADAPT, DITHER)
-            transition = Transition(*step, periods, not (mode is HOLD or blind), restarts_load)
+            counts = not (mode is HOLD or blind)
+            transition = Transition(np.concatenate(step), periods, counts, restarts_load)
             sample = Observation(transition, frames, moving)
         self._work(sample)
 
@@ -420,12 +420,11 @@ class Controller:
 
     def _now(self, task: Task) -> None:
         self._hear(self._worker.collect())
-        result = self._worker.now(self._supervisor.request(), task)
-        self._supervisor.hear(result, solved=task is Task.SOLVE)
+        self._hear(self._worker.now(self._supervisor.request(), task), solved=task is Task.SOLVE)
 
-    def _hear(self, result: Result | None) -> None:
+    def _hear(self, result: Result | None, solved: bool = False) -> None:
         if result is not None:
-            self._supervisor.hear(result)
+            self._supervisor.hear(result, solved)
 
     def _work(self, sample: Observation | None) -> None:
         try:

@@ -83,6 +83,11 @@ class Law:
         return self.integrates or (self.stages > 0 and not self.learned)
 
     @cached_property
+    def needs_past(self) -> bool:
+        """Whether it reads more than the present state."""
+        return bool(self.stages or self.delay or self.integrates)
+
+    @cached_property
     def proportional(self) -> Array:
         """K without the columns of the integral."""
         return self.feedback[:, : -len(self.gain)].copy() if self.integrates else self.feedback

@@ -30,6 +30,7 @@ from pfdeepo_ros.core.runtime.reference import Plan
 from pfdeepo_ros.core.settings import AUTO, Settings, says
 
 EXCITE, TRIAL, RUN = Phase.EXCITE, Phase.TRIAL, Phase.RUN
+_ZERO = np.zeros(1)
 
 
 class Task(Enum):
@@ -156,6 +157,8 @@ class Learner:
         self._looked = self._compared = 0.0
         self._stepped: Model | None = None
         self._steps = self._answered = 0
+        self._reported: Model | None = None
+        """The model behind the last result."""
 
     def snapshot(self) -> Knowledge:
         """Take a snapshot."""
@@ -166,7 +169,7 @@ class Learner:
             deep=replace(e.survey.data) if e.survey and e.order else None,
             frame=self._frame,
             load_data=self._loads.data if self._loads else None,
-            model=self._model() if data.count == e.data.count else Model(data),
+            model=self._model() if e.order or data.count == e.data.count else Model(data),
             reason=self._tuner.reason if self._unreached is None else Reason.UNREACHED,
             accepted=self._accepted,
             uneasy=e.cusum.uneasy(e.model),
@@ -188,16 +191,11 @@ class Learner:
         with np.errstate(all="ignore"):
             return feedforward.plan(self._estimator.model, law, s)
 
+    @np.errstate(all="ignore")
     def digest(
         self, request: Request, samples: Sequence[Observation], tasks: Sequence[Task] = ()
-    ) -> Result:
-        """Learn from the samples, and propose what to do."""
-        with np.errstate(all="ignore"):
-            return self._digest(request, samples, tasks)
-
-    def _digest(
-        self, request: Request, samples: Sequence[Observation], tasks: Sequence[Task]
-    ) -> Result:
+    ) -> Result | None:
+        """Learn from the samples and propose what to do, or return None if nothing is new."""
         s, estimator, tuner = request.settings, self._estimator, self._tuner
         if s is not self._settings:
             self._settings = s
@@ -210,11 +208,14 @@ class Learner:
         if request.r_multiplier != tuner.least_multiplier:
             tuner.multiplier = tuner.least_multiplier = request.r_multiplier
         self._offset = not s.safeguard and any(part.any() for part in request.anchor)
-        starts, changes, order = estimator.starts, estimator.changes, estimator.order
+        starts, changes, order = estimator.starts, estimator.changes, estimator.model.order
         if tasks and Task.FORGET in tasks:
             estimator.start_over(changed=True)
         load = self._fit_load(samples, tasks) if self._loads else None
         refuge = self._identify(request, samples)
+        unchanged = estimator.model is self._reported and not (tasks or load)
+        if unchanged and not (request.phase is EXCITE or self._is_step_due()):
+            return None
         restarted = estimator.starts != starts
         self._notice_history(order)
         if restarted or (tasks and Task.DOUBT in tasks):
@@ -233,6 +234,7 @@ class Learner:
         if tuner.notable or checked or (tasks and Task.OUTLOOK in tasks):
             view = outlook(self._model(), tuner.law, s)
         plans = request.plans and self._validated and tuner.law.learned
+        self._reported = estimator.model
         return Result(
             request,
             tuner.law,
@@ -258,25 +260,20 @@ class Learner:
         if tasks and Task.FORGET_LOAD in tasks:
             loads.data = LoadData.empty(self._settings.n_inputs)
         for transition, _, moving in samples:
-            changed |= loads.add(*transition[:4]) if moving else loads.flush()
+            changed |= loads.add(transition.z, transition.periods) if moving else loads.flush()
         return loads.model() if changed or (tasks and Task.SOLVE in tasks) else None
 
     def _identify(self, request: Request, samples: Sequence[Observation]) -> Law | None:
         """Feed the estimator, and return a refuge if one is needed."""
-        estimator, s, m = self._estimator, request.settings, request.settings.n_inputs
-        regime = Regime(
-            new_pose=request.new_pose or self._unreached is not None,
-            first_model=request.phase is EXCITE and not (request.law.learned or estimator.starts),
-            converged=self._tuner.settled and s.forgetting == 1,
-            validated=self._validated,
-        )
+        estimator, s, validated = self._estimator, request.settings, self._validated
+        new_pose = request.new_pose or self._unreached is not None
+        first_model = request.phase is EXCITE and not (request.law.learned or estimator.starts)
+        converged = self._tuner.settled or (validated and estimator.model.order > 0)
+        regime = Regime(new_pose, first_model, converged and s.forgetting == 1, validated)
         for transition, (start, end), _ in samples:
             if self._loads is not None:
-                x, u, x_next = transition[:3]
-                transition = transition._replace(
-                    x=x - start[m:], u=u - start[:m], x_next=x_next - end[m:]
-                )
-                self._frame = end
+                frames = np.concatenate((_ZERO, start, end[s.n_inputs :]))
+                transition, self._frame = Transition(transition.z - frames, *transition[1:]), end
             accepted = estimator.observe(transition, s, regime)
             if transition.counts and transition.periods == 1:
                 self._accepted = accepted
@@ -327,9 +324,12 @@ class Learner:
         if self._estimator.order and not old_order:
             self._validated = self._gathered = False
 
+    def _is_step_due(self) -> bool:
+        return self._steps > 0 and self._estimator.model is not self._stepped
+
     def _descend(self, request: Request) -> bool:
         estimator, tuner, exciting = self._estimator, self._tuner, request.phase is EXCITE
-        if not self._steps or estimator.model is self._stepped:
+        if not self._is_step_due():
             return False
         self._stepped, steps, self._steps = estimator.model, self._steps, 0
         self._gathered = gathered = self._validated or self._has_gathered(request)
@@ -392,14 +392,15 @@ class Learner:
         estimator, s, model = self._estimator, self._settings, self._estimator.model
         if model.order and self._validated:
             return True
-        estimator.review(least=model.order)
+        if not (self._validated and estimator.is_reviewed):
+            estimator.review(least=model.order)
         if estimator.order:
             return estimator.order == model.order
         hinted = estimator.survey is not None and estimator.survey.hint
         rival = estimator.rival(th.HINTED) if hinted else None
         if rival is not None and not search.bears(rival, estimator.model, law, s):
             return False
-        if not search.retreats(estimator.model, Law.first(s), s):
+        if estimator.survey is None or not search.retreats(estimator.model, Law.first(s), s):
             return True
         rival = estimator.rival(th.RIVAL)
         return rival is None or validates(rival, Loop.close(rival, law))

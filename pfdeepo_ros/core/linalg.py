@@ -5,11 +5,12 @@ for `a @ b`, and LAPACK without SciPy's wrappers, wherever the control tick pass
 """
 
 import math
+import operator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dgesv, dpotrf, dtpqrt
+from scipy.linalg.lapack import dgeqrf, dgesv, dpotrf, dtpqrt
 
 # np.typing.NDArray would do, but NumPy's stubs type most of its arithmetic as Any.
 Array = Any
@@ -36,6 +37,37 @@ def read_only(array: Array) -> Array:
 def norm(vector: Array) -> float:
     """Return the Euclidean length, with no overflow on the way."""
     return math.hypot(*vector.tolist())
+
+
+def within(low: list[float], values: list[float], high: list[float]) -> bool:
+    """Tell whether each value lies between its bounds. A NaN does not."""
+    return all(map(operator.le, low, values)) and all(map(operator.le, values, high))
+
+
+def block_diag(*blocks: Array) -> Array:
+    """Return the block-diagonal matrix of these matrices."""
+    M, i, j = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
+    for block in blocks:
+        M[i : (i := i + len(block)), j : (j := j + block.shape[1])] = block
+    return M
+
+
+def triangular(rows: Array) -> Array:
+    """Return the R of a QR factorisation, for no fewer rows than columns."""
+    size = rows.shape[1]
+    return dgeqrf(rows)[0][:size] * _upper(size)
+
+
+@lru_cache(maxsize=16)
+def _upper(n: int) -> Array:
+    return np.triu(np.ones((n, n)))
+
+
+def spectral_norms(M: Array) -> Array:
+    """Return the largest singular value of each square matrix in a stack."""
+    if M.shape[1] == 1:
+        return np.abs(M[:, 0, 0])
+    return np.sqrt(np.linalg.eigvalsh(M @ M.conj().transpose(0, 2, 1))[:, -1])
 
 
 def is_positive_definite(M: Array) -> bool:

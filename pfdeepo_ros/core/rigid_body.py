@@ -66,7 +66,8 @@ class RigidBody:
         q, v, a = pin.integrate(model, self._zero, q[inverse]), v[inverse], a[inverse]
         whole = pin.rnea(model, data, q, v, a).copy()
         inertial = whole - pin.computeGeneralizedGravity(model, data, q)
-        return np.array((whole, inertial, pin.rnea(self.payload, data, q, v, a)))[:, self.order]
+        payload = pin.rnea(self.payload, data, q, v, a)
+        return np.array((whole, inertial, payload)).take(self.order, 1)
 
 
 @lru_cache(maxsize=4)

@@ -38,6 +38,12 @@ def responses(count: int, z: Array) -> Array:
     return np.cumprod(np.column_stack((np.ones_like(z), (1 - a) / (z[:, None] - a))), axis=1)
 
 
+def weighted_stages(M: Array, count: int, z: Array) -> Array:
+    """Return the transfer function from w₀ to M·[w₀; w₁; …], one matrix per z."""
+    by_stage = M.reshape(len(M), count + 1, -1).transpose(1, 0, 2).reshape(count + 1, -1)
+    return responses(count, z).dot(by_stage).reshape(len(z), len(M), -1)
+
+
 def steps(x: Array, x_next: Array, periods: float) -> Iterator[tuple[float, Array]]:
     """Cut an interval into a fraction and whole periods, and yield each with its last state."""
     whole = math.ceil(periods) - 1
@@ -50,7 +56,7 @@ class Stages:
 
     def __init__(self, n: int, m: int, count: int) -> None:
         self.rows = np.zeros((count + 1, m + n))
-        self._m, self._G = m, mixing(count)
+        self._m, self._G = m, np.vstack((np.eye(1, count + 1), mixing(count)))
 
     @property
     def x(self) -> Array:
@@ -65,11 +71,9 @@ class Stages:
         """Go on by a period under u, or by a fraction of one, which interpolates the past."""
         rows, m = self.rows, self._m
         rows[0, :m] = u
-        if fraction == 1:
-            rows[1:] = self._G.dot(rows)
-        else:
-            rows[1:] += fraction * (self._G.dot(rows) - rows[1:])
-        rows[0, m:] = x_next
+        mixed = self._G.dot(rows)
+        self.rows = mixed if fraction == 1 else rows + fraction * (mixed - rows)
+        self.rows[0, m:] = x_next
 
 
 class Past(Stages):
@@ -87,7 +91,7 @@ class Past(Stages):
     def push(self, u: Array, x_next: Array, fraction: float = 1.0) -> None:
         """Go on by a period in which u was sent, or by a fraction of one."""
         flying = self.in_flight
-        super().push(flying[0] if len(flying) else u, x_next, fraction)
+        Stages.push(self, flying[0] if len(flying) else u, x_next, fraction)
         if len(flying):
             shifted = np.clip(np.vstack((flying[1:], u)), -HUGE, HUGE)
             self.in_flight = shifted if fraction == 1 else flying + fraction * (shifted - flying)
@@ -95,9 +99,10 @@ class Past(Stages):
     def carry(self, moved: Array) -> None:
         """Move all but the newest state along with a reference [u; x]."""
         self.rows[1:] += moved
-        self.in_flight += moved[: self._m]
+        if len(self.in_flight):
+            self.in_flight += moved[: self._m]
 
-    def state(self, stages: int, rest: Array, u: Array) -> Array:
-        """Return ξ with this many stages, counted from a rest [u; x]."""
-        xi = (self.rows[: stages + 1] - rest).ravel()[self._m :]
+    def state(self, stages: int, u: Array, x: Array) -> Array:
+        """Return ξ with this many stages, counted from a rest at x under u."""
+        xi = (self.rows[: stages + 1] - np.concatenate((u, x))).ravel()[self._m :]
         return np.concatenate((xi, (self.in_flight - u).ravel())) if len(self.in_flight) else xi

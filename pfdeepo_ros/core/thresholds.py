@@ -131,7 +131,7 @@ STEPS_PER_SMALL_CHANGE = 50
 """Smaller changes of a static gain are offered this often."""
 REFUSALS_BEFORE_RESTART = 3
 """By then the candidate may have run past gains that the data would validate."""
-STRIDE = 10
+STRIDE = 25
 """While the candidate stays close to the gain, it takes this many samples' steps as one."""
 DISK_MARGIN = 0.3
 """The default floor with history: a gain margin of 1.35 together with 17° of phase."""

@@ -15,7 +15,7 @@ class Worker:
         self.tasks: list[Task] = []
         self._learner, self._executor = learner, executor
         self._samples: deque[Observation] = deque(maxlen=th.BACKLOG)
-        self._job: Future[tuple[Result, Knowledge]] | None = None
+        self._job: Future[tuple[Result | None, Knowledge]] | None = None
         self._snapshot: Knowledge | None = None
         self._interval, self._waited = th.GLANCE.at(rate), 0
 
@@ -60,7 +60,7 @@ class Worker:
         result, self._snapshot = job.result()
         return result
 
-    def now(self, request: Request, *tasks: Task) -> Result:
+    def now(self, request: Request, *tasks: Task) -> Result | None:
         """Do a job in line. None may be under way."""
         self.tasks += tasks
         self._snapshot = None
@@ -79,5 +79,5 @@ class Worker:
 
     def _run(
         self, request: Request, samples: list[Observation], tasks: list[Task]
-    ) -> tuple[Result, Knowledge]:
+    ) -> tuple[Result | None, Knowledge]:
         return self._learner.digest(request, samples, tasks), self._learner.snapshot()

@@ -12,7 +12,7 @@ from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.design.margins import angles, bias_response
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.linalg import Array, spectral_norms
 from pfdeepo_ros.core.settings import Settings
 
 
@@ -29,7 +29,7 @@ def with_integral(model: Model, law: Law, s: Settings) -> Law:
     w, unit = angles(model), np.sqrt(s.r.diagonal())
     H = bias_response(model, law, w)
     inverse = left_inverse(H[0].real, s)
-    departure = np.linalg.norm(unit[:, None] * (inverse @ (H - H[0])) / unit, 2, axis=(1, 2))
+    departure = spectral_norms(unit[:, None] * (inverse @ (H - H[0])) / unit)
     # By the small-gain theorem, a rate below ω / departure at each frequency is stable.
     rate = th.INTEGRAL_SHARE * np.min(w / (departure + 1e-300), initial=1.0)
     noise = np.sqrt(np.abs(Sigma.diagonal()[: model.n]))

@@ -4,12 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.linalg import Array, identity, lyapunov
+from pfdeepo_ros.core.linalg import Array, block_diag, identity, lyapunov
 
 
 class Loop(NamedTuple):
@@ -61,11 +60,12 @@ class Loop(NamedTuple):
         cost = float(np.vdot(self.E, P.dot(self.E)))
         if self.kicks is not None:
             # Each innovation e adds to the cost to go what it changes of ξᵀPξ.
-            F, n, xi = self.F, len(Q), np.zeros((len(P), self.kicks.shape[2]))
-            for e in self.kicks:
-                xi = F.dot(xi)
-                cost += float(np.vdot(e, 2 * P[:n].dot(xi) + P[:n, :n].dot(e)))
-                xi[:n] += e
+            F, n, e = self.F, len(Q), self.kicks
+            xi = np.zeros((len(e), len(P), e.shape[2]))  # just after each innovation
+            xi[:, :n] = e
+            for k in range(len(e) - 1):
+                xi[k + 1] += F.dot(xi[k])
+            cost += float(np.vdot(e, 2 * P[:n] @ xi - P[:n, :n] @ e))
         return cost
 
     def covariance(self, E: Array | None = None) -> Array | None:

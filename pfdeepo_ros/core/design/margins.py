@@ -5,14 +5,15 @@ says that every input may be scaled at once by any complex (1 + δ/2)/(1 − δ/
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.linalg import Array, identity
-from pfdeepo_ros.core.stages import responses
+from pfdeepo_ros.core.linalg import Array, identity, read_only, spectral_norms
+from pfdeepo_ros.core.stages import weighted_stages
 
 _FREQUENCIES = 500
 _WORK = 3e7  # bounds the frequencies times the cube of the size
@@ -35,31 +36,31 @@ class Margins(NamedTuple):
 
 def angles(model: Model) -> Array:
     """Return the frequencies to look at, in radians per period, closer where the plant rings."""
-    count = int(np.clip(_WORK / (model.n + model.m) ** 3, 24, _FREQUENCIES))
-    return np.geomspace(_LOWEST, np.pi, count)
+    return _grid(int(min(max(_WORK / (model.n + model.m) ** 3, 24), _FREQUENCIES)))
+
+
+@lru_cache(maxsize=4)
+def _grid(count: int) -> Array:
+    return read_only(np.geomspace(_LOWEST, np.pi, count))
 
 
 def law_response(law: Law, z: Array) -> Array:
     """Return C, m×n for each z."""
-    denominator, numerator = _fraction(law, z)
-    if law.integral is not None:
-        numerator = numerator + law.feedback[:, -len(law.gain) :] @ law.integral / (
-            z[:, None, None] - 1
-        )
-    return np.linalg.solve(denominator, numerator)
+    return np.linalg.solve(*_fraction(law, z))
 
 
 def bias_response(model: Model, law: Law, w: Array) -> Array:
     """Return the closed loop from the bias to x, n×m for each frequency, without an integral."""
     z = np.exp(1j * w)
-    G, (denominator, numerator) = _plant(model, law, z), _fraction(law, z)
+    G, (denominator, numerator) = _plant(model, law, z), _fraction(law.integrating(None), z)
     return G @ np.linalg.inv(denominator - numerator @ G) @ (identity(model.m) - law.at_rest[0])
 
 
 def sensitivity(model: Model, law: Law, w: Array) -> Array:
     """Return S, m×m for each frequency."""
     z = np.exp(1j * w)
-    return np.linalg.inv(identity(model.m) - law_response(law, z) @ _plant(model, law, z))
+    denominator, numerator = _fraction(law, z)
+    return np.linalg.solve(denominator - numerator @ _plant(model, law, z), denominator)
 
 
 def disk_margin(model: Model, law: Law, R: Array) -> float:
@@ -91,25 +92,28 @@ def margins(model: Model, law: Law, R: Array) -> Margins:
 
 
 def _plant(model: Model, law: Law, z: Array) -> Array:
-    return model.response(z) * z[:, None, None] ** -law.delay
+    G = model.response(z)
+    return G * z[:, None, None] ** -law.delay if law.delay else G
 
 
 def _fraction(law: Law, z: Array) -> tuple[Array, Array]:
-    """Return D and N of D(z)u = N(z)x, without the integral."""
+    """Return D and N of D(z)u = N(z)x."""
     (m, n), K, delay = law.gain.shape, law.feedback, law.delay
     end = n + law.stages * (m + n)
-    by_stage = np.hstack((np.zeros((m, m)), K[:, :end])).reshape(m, law.stages + 1, m + n)
-    seen = np.tensordot(responses(law.stages, z), by_stage, (1, 1))
-    flying = K[:, end : end + m * delay].reshape(m, delay, m)
-    own = seen[..., :m] * z[:, None, None] ** -delay
-    own = own + np.tensordot(z[:, None] ** np.arange(-delay, 0), flying, (1, 1))
-    return identity(m) - own, seen[..., m:]
+    seen = weighted_stages(np.hstack((np.zeros((m, m)), K[:, :end])), law.stages, z)
+    own, numerator = seen[..., :m], seen[..., m:]
+    if delay:
+        flying = K[:, end : end + m * delay].reshape(m, delay, m)
+        own = own * z[:, None, None] ** -delay
+        own = own + np.tensordot(z[:, None] ** np.arange(-delay, 0), flying, (1, 1))
+    if law.integral is not None:
+        numerator = numerator + K[:, -m:] @ law.integral / (z[:, None, None] - 1)
+    return identity(m) - own, numerator
 
 
 def _peaks(S: Array, R: Array) -> Array:
     scale = np.sqrt(R.diagonal())
-    centred = scale[:, None] * S / scale - identity(len(R)) / 2
-    return np.abs(centred[:, 0, 0]) if len(R) == 1 else np.linalg.norm(centred, 2, axis=(1, 2))
+    return spectral_norms(S * (scale[:, None] / scale) - identity(len(R)) / 2)
 
 
 def _crossings(f: Array, L: Array, w: Array) -> tuple[Array, Array]:

@@ -4,13 +4,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.linalg import Array, block_diag
 from pfdeepo_ros.core.settings import Settings
 
 
@@ -69,9 +68,9 @@ def answer(model: Model, law: Law) -> Answer:
     effect, spread = np.maximum((white**2).sum(axis=0), largest), []
     for b in loop.B.T:
         # The slow half is one more state.
-        F = block_diag(loop.F, th.COLOUR)
+        F = block_diag(loop.F, np.full((1, 1), th.COLOUR))
         F[:-1, -1] = b
-        E = block_diag(b[:, None], np.sqrt(1 - th.COLOUR**2)) / np.sqrt(2)
+        E = block_diag(b[:, None], np.sqrt([[1 - th.COLOUR**2]])) / np.sqrt(2)
         Sigma = loop._replace(A=F, B=np.zeros((len(F), 1)), K=np.zeros((1, len(F)))).covariance(E)
         if Sigma is None:
             return Answer(model.responding, effect, None)

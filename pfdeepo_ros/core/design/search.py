@@ -115,9 +115,8 @@ def boldest(
         law = law_of(model, K, s.delay)
         if beat < math.inf and not cost(model, law, s) < beat:
             return Design(Reason.LEARNING)
-        if is_softer(
-            model, law := with_integral(model, law, s), s
-        ):  # and so is each for a larger R
+        law = with_integral(model, law, s)
+        if is_softer(model, law, s):  # and so is each for a larger R
             return Design(Reason.SOFTER)
         return Design(objection(model, law, s, aim) or Reason.LEARNING, law, multiplier)
 
@@ -171,12 +170,13 @@ def bears(rival: Model, model: Model, law: Law, s: Settings) -> bool:
     """Tell whether a law keeps the usual floor on a rival model, or half the margin that it has."""
     if Loop.close(rival, law).value(s.q, s.r) is None:
         return False
-    return disk_margin(rival, law, s.r) >= min(th.DISK_MARGIN, disk_margin(model, law, s.r) / 2)
+    margin = disk_margin(rival, law, s.r)
+    return margin >= th.DISK_MARGIN or margin >= disk_margin(model, law, s.r) / 2
 
 
 def retreats(model: Model, law: Law, s: Settings) -> bool:
     """Tell whether the optimal gain of a model without history drops most of the law's feedback."""
-    K = lqr.optimal_gain(model.A, model.B, s.q, s.r)
+    K = lqr.optimal_gain(model.A, model.B, s.q, s.r) if law.gain.any() else None
     return K is not None and share_of(K, law.gain, s) < th.RETREAT
 
 

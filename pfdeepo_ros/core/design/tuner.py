@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design import lqr, search
@@ -13,7 +12,7 @@ from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.linalg import HUGE, Array
+from pfdeepo_ros.core.linalg import HUGE, Array, block_diag
 from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.core.settings import Settings
 

@@ -2,11 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
-from pfdeepo_ros.core.linalg import HUGE, Array, stack
+from pfdeepo_ros.core.linalg import HUGE, Array, read_only, stack, triangular
+
+
+@lru_cache(maxsize=64)
+def _columns(first: int, last: int) -> Array:
+    return read_only(np.r_[:first, -last:0])
 
 
 @dataclass
@@ -51,14 +57,14 @@ class Data:
 
     def columns(self, order: int) -> Array:
         """Return the entries of z that a shorter history has."""
-        return np.r_[: 1 + (order + 1) * (self.m + self.n), -self.n : 0]
+        return _columns(1 + (order + 1) * (self.m + self.n), self.n)
 
     def leading(self, order: int) -> "Data":
         """Return the same samples with fewer stages."""
         columns = self.columns(order)
         T, k = self.factor[:, columns], len(columns) - self.n
         factor = np.asfortranarray(T[: len(columns)])
-        factor[k:, k:] = np.linalg.qr(T[k:, k:], mode="r")
+        factor[k:, k:] = triangular(T[k:, k:])
         return replace(self, factor=factor, retired=self.retired[: k - 1, : k - 1])
 
     def ridged(self) -> "Data":

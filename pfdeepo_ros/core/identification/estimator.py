@@ -17,15 +17,13 @@ from pfdeepo_ros.core.linalg import HUGE, Array, norm
 from pfdeepo_ros.core.settings import Settings
 
 _BATCH = 4096
-_ONE = np.ones(1)
 
 
 class Transition(NamedTuple):
     """x, the command that acted on it, and the next state."""
 
-    x: Array
-    u: Array
-    x_next: Array
+    z: Array
+    """[1; u; x; x⁺]."""
     periods: float = 1.0
     """Unless it is 1, the transition only keeps the memory in step."""
     counts: bool = True
@@ -41,7 +39,7 @@ class Regime(NamedTuple):
     first_model: bool = False
     """Misfits mean that the model is wrong, and not outdated."""
     converged: bool = False
-    """Nobody needs a model without history renewed on every sample."""
+    """Nobody needs `data` renewed on every sample, so samples may enter them in blocks."""
     validated: bool = False
     """A law has passed. A model with history takes only samples that tell it more."""
 
@@ -126,11 +124,16 @@ class Estimator:
 
     def review(self, least: int = 0) -> None:
         """Bring the order and the model up to date. From now on the order is `least` or more."""
-        self._flush()
         if self.survey is not None:
             self.survey.proven = max(self.survey.proven, least)
             self.survey.review(self._settings.forgetting)
+        if self.survey is not None or self._waiting:
             self._refit()
+
+    @property
+    def is_reviewed(self) -> bool:
+        """Whether the data have hardly grown since the order was last chosen."""
+        return self.survey is None or self.survey.seen < th.SEARCH_GROWTH * self.survey.reviewed
 
     def add_batch(self, rows: Array) -> None:
         """Take in samples [1; u; x; x⁺]. Those that chain form a history."""
@@ -157,13 +160,15 @@ class Estimator:
 
     def observe(self, transition: Transition, s: Settings, regime: Regime) -> bool:
         """Take in the next transition of a running loop, and return False if it is an outlier."""
-        x, u, x_next, periods, counts, restart_load = transition
+        z, periods, counts, restart_load = transition
         self._settings, survey = s, self.survey
-        z = np.concatenate((_ONE, u, x, x_next))
         if not norm(z) <= HUGE:
             self.rejected += counts
             return not counts
-        deep: Array = self._thread.follow(x, u, x_next, periods) if survey else None
+        deep: Array = None
+        if survey or not regime.validated:
+            u, x, x_next = z[1 : 1 + s.n_inputs], z[1 + s.n_inputs : -s.n_states], z[-s.n_states :]
+            deep = survey and self._thread.follow(x, u, x_next, periods)
         model = self.model
         if model.order:
             self._kicks.follow(deep)
@@ -207,20 +212,15 @@ class Estimator:
             survey.drop_newest()
         restart_load = bool(judging and restart_load and not outlier)
         if outlier and model.order and self._kicks.is_wake(model, self._columns):
-            outlier = not explains(Model(self.data), z[None])[0]
+            outlier = not explains(Model(self.snapshot()), z[None])[0]
         self.rejected += outlier
 
         if model.order and judging and not (outlier or restart_load or self._is_news(regime)):
             return True
-        if survey is None and regime.converged and not restart_load:
-            if not outlier:
-                self._waiting.append(z)
-            if len(self._waiting) >= th.STRIDE:
-                self._flush()
-            return not outlier
-        self._flush()
+        if at_once := restart_load or not regime.converged or self._unjudged is not None:
+            self._flush()
         if not outlier:
-            self._add(z, restart_load)
+            self._add(z, restart_load) if at_once else self._waiting.append(z)
         changed = False
         if survey is not None and deep is not None:
             if changed := restart_load:
@@ -229,10 +229,10 @@ class Estimator:
                 changed = survey.add(deep, not outlier, s.forgetting)
         elif survey is not None and restart_load:
             survey.close_pool()
-        if changed:
+            changed = True
+        renews = not outlier and (at_once or len(self._waiting) >= th.STRIDE)
+        if changed or (renews and not model.order):
             self._refit()
-        elif not (outlier or model.order):
-            self.model = Model(self.data)
         return not outlier
 
     def _start(self, data: Data, deep: Data | None, order: int) -> None:
@@ -257,6 +257,7 @@ class Estimator:
         self._refit()
 
     def _refit(self) -> None:
+        self._flush()
         if (survey := self.survey) is not None:
             self.shift = survey.shift
             if survey.data.pairs:
@@ -272,8 +273,8 @@ class Estimator:
 
     def _flush(self) -> None:
         if self._waiting:
-            self.data, self._waiting = self.snapshot(), []
-            self.model = Model(self.data)
+            self.data.add(np.array(self._waiting))
+            self._waiting = []
 
     def _is_news(self, regime: Regime) -> bool:
         if not regime.validated or self.model.load_samples < th.AMPLE_LOAD_SAMPLES:

@@ -4,6 +4,7 @@ A law that reads a hidden force from exact sensors takes a tap for an enormous o
 noise cannot show that, but what the model failed to predict after real taps does.
 """
 
+import statistics
 from collections import deque
 
 import numpy as np
@@ -50,8 +51,10 @@ class Kicks:
         if not self._episodes:
             return None
         times, episodes = zip(*self._episodes, strict=True)
-        residuals = np.array([model.residual(rows[:, columns]) for rows in episodes])
+        rows = np.concatenate(episodes).take(columns, 1)
+        residuals = model.residual(rows).reshape(len(episodes), -1, model.n)
         sizes = np.linalg.norm(residuals / (model.motion + 1e-100), axis=(1, 2)) + 1e-300
-        kept = np.minimum(1, th.CERTAIN * np.median(sizes) / sizes)  # one glitch must not decide
+        usual = statistics.median(sizes.tolist())
+        kept = np.minimum(1, th.CERTAIN * usual / sizes)  # one glitch must not decide
         span = self._periods - (times[0] if len(times) == th.KICKS else 0)
         return residuals.transpose(1, 2, 0) * kept / np.sqrt(span)

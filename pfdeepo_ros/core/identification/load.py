@@ -103,8 +103,10 @@ class LoadEstimator:
         """Return the load model, once the data have validated one."""
         return self.data.model(self._positions, self._settings)
 
-    def add(self, x: Array, u: Array, x_next: Array, periods: float) -> bool:
-        """Take a transition, and tell whether the data have changed."""
+    def add(self, z: Array, periods: float) -> bool:
+        """Take a transition [1; u; x; x⁺], and tell whether the data have changed."""
+        n = self._settings.n_states
+        u, x, x_next = z[1 : -2 * n], z[-2 * n : -n], z[-n:]
         changed = (x.tolist() != self._next or periods > th.LONGEST_GAP) and self.flush()
         if periods > th.LONGEST_GAP:
             return changed
@@ -112,9 +114,8 @@ class LoadEstimator:
         self._time += periods
         while self._time >= 1:
             self._time -= 1
-            self._rows.append(
-                np.concatenate((u, x + (periods - 1 - self._time) / periods * (x_next - x)))
-            )
+            share = (periods - 1 - self._time) / periods
+            self._rows.append(np.concatenate((u, x + share * (x_next - x))) if share else z[1:-n])
         self._next = x_next.tolist()
         if len(self._rows) >= 3 * self._settling:
             overlap = self._rows[-self._settling - 2 :]

@@ -8,8 +8,8 @@ from scipy.linalg.lapack import dgesv, dtrtri
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.data import Data
-from pfdeepo_ros.core.linalg import Array, identity, stack
-from pfdeepo_ros.core.stages import dynamics, responses
+from pfdeepo_ros.core.linalg import Array, identity, read_only, stack, triangular
+from pfdeepo_ros.core.stages import dynamics, weighted_stages
 
 
 class Model:
@@ -28,6 +28,7 @@ class Model:
         self.kicks: Array | None = None
         """What it failed to predict after the last kicks, if those were recorded."""
         self._unridged = data.factor
+        self._responses: dict[bytes, Array] = {}
         self._k = k = len(T) - self.n  # the regressors [1; u; ξ]
         self.dof = data.count - data.loads - (k - 1)
         """The samples beyond those that any model could fit exactly."""
@@ -82,10 +83,11 @@ class Model:
 
     def response(self, z: Array) -> Array:
         """Return the transfer function from u to x, n×m for each z."""
-        by_stage = self.theta[:, 1:].reshape(self.n, self.order + 1, -1)
-        BA = np.tensordot(responses(self.order, z), by_stage, (1, 1))
-        shifted = z[:, None, None] * identity(self.n) - BA[..., self.m :]
-        return np.linalg.solve(shifted, BA[..., : self.m])
+        if (key := z.tobytes()) not in self._responses:  # a design asks again for each law
+            BA = weighted_stages(self.theta[:, 1:], self.order, z)
+            shifted = z[:, None, None] * identity(self.n) - BA[..., self.m :]
+            self._responses[key] = read_only(np.linalg.solve(shifted, BA[..., : self.m]))
+        return self._responses[key]
 
     @cached_property
     def commands(self) -> Array:
@@ -102,7 +104,7 @@ class Model:
         """The matrix E with EEᵀ = S. The ridge is no noise of the plant's, and is left out."""
         root = self._factor[self._k :, self._k :]
         if self.order:
-            root = np.linalg.qr(self.residual(self._unridged[1:]), mode="r")
+            root = triangular(self.residual(self._unridged[1:]))
         return root.T / math.sqrt(max(self.dof, 1.0))
 
     def in_noise_units(self, effects: Array) -> Array:
@@ -114,7 +116,7 @@ class Model:
         """The matrix X with XXᵀ the covariance of ξ over the data."""
         return self._unridged[1 : self._k, 1 + self.m : self._k].T / math.sqrt(self.dof + self._k)
 
-    @property
+    @cached_property
     def motion(self) -> Array:
         """The standard deviation of each state's change per step."""
         return np.linalg.norm(self._step(self._factor[1:]), axis=0) / math.sqrt(max(self.dof, 1))
@@ -140,7 +142,7 @@ class Model:
         still = self.constant
         return self.singular and not (still[: self.m].any() or still[self.m :].all())
 
-    @property
+    @cached_property
     def responds(self) -> bool:
         """Whether the inputs have an effect that noise alone could not feign."""
         return self._shows(self.commands.ravel())

@@ -7,7 +7,7 @@ import numpy as np
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
-from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.linalg import Array, triangular
 
 
 def scores(deep: Data) -> tuple[Array, bool]:
@@ -16,19 +16,22 @@ def scores(deep: Data) -> tuple[Array, bool]:
     Orders for which the samples are too few are left out. The flag says whether any order does
     better than chance would, though it may not be worth its price yet.
     """
-    n, width, T = deep.n, deep.m + deep.n, deep.ridged().factor
-    floor = np.diag(th.PRECISION * np.linalg.norm(T[1:, -n:], axis=0) + 1e-100)
-    plain = Model(deep.leading(0))
+    n, width, plain = deep.n, deep.m + deep.n, Model(deep.leading(0))
     if plain.singular or np.all(
         np.linalg.norm(plain.S_root, axis=1) < th.NEGLIGIBLE * plain.motion
     ):
         return np.zeros(1), plain.singular
+    spare = deep.count - deep.loads
+    sizes = [
+        k for k in range(width, len(deep.retired) + 1, width) if spare - k >= max(n + 5, k / 2)
+    ]
     found, first, hint = [0.0], 0.0, False
-    for order in range(deep.order + 1):
-        k = (order + 1) * width
-        if (dof := deep.count - deep.loads - k) < max(n + 5, k / 2):
-            break
-        root: Array = np.linalg.qr(np.vstack((T[1 + k :, -n:], floor)), mode="r")
+    if len(sizes) < 2:
+        return np.array(found), hint
+    T = deep.ridged().factor
+    floor = np.diag(th.PRECISION * np.linalg.norm(T[1:, -n:], axis=0) + 1e-100)
+    for order, k in enumerate(sizes):
+        root, dof = triangular(np.concatenate((T[1 + k :, -n:], floor))), spare - k
         log_det = 2 * np.log(np.abs(root.diagonal())).sum()
         if not order:
             first = log_det

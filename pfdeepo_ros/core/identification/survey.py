@@ -116,7 +116,8 @@ class Survey:
         self._kept: list[bool] = []
         self._waiting: list[Array] = []
         self._due = th.REVIEW_GROWTH * self.seen + 3 * (data.n + data.m) + 10
-        self._reviewed = self.seen
+        self.reviewed = self.seen
+        """The samples seen at the last review."""
 
     @property
     def pooling(self) -> bool:
@@ -191,11 +192,11 @@ class Survey:
     def review(self, forgetting: float = 1.0, rescreen: bool = False) -> None:
         """Choose the order, unless no sample has come since the last time."""
         self.flush(forgetting)
-        if self.seen == self._reviewed:
+        if self.seen == self.reviewed:
             return
         # With no sign of history, a look now and then is enough.
         self._due = (th.REVIEW_GROWTH if self.order else 2) * self.seen
-        self._reviewed, rows = self.seen, np.array(self._pool)
+        self.reviewed, rows = self.seen, np.array(self._pool)
         screened = None if rescreen or self.order else 0
         if self._before_pool is not None and self.rejected > th.TOO_MANY * len(rows):
             # So many are no kicks: they are what this order lacks, and must have their say.

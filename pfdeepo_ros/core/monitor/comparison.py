@@ -8,7 +8,7 @@ import numpy as np
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.outlook import Outlook
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.linalg import HUGE, Array
+from pfdeepo_ros.core.linalg import HUGE, Array, within
 from pfdeepo_ros.core.runtime.runtime import Runtime
 from pfdeepo_ros.core.settings import Settings
 
@@ -52,33 +52,48 @@ class Replay:
 
     def __init__(self, outlook: Outlook, runtime: Runtime, s: Settings) -> None:
         assert outlook.first is not None
-        first, loop, n = Law.first(s), outlook.first, s.n_states
-        A, B, self._C, self._D = first.state_space()
-        self._plant, self._law = np.hstack((loop.A, loop.B)), np.hstack((A, B))
-        self._d, self._w, self._n = np.zeros(len(loop.A)), np.zeros(len(A)), n
+        first, loop, n, m = Law.first(s), outlook.first, s.n_states, s.n_inputs
+        A, B, C, D = first.state_space()
+        # A period is one product with [d; w; x − setpoint; u; the holding command; noise].
+        sizes = len(loop.A), len(A), n, m, m, m
+        d, w, ours, u, rest, noise = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+        theirs = ours + d[:n]
+        sent = C @ w + D @ theirs + noise + rest
+        Q, R = (
+            np.linalg.cholesky(s.q).T,
+            np.linalg.cholesky(s.r).T[: m * (not runtime.law.integrates)],
+        )
+        states = loop.A @ d + loop.B @ (sent - u), A @ w + B @ theirs
+        costs = Q @ ours, R @ (u - rest), Q @ theirs, R @ (sent - rest)
+        self._period = np.vstack((*states, sent, *costs))
+        self._state, self._m, self._terms = np.zeros(len(d) + len(w)), m, n + len(R)
         # Their own integral carries on from the present load. Without one, they get ours.
         self._load = runtime.steady - runtime.asked.u if first.integrates else None
-        self._Q, self._R = s.q, None if runtime.law.integrates else s.r
         self._score = Score(th.TRIAL.at(s.rate) // 2, outlook.first_cost / 2)
 
     def is_worse(self, runtime: Runtime, u: Array, noise: Array) -> bool:
         """Take the command that was sent, and its share that was dither or excitation."""
         rest = runtime.target.u if self._load is None else runtime.asked.u + self._load
-        ours = runtime.error + runtime.feedforward.x - runtime.asked.x
-        theirs, (low, high) = ours + self._d[: self._n], runtime.limits
-        wanted = self._C.dot(self._w) + self._D.dot(theirs) + noise + rest
-        sent = np.minimum(np.maximum(wanted, low), high)
-        cost, their_cost = self._cost(ours, u - rest), self._cost(theirs, sent - rest)
-        if not their_cost < HUGE**0.5:  # the limits have felled their law
-            self._d, self._w = np.zeros_like(self._d), np.zeros_like(self._w)
+        ours, size, m = runtime.error, len(self._state), self._m
+        if runtime.feedforward.x is not runtime.asked.x:
+            ours = ours + runtime.feedforward.x - runtime.asked.x
+        known = np.concatenate((self._state, ours, u, rest, noise))
+        found = self._period.dot(known)
+        values = found[size:].tolist()
+        if not within(runtime.low, wanted := values[:m], runtime.high):
+            known[-m:] += np.minimum(np.maximum(wanted, runtime.low), runtime.high) - wanted
+            found = self._period.dot(known)
+            values = found[size:].tolist()
+        cost, their_cost = _squares(values[m : -self._terms]), _squares(values[-self._terms :])
+        if not their_cost < HUGE**0.5:  # under the limits, their law has diverged
+            self._state = np.zeros(size)
             return self._score.add(0.0, HUGE**0.1 * cost)
-        self._d = self._plant.dot(np.concatenate((self._d, sent - u)))
-        self._w = self._law.dot(np.concatenate((self._w, theirs)))
+        self._state = found[:size]
         return self._score.add(cost, their_cost)
 
-    def _cost(self, e: Array, v: Array) -> float:
-        cost = e.dot(self._Q.dot(e))
-        return min(float(cost if self._R is None else cost + v.dot(self._R.dot(v))), HUGE)
+
+def _squares(values: list[float]) -> float:
+    return min(math.hypot(*values), HUGE**0.5) ** 2
 
 
 class LoadCheck:

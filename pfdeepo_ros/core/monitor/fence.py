@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
-from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.linalg import Array, within
 from pfdeepo_ros.core.settings import Settings
 
 
@@ -33,12 +33,13 @@ class Fence:
 
     def configure(self, s: Settings) -> None:
         """Take new settings."""
-        self._settings, self._low, self._high = s, s.x_min, s.x_max
+        self._settings, low, high = s, s.x_min, s.x_max
         self._finite = bool(np.isfinite([s.x_min, s.x_max]).any())
         if (start := self._start) is not None:
             width = np.where(np.isfinite(s.x_max - s.x_min), s.x_max - s.x_min, np.abs(start) + 1)
-            self._low = np.minimum(s.x_min, start - th.START_ROOM * width)
-            self._high = np.maximum(s.x_max, start + th.START_ROOM * width)
+            low = np.minimum(low, start - th.START_ROOM * width)
+            high = np.maximum(high, start + th.START_ROOM * width)
+        self._low, self._high = low.tolist(), high.tolist()
 
     def begin_at(self, x: Array) -> None:
         """Note that the robot is to be held where it was met."""
@@ -59,7 +60,7 @@ class Fence:
         s = self._settings
         if self._start is not None and np.all((s.x_min <= x) & (x <= s.x_max)):
             self.begin_at(setpoint)
-        self.outside = True in (x < self._low).tolist() + (x > self._high).tolist()
+        self.outside = not within(self._low, x.tolist(), self._high)
         if not self.breached:
             return self.outside
         share = reach(x, setpoint, self._low, self._high)

@@ -96,10 +96,10 @@ class Monitor:
             floor += th.SWING_SIGMAS * norm(unit * shaking)
         if (reference := runtime.stream.reference) is not None:
             # The command may swing with the setpoint, and with each of its steps.
-            gain = unit[:, None] * runtime.law.gain
-            self._motion.add(gain.dot(reference.x).tolist(), 0.0)
+            now, before = (reference.rows[:2].dot(runtime.law.gain.T) * unit).tolist()
+            self._motion.add(now, 0.0)
             longest = min(longest, self._motion.length / 2)
-            floor += reference.interval * norm(gain.dot(reference.x - reference.rows[1]))
+            floor += reference.interval * math.dist(now, before)
         side = 0.0 if excess is None else np.sign(excess[np.abs(unit * excess).argmax()])
         flips = self._rails.add(side) and self._rails.length < longest
         return (
@@ -117,12 +117,14 @@ class Monitor:
             self._base = to_go
         if self._saturated <= self._glance or to_go < (1 - th.WORTHWHILE) * self._saturated_at:
             self._saturated, self._saturated_at = min(self._saturated, self._glance), to_go
-        rising, stuck = self._rises >= th.IN_A_ROW, 2 * self._saturated >= th.TRIAL.at(s.rate)
+        rising, stuck = self._rises >= th.IN_A_ROW, self._saturated >= self._slowest
         if rising and to_go > th.EXPLOSION * self._base:
             return Verdict.DIVERGENCE
+        if not (rising or stuck):
+            return None
         # Where the user's law would push no harder, a load is to blame and a rollback is no help.
         theirs, centre = self._first.dot(runtime.error), runtime.target.x
-        if not (rising or stuck) or (v - theirs).dot(s.r.dot(theirs)) > 0:
+        if (v - theirs).dot(s.r.dot(theirs)) > 0:
             return None
         if stuck and v.dot(s.r.dot(theirs)) <= 0:
             return Verdict.SATURATION

@@ -10,8 +10,9 @@ class Holding:
     """The median of the last few block means, which neither a tap nor a short runaway moves."""
 
     def __init__(self, n: int, m: int, rate: float) -> None:
-        self._m, self._length = m, th.HOLDING.at(rate)
+        self._n, self._m = n, m
         self.fill(np.zeros(m + n))
+        self.retime(rate)
 
     @property
     def median(self) -> Array:
@@ -23,6 +24,10 @@ class Holding:
         """The mean of the oldest block."""
         return self._blocks[0]
 
+    def retime(self, rate: float) -> None:
+        """Give the blocks their length at this rate."""
+        self._length = th.HOLDING.at(rate)
+
     def fill(self, value: Array) -> None:
         """Start as if it had always been this."""
         self._blocks = [value] * th.HOLDING_BLOCKS
@@ -33,8 +38,8 @@ class Holding:
         self._commands += command
         self._errors += error
         self._count += 1
-        if self._count == self._length:
-            mean = np.concatenate((self._commands, self._errors)) / self._length
+        if self._count >= self._length:
+            mean = np.concatenate((self._commands, self._errors)) / self._count
             self._blocks = [*self._blocks[1:], mean]
             self._begin_block()
 
@@ -45,5 +50,5 @@ class Holding:
         self._commands += self._count * lost
 
     def _begin_block(self) -> None:
-        self._commands, self._errors = np.split(np.zeros_like(self._blocks[0]), [self._m])
+        self._commands, self._errors = np.zeros(self._m), np.zeros(self._n)
         self._count = 0

@@ -10,12 +10,13 @@ from pfdeepo_ros.core.settings import Settings
 
 TERMS = "constant", "spring", "damping", "rotor", "friction", "urdf", "inertia", "payload"
 """1, q, q̇, q̈ and sign(q̇); then the URDF's torque, its inertial share, and that of a payload."""
+_SUM = np.ones(len(TERMS))
 
 
 def terms(q: Array, v: Array, a: Array, direction: Array, torques: Array | None) -> Array:
     """Return the TERMS, one row each, with a column for each joint."""
     rows = np.zeros((len(TERMS), len(q)))
-    rows[0], rows[1], rows[2], rows[3], rows[4] = 1, q, v, a, direction
+    rows[0], rows[1], rows[2], rows[3], rows[4] = 1.0, q, v, a, direction
     if torques is not None:
         rows[5:] = torques
     return rows
@@ -79,10 +80,10 @@ class LoadModel(NamedTuple):
         """Return the command for these positions, velocities and accelerations."""
         within = np.minimum(np.maximum(q, self.span[0]), self.span[1])
         rows = terms(within, v, a, np.tanh(v / self.slip), body and body.torques(q, v, a))
-        return (self.weights * rows).sum(axis=0)
+        return _SUM.dot(self.weights * rows)
 
     def state(self, r: Array, v: Array, a: Array) -> Array:
         """Return what the sensors read when the robot follows the reference r exactly."""
-        x, measured = r.copy(), self.velocities >= 0
-        x[self.velocities[measured]] = (v - self.lag * a)[measured]
-        return x
+        x = np.concatenate((r, r[:1]))  # the extra entry takes those that are not measured
+        x[self.velocities] = v - self.lag * a
+        return x[:-1]

@@ -16,7 +16,6 @@ _DIFFERENCES = np.array(
     [[1, 0, 0, 0, 0], [1, 0, 0, 0, -1], [1.5, -2, 0.5, 0, 0], [1, -2, 1, 0, 0], ROUGHNESS]
 )
 """A rate's value and its change over four periods, then a position's first two derivatives."""
-_NOISE_GAINS = np.linalg.norm(_DIFFERENCES, axis=1, keepdims=True)
 _NO_INPUT = np.zeros(0)
 
 
@@ -57,10 +56,13 @@ class Reference(Stages):
         self._differences = self._trend = 0 * r, 0 * r
         # Every entry is tried as the rate of every other. The last column tries a rate of 0.
         self._offsets, self._misfits = np.zeros((2, n, n + 1))
-        self._entries, self._rate_of, self._has_rate = np.arange(n), np.arange(n), np.zeros(n, bool)
+        self._firsts, self._has_rate = np.arange(n) * (n + 1), np.zeros(n, bool)
+        self._rate_of = np.arange(n) if partners is None else partners % (n + 1)
         self._partners, self._bar = partners, th.RATE_FIT if partners is None else th.PARTNER_FIT
         self._noise = self._signal = 0.0
         self._roughness = np.zeros(n)
+        self._derive = np.array([1, rate / 4, rate, rate**2, 1])[:, None] * _DIFFERENCES
+        self._noise_gains = th.CERTAIN * np.linalg.norm(self._derive, axis=1, keepdims=True)
 
     def advance(self, setpoint: Array, periods: float) -> None:
         """Go on to where the setpoint is by now."""
@@ -73,12 +75,11 @@ class Reference(Stages):
 
         They come from its rate, or else from its differences, as far as these stand out of noise.
         """
-        found = _DIFFERENCES.dot(self.rows[: len(ROUGHNESS)])
+        found = self._derive.dot(self.rows[: len(ROUGHNESS)])
         self._roughness = np.maximum(np.abs(found[-1]), th.NOISE_FADING * self._roughness)
-        noise = th.CERTAIN * _NOISE_GAINS * self._roughness
-        found *= np.maximum(1 - noise**2 / (found**2 + 1e-100), 0)
-        of_rate = found[:2].take(self._rate_of, axis=1, mode="clip") * [[1], [self._rate / 4]]
-        return np.where(self._has_rate, of_rate, found[2:4] * [[self._rate], [self._rate**2]])
+        noise = self._noise_gains * self._roughness
+        found *= np.maximum(1.0 - noise * noise / (found * found + 1e-100), 0.0)
+        return np.where(self._has_rate, found[:2].take(self._rate_of, 1, mode="clip"), found[2:4])
 
     def lead(self, plan: Plan) -> Array:
         """Return the command of the most exact filter that the noise allows, once a period."""
@@ -114,12 +115,14 @@ class Reference(Stages):
         offsets = self._offsets + (r - self._last)[:, None]
         offsets[:, :-1] -= (r + self._last) * (0.5 * periods / self._rate)
         self._offsets, self._last = th.NOISE_FADING * offsets, r
-        self._misfits = th.PAIR_FADING * self._misfits + self._offsets**2
-        self._rate_of = self._misfits.argmin(axis=1) if self._partners is None else self._partners
-        best = self._entries, self._rate_of
-        self._has_rate = self._misfits[best] < self._bar * self._misfits[:, -1]
-        self._has_rate[self._rate_of[self._has_rate]] = False  # a rate is taken as it comes
-        return r - self._offsets[best] * self._has_rate
+        self._misfits = misfits = th.PAIR_FADING * self._misfits + self._offsets * self._offsets
+        if self._partners is None:
+            self._rate_of = misfits.argmin(axis=1)
+        best = self._firsts + self._rate_of
+        self._has_rate = misfits.take(best) < self._bar * misfits[:, -1]
+        if self._partners is None:
+            self._has_rate[self._rate_of[self._has_rate]] = False  # a rate is taken as it comes
+        return r - self._offsets.take(best) * self._has_rate
 
 
 class Stream:

@@ -10,11 +10,11 @@ import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.law import Law, Target
-from pfdeepo_ros.core.linalg import HUGE, Array
+from pfdeepo_ros.core.linalg import HUGE, Array, within
 from pfdeepo_ros.core.rigid_body import RigidBody
 from pfdeepo_ros.core.runtime.holding import Holding
 from pfdeepo_ros.core.runtime.load import LoadModel, partners_of, positions_of
-from pfdeepo_ros.core.runtime.reference import Plan, Stream
+from pfdeepo_ros.core.runtime.reference import Plan, Reference, Stream
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.stages import Past, steps
 
@@ -61,7 +61,8 @@ class Runtime:
         self._bump: Array | None = None
         self._lead: Array | None = None
         self._rates = np.zeros((2, n))
-        self.configure(s, setpoint)
+        self._take(s, setpoint)
+        self._place()
         self.origin, self._trim_at_origin = self.asked, self.trim
 
     @property
@@ -78,14 +79,14 @@ class Runtime:
 
     def configure(self, s: Settings, setpoint: Array) -> None:
         """Take new settings."""
-        old = self._user(setpoint) if hasattr(self, "_settings") else None
-        self._settings, self.limits = s, (s.u_min, s.u_max)
-        self._limited = bool(np.isfinite(self.limits).any())
-        self._scheduled = bool(s.feedforward_gain.any())
-        self.asked = Target(self._user(setpoint), setpoint)
-        if old is not None:
-            # A trim is measured, whatever the user's feedforward now says.
-            self._carry(old - self.asked.u, self.trim.u.any() and self.law.integral is None)
+        if s.rate != self._settings.rate:
+            self._holding.retime(s.rate)
+            self.stream = Stream(s.rate, partners_of(s))
+            self._come_to_rest()
+        old = self._user(setpoint)
+        self._take(s, setpoint)
+        # A trim is measured, whatever the user's feedforward now says.
+        self._carry(old - self.asked.u, self.trim.u.any() and self.law.integral is None)
         self._place()
 
     def aim(self, setpoint: Array) -> bool:
@@ -130,7 +131,7 @@ class Runtime:
             self.trim = Target(self._holding.median[: len(before)], 0 * self.error)
         elif not law.integrates and changes_load and load is not None:
             self.trim = Target(0 * before, 0 * self.error)  # the model has the constant
-        self._place()
+        self._retarget()
         if command is not None:
             self.error, self._bump = self._past.x - self.target.x, None
             self._bump = command - self.target.u - self.feedback()
@@ -168,30 +169,15 @@ class Runtime:
     def see(self, x: Array, periods: float | None = None) -> bool:
         """Take the state that comes `periods` after the last, and tell whether a motion ended."""
         if ended := self.stream.tick():
-            before = self._at_rest(self.asked.x)
-            self.plan = self._lead = None
-            self._place()
-            self._carry(before - self.feedforward.u, self._settings.trim or self.law.integrates)
-            self._place()
-        sent, self._sent = self._sent, []
-        periods = len(sent) if periods is None else periods
-        reference, law = self.stream.reference, self.law
+            self._come_to_rest()
         if (given := self._given) is not None:
-            bias, self._given, self._stale = given - self._at_rest(self.asked.x), None, True
+            bias, self._given = given - self._at_rest(self.asked.x), None
             self.restore(Target(bias, self.trim.x), np.concatenate((bias, self.trim.x)))
-        if not (self.remembers or law.stages or law.delay or law.integrates or reference):
             self._stale = True
-        elif self._stale or not sent or periods > th.LONGEST_GAP:
-            self._past.rest(sent[-1] if sent and given is None else self.target.u, x)
-            self._stale, self._bump, periods = False, None, 1
-        elif periods == 1:
-            self._past.push(sent[0], x)
-        else:
-            for k, (fraction, state) in enumerate(steps(self._past.x.copy(), x, periods)):
-                self._past.push(sent[min(k, len(sent) - 1)], state, fraction)
-        if reference is not None:
+        periods = self._remember(x, periods, given is None)
+        if (reference := self.stream.reference) is not None:
             reference.advance(self.asked.x, periods)
-            self._track()
+            self._track(reference)
         self.error = x - self.target.x
         if given is not None:
             self._bump = None
@@ -202,7 +188,7 @@ class Runtime:
         """Return ξ with this many stages, counted from the target."""
         if not (stages or self.law.delay):
             return self.error
-        return self._past.state(stages, np.concatenate(self.target), self.target.u)
+        return self._past.state(stages, *self.target)
 
     def feedback(self) -> Array:
         """Return what the law adds to the target's command."""
@@ -213,20 +199,21 @@ class Runtime:
     def send(self, v: Array, typical: bool = True) -> Array:
         """Return the target's command plus v within the limits. A `typical` one counts as held."""
         u = wanted = v + self.target.u
-        if self._limited:
-            u = np.minimum(np.maximum(wanted, self.limits[0]), self.limits[1])
-            self.clipped = u.tolist() != wanted.tolist()
+        self.clipped = self._limited and not within(self.low, wanted.tolist(), self.high)
+        if self.clipped:
+            u = np.minimum(np.maximum(wanted, self._settings.u_min), self._settings.u_max)
         if typical:
             self._holding.add(u - self.feedforward.u, self.error + self.trim.x)
         if (law := self.law).integral is not None:
             error, moving = self.error, self.stream.reference is not None
             step = law.integral.dot(error if moving else error * (np.abs(error) > law.deadband))
-            step *= step * (wanted - u) <= 0  # no wind-up
+            if self.clipped:
+                step *= step * (wanted - u) <= 0  # no wind-up
             self.trim = Target(self.trim.u + step, self.trim.x)
             self.target = Target(self.feedforward.u + self.trim.u, self.target.x)
         if self._bump is not None:
             faded = self._bump * th.HANDOVER
-            self._bump = faded if np.any(u + faded != u) else None
+            self._bump = faded if (u + faded).tolist() != u.tolist() else None
         self._sent = [u]
         return u.copy()
 
@@ -248,6 +235,39 @@ class Runtime:
     def coast(self, u: Array) -> None:
         """Note a period in which u was in force and no state came."""
         self._sent = [*self._sent[-th.LONGEST_GAP :], np.clip(u, -HUGE, HUGE)]
+
+    def _take(self, s: Settings, setpoint: Array) -> None:
+        self._settings, self.low, self.high = s, s.u_min.tolist(), s.u_max.tolist()
+        self._limited = bool(np.isfinite([s.u_min, s.u_max]).any())
+        self._scheduled = bool(s.feedforward_gain.any())
+        self.asked = Target(self._user(setpoint), setpoint)
+
+    def _come_to_rest(self) -> None:
+        """End a motion: what its feedforward gave to hold the robot goes into the bias."""
+        before = self._at_rest(self.asked.x)
+        self.plan = self._lead = None
+        self._place()
+        self._carry(before - self.feedforward.u, self._settings.trim or self.law.integrates)
+        self._retarget()
+
+    def _remember(self, x: Array, periods: float | None, own: bool) -> float:
+        """Bring the stages up to x, and return the periods that they have gone on.
+
+        `own` says that the last commands were this controller's.
+        """
+        sent, self._sent, law = self._sent, [], self.law
+        periods = len(sent) if periods is None else periods
+        if not (self.remembers or law.needs_past or self.stream.reference):
+            self._stale = True
+        elif self._stale or not sent or periods > th.LONGEST_GAP:
+            self._past.rest(sent[-1] if sent and own else self.target.u, x)
+            self._stale, self._bump, periods = False, None, 1
+        elif periods == 1:
+            self._past.push(sent[0], x)
+        else:
+            for k, (fraction, state) in enumerate(steps(self._past.x.copy(), x, periods)):
+                self._past.push(sent[min(k, len(sent) - 1)], state, fraction)
+        return periods
 
     def _user(self, r: Array) -> Array:
         s = self._settings
@@ -271,15 +291,15 @@ class Runtime:
         r, load = self.stream.reference.x.copy(), self.load
         if load is None:
             return Target(self._at_rest(r), r)
-        v, a = self._rates[:, load.positions]
+        rates = self._rates.take(load.positions, 1)
+        v, a = rates[0], rates[1]
         u = load.command(self.body, r[load.positions], v, a)
         return Target(self._user(r) + u, load.state(r, v, a))
 
-    def _track(self) -> None:
-        reference, before = self.stream.reference, self._path
-        assert reference is not None
+    def _track(self, reference: Reference) -> None:
+        before = self._path
         if self.has_frame or self.load:
-            self._rates[:] = reference.derivatives()
+            self._rates = reference.derivatives()
         self._place()
         moved = np.concatenate(self._path) - np.concatenate(before)
         if self.has_frame:
@@ -297,10 +317,13 @@ class Runtime:
         else:
             self._path = self._on_path()
             self.feedforward = self._path if self.load or self.plan else self.asked
+        self._retarget()
+
+    def _retarget(self) -> None:
         self.target = Target(self.feedforward.u + self.trim.u, self.feedforward.x + self.trim.x)
 
     def _carry(self, lost: Array, into_bias: bool = True) -> None:
         """Hand on a share of the command that has left the feedforward."""
-        if lost.any():
+        if any(lost.tolist()):
             self._holding.shift(lost)
             self.trim = Target(self.trim.u + lost * into_bias, self.trim.x)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.linalg import Array, within
 from pfdeepo_ros.core.settings import parsing as p
 from pfdeepo_ros.core.settings.schema import REQUIRED, Schema, setting
 
@@ -53,8 +53,7 @@ def _setpoint(value: Any, s: "Settings") -> Array:
             raise ValueError(f"must be numbers or a word, not '{value}'; did you mean '{CURRENT}'?")
         return CURRENT
     setpoint = p.stream_vector(value, s.n_states)
-    bounds = zip(s.x_min.tolist(), setpoint.tolist(), s.x_max.tolist(), strict=True)
-    if not all(low <= value <= high for low, value, high in bounds):
+    if not within(s.x_min.tolist(), setpoint.tolist(), s.x_max.tolist()):
         raise ValueError(f"must lie between x_min and x_max, which {setpoint.tolist()} does not")
     return setpoint
 

@@ -170,7 +170,7 @@ def vector(value: Any, size: int, *, above: float = -math.inf, least: float = -m
 def stream_vector(value: Any, size: int) -> Array:
     """Read a vector that may come once a period. Plain floats take a short way."""
     items = value.tolist() if type(value) is np.ndarray else value
-    plain = type(items) in (list, tuple) and all(isinstance(item, float) for item in items)
+    plain = type(items) in (list, tuple) and set(map(type, items)) <= {float, np.float64}
     if plain and len(items) == size and math.hypot(*items) <= HUGE:
         return read_only(np.array(items))
     return vector(value, size)

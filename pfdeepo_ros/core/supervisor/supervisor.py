@@ -85,6 +85,7 @@ class Supervisor:
         self._last_good = runtime.law
         self._timer = self._failures = self._load_failures = self._unanswered = 0
         self._since_move = self._since_plan = math.inf
+        self._move = th.MOVE.at(s.rate)
         self._suspect: _Suspect | None = None
         self._tolerated, self._owes_a_design = 0.0, False
         self.fence.begin_at(runtime.asked.x)
@@ -99,17 +100,18 @@ class Supervisor:
         """Return what the learner needs to know."""
         runtime, s = self.runtime, self.settings
         moving = runtime.stream.reference is not None
+        bare = runtime.load is None
         return Request(
             s,
             runtime.law,
             runtime.anchor,
             runtime.trim,
-            trims=runtime.load is None and not runtime.law.integrates,
-            phase=self.phase,
-            r_multiplier=self.r_multiplier,
-            shaken=self.excitation.ripe if self.phase is EXCITE else 0,
-            new_pose=moving or self._since_move < th.MOVE.at(s.rate),
-            plans=moving and runtime.load is None and not s.joints,
+            bare and runtime.law.integral is None,
+            self.phase,
+            self.r_multiplier,
+            self.excitation.ripe if self.phase is EXCITE else 0,
+            moving or self._since_move < self._move,
+            moving and bare and not s.joints,
         )
 
     # What the user does

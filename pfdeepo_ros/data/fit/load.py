@@ -29,8 +29,9 @@ def fit_load(log: Log, s: Settings, positions: Array) -> tuple[int, LoadData]:
     collector, count = _Collector(s, positions), 0
     for batch in log:
         count += len(batch.times)
-        for x, u, x_next in zip(*batch[1:], strict=True):
-            collector.add(x, u, x_next, 1.0)
+        _, X, U, X1 = batch
+        for z in np.hstack((np.ones((len(X), 1)), U, X, X1)):
+            collector.add(z, 1.0)
     collector.flush()
     empty = LoadData.empty(s.n_inputs)
     if not collector.blocks:
