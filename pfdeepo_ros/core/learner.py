@@ -265,11 +265,10 @@ class Learner:
 
     def _identify(self, request: Request, samples: Sequence[Observation]) -> Law | None:
         """Feed the estimator, and return a refuge if one is needed."""
-        estimator, s, validated = self._estimator, request.settings, self._validated
+        estimator, s = self._estimator, request.settings
         new_pose = request.new_pose or self._unreached is not None
         first_model = request.phase is EXCITE and not (request.law.learned or estimator.starts)
-        converged = self._tuner.settled or (validated and estimator.model.order > 0)
-        regime = Regime(new_pose, first_model, converged and s.forgetting == 1, validated)
+        regime = Regime(new_pose, first_model, self._tuner.stride, self._validated)
         for transition, (start, end), _ in samples:
             if self._loads is not None:
                 frames = np.concatenate((_ZERO, start, end[s.n_inputs :]))
@@ -352,9 +351,10 @@ class Learner:
                 self._validated = gathered
             return passed
         if not tuner.step(model, estimator.fitted, steps, patient=exciting):
-            self._look_for_the_unreached()
+            if tuner.reason is not Reason.LEARNING:
+                self._look_for_the_unreached()
             return False
-        if tuner.notable and not self._holds_with_history(tuner.law):
+        if tuner.notable and not self._holds_with_history(tuner.law, request.law):
             tuner.veto(request.law, estimator.data.count)
             return False
         self._validated, self._unreached = gathered, None
@@ -382,7 +382,7 @@ class Learner:
             self._looked = data.count
             self._unreached = unreached(data, self._estimator.quantisation.coarse)
 
-    def _holds_with_history(self, law: Law) -> bool:
+    def _holds_with_history(self, law: Law, old: Law) -> bool:
         """Take a last look at the history, before a law is trusted without it or with a part.
 
         A history that is not yet worth its price may already show the gain to be fragile. And
@@ -392,7 +392,7 @@ class Learner:
         estimator, s, model = self._estimator, self._settings, self._estimator.model
         if model.order and self._validated:
             return True
-        if not (self._validated and estimator.is_reviewed):
+        if model.order or not (old.learned and estimator.is_reviewed):
             estimator.review(least=model.order)
         if estimator.order:
             return estimator.order == model.order

@@ -76,10 +76,10 @@ def is_positive_definite(M: Array) -> bool:
     return not failed and math.isfinite(factor[-1, -1])
 
 
-def stack(factor: Array, rows: Array) -> Array:
-    """Return the triangular factor of `factor` with `rows` written under it."""
+def stack(factor: Array, rows: Array, upper: bool = False) -> Array:
+    """Return the triangular factor of `factor` above `rows`, which may be `upper` triangular."""
     block = min(len(factor), 4 if len(factor) < 40 else 16)  # LAPACK's; affects speed alone
-    return dtpqrt(0, block, factor, rows)[0]
+    return dtpqrt(len(rows) * upper, block, factor, rows)[0]
 
 
 def lyapunov(F: Array, W: Array) -> Array | None:
@@ -89,7 +89,7 @@ def lyapunov(F: Array, W: Array) -> Array | None:
         P = P + F.T.dot(P).dot(F)
         F = F.dot(F)
         flat = F.ravel()
-        size = flat.dot(flat)
+        size = float(flat.dot(flat))
         if size < _VANISHED:
             return P
         if not size < HUGE:

@@ -19,17 +19,17 @@ from pfdeepo_ros.core.linalg import HUGE, Array, read_only
 
 @lru_cache(maxsize=16)
 def mixing(count: int) -> Array:
-    """Return G in [w₁; …]⁺ = G[w₀; w₁; …], with one stage per row."""
-    a = np.array(th.POLES[:count])[:, None]
-    return read_only((1 - a) * np.eye(count, count + 1) + a * np.eye(count, count + 1, 1))
+    """Return G in [w₀; w₁; …]⁺ = G[w₀; w₁; …], with one stage per row. It leaves w₀ alone."""
+    a = np.array((1.0, *th.POLES[:count]))
+    return read_only(np.diag(a) + np.diag(1 - a[1:], -1))
 
 
 @lru_cache(maxsize=16)
 def dynamics(count: int, width: int) -> Array:
-    """Return the same for the stages read row by row, each `width` wide."""
+    """Return the same for w₁, … read row by row, each `width` wide."""
     if not count:  # NumPy 1.21 takes no empty factor
         return np.zeros((0, width))
-    return read_only(np.kron(mixing(count), np.eye(width)))
+    return read_only(np.kron(mixing(count)[1:], np.eye(width)))
 
 
 def responses(count: int, z: Array) -> Array:
@@ -56,7 +56,7 @@ class Stages:
 
     def __init__(self, n: int, m: int, count: int) -> None:
         self.rows = np.zeros((count + 1, m + n))
-        self._m, self._G = m, np.vstack((np.eye(1, count + 1), mixing(count)))
+        self._m, self._count = m, count
 
     @property
     def x(self) -> Array:
@@ -71,7 +71,7 @@ class Stages:
         """Go on by a period under u, or by a fraction of one, which interpolates the past."""
         rows, m = self.rows, self._m
         rows[0, :m] = u
-        mixed = self._G.dot(rows)
+        mixed = mixing(self._count).dot(rows)
         self.rows = mixed if fraction == 1 else rows + fraction * (mixed - rows)
         self.rows[0, m:] = x_next
 

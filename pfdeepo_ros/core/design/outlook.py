@@ -34,15 +34,16 @@ def outlook(model: Model, law: Law, s: Settings) -> Outlook | None:
     """Return what to expect, or None if the model finds the law unstable."""
     if model.singular or not model.knows_noise:
         return None
-    loop, first = Loop.close(model, law.integrating(None)), Loop.close(model, Law.first(s))
+    loop = Loop.close(model, law.integrating(None))
     P, Sigma = loop.value(s.q, s.r), loop.covariance()
     if P is None or Sigma is None:
         return None
     variances = Sigma.diagonal()[: model.n], (loop.K @ Sigma @ loop.K.T).diagonal()
     state_std, command_std = (np.sqrt(np.abs(variance)) for variance in variances)
     # The optimum on a whole state cannot lose, unless an integral spoils it.
-    cost = math.inf
+    cost, first = math.inf, None
     if model.order or law.integrates:
+        first = Loop.close(model, Law.first(s))
         cost = first._replace(kicks=None).cost(s.q, s.r * (not law.integrates))
     rival, to_go = first if cost < math.inf else None, float(np.vdot(P, Sigma))
     return Outlook(loop.stages, P, to_go, state_std, command_std, rival, cost)

@@ -12,7 +12,7 @@ from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.linalg import HUGE, Array, block_diag
+from pfdeepo_ros.core.linalg import HUGE, Array, block_diag, norm
 from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.core.settings import Settings
 
@@ -20,8 +20,8 @@ from pfdeepo_ros.core.settings import Settings
 class Tuner:
     """Decides when to step, when to search and when to offer. The mathematics is in `search`."""
 
-    settled: bool
-    """Whether the candidate is so close to the gain that it steps in strides."""
+    stride: int
+    """The samples whose steps the candidate takes as one. Without history only."""
 
     def __init__(self, settings: Settings, law: Law) -> None:
         self.reason = Reason.LEARNING if law.learned else Reason.NO_DATA
@@ -44,7 +44,7 @@ class Tuner:
         self._unit_free = np.sqrt(np.outer(s.r.diagonal(), 1 / s.q.diagonal()))
         self._strides = s.safeguard and s.step_rule == "gauss_newton"
         self._weights: tuple[tuple[int, float], Array, Array, Array] | None = None
-        self.settled, self._steps_due, self._searched = False, 0, 0.0
+        self.stride, self._steps_due, self._searched = 1, 0, 0.0
 
     def follow(self, law: Law) -> None:
         """Go on from a law that is in force."""
@@ -70,22 +70,30 @@ class Tuner:
         """
         if not self._can_use(model):
             return False
-        safeguard = self._settings.safeguard
+        s = self._settings
         if model.order:
             return self._step_with_history(model, data, steps, patient)
-        self._wait -= steps
+        self._wait, self._steps_due = self._wait - steps, self._steps_due + steps
+        if self._steps_due < self.stride and self._wait > 0:
+            return False
+        before, steps, self._steps_due = self._candidate, self._steps_due, 0
         if not self._step(model, data, steps):
             # No step can start from an unstable estimate, but the Riccati gain needs no start.
-            if safeguard and (self._wait <= 0 or not self._refusals) and self.solve(model):
+            if s.safeguard and (self._wait <= 0 or not self._refusals) and self.solve(model):
                 return True
             self.reason = Reason.UNSTABLE
             return False
-        worthwhile = (
-            not self.settled and self._size(self._candidate - self.law.gain) > self._negligible
-        )
-        if self._wait <= 0 or not safeguard or (worthwhile and not self._refusals):
-            return self._offer(model)
-        return False
+        worthwhile = self._size(self._candidate - self.law.gain) > self._negligible
+        due = self._wait <= 0 or not s.safeguard or (worthwhile and not self._refusals)
+        passed = due and self._offer(model)
+        if not self._strides:
+            return passed
+        longest = min(th.STRIDE, math.ceil(data.count * (th.REVIEW_GROWTH - 1)))
+        if not worthwhile:
+            self.stride = longest
+        elif passed and self._is_within_delta(self._candidate - before[:, : model.n], steps):
+            self.stride = min(2 * steps, longest)
+        return passed
 
     def solve(self, model: Model, share: float = math.inf, patient: bool = False) -> bool:
         """Search for the boldest law that passes and costs under `share` of the running one."""
@@ -124,11 +132,15 @@ class Tuner:
             return True
         return self._refuse(model, Reason.UNCERTAIN if reason is Reason.LEARNING else reason)
 
+    def _is_within_delta(self, change: Array, steps: int) -> bool:
+        s = self._settings
+        return norm((change * s.state_scale).ravel()) <= s.delta * steps
+
     def _can_use(self, model: Model) -> bool:
         """Tell whether the data determine a model at all, and note why if not."""
         if model.singular or (self._settings.safeguard and not model.knows_noise):
             self.reason = Reason.SINGULAR if model.knows_noise else Reason.NO_DATA
-            self._wait, self._steps_due, self._searched = 0, 0, 0.0
+            self.stride, self._wait, self._steps_due, self._searched = 1, 0, 0, 0.0
             return False
         return True
 
@@ -155,12 +167,8 @@ class Tuner:
         return self.reason is Reason.LEARNING
 
     def _step(self, model: Model, data: Data, steps: int) -> bool:
-        """Step the candidate, or wait to stride, and return False if it is unstable."""
-        self._steps_due += steps
-        if self.settled and self._steps_due < th.STRIDE and self._wait > 0 and not model.order:
-            return True
-        s, K, steps = self._settings, self._candidate, self._steps_due
-        self.settled, self._steps_due = False, 0
+        """Move the candidate by the steps of some samples. Return False if it is unstable."""
+        s, K, self.stride = self._settings, self._candidate, 1
         Q, R, RQ = self._weighted(model)
         if K.shape[1] != len(Q):  # the order has changed
             K = np.pad(K, ((0, 0), (0, len(Q))))[:, : len(Q)]
@@ -170,9 +178,9 @@ class Tuner:
             K = lqr.gauss_newton_step(lqr.curvature(model.BA, RQ, P), K, 1 - (1 - s.eta) ** steps)
         else:
             K = lqr.gradient_step(model.A, model.B, R, K, P, s.eta, data.Phi)
-        if not (change := self._size(K[:, : model.n] - self.law.gain)) < HUGE:
+        if not np.vdot(K, K) < HUGE**2:
             return False
-        self._candidate, self.settled = K, self._strides and change <= self._negligible
+        self._candidate = K
         return True
 
     def _offer(self, model: Model) -> bool:

@@ -70,7 +70,8 @@ class Data:
     def ridged(self) -> "Data":
         """Return the data with a trace of noise on each column, so that none follows the others."""
         ridge = th.RIDGE * np.linalg.norm(self.factor[1:], axis=0)
-        return replace(self, factor=stack(self.factor, np.diag(ridge)[1:]))
+        ridge[0] = 0.0
+        return replace(self, factor=stack(self.factor, np.diag(ridge), upper=True))
 
     def add(self, rows: Array) -> None:
         """Take in one sample z per row."""

@@ -12,7 +12,7 @@ from pfdeepo_ros.core.identification.kicks import Kicks
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.identification.quantisation import Quantisation
 from pfdeepo_ros.core.identification.screening import explains, screen
-from pfdeepo_ros.core.identification.survey import Survey, Thread
+from pfdeepo_ros.core.identification.survey import Survey
 from pfdeepo_ros.core.linalg import HUGE, Array, norm
 from pfdeepo_ros.core.settings import Settings
 
@@ -38,8 +38,8 @@ class Regime(NamedTuple):
     """Misfits are put down to the load, and never to a change of plant."""
     first_model: bool = False
     """Misfits mean that the model is wrong, and not outdated."""
-    converged: bool = False
-    """Nobody needs `data` renewed on every sample, so samples may enter them in blocks."""
+    stride: int = 1
+    """A model without history is renewed only every so many samples."""
     validated: bool = False
     """A law has passed. A model with history takes only samples that tell it more."""
 
@@ -84,7 +84,11 @@ class Estimator:
             return None
         deep = self.survey.data
         order = int(deep.count / (th.SAMPLES_PER_REGRESSOR * (deep.n + deep.m))) - 1
-        return Model(deep.leading(min(order, deep.order, most))) if order > 0 else None
+        if (order := min(order, deep.order, most)) <= 0:
+            return None
+        if self._rival is None or self._rival[0] is not deep or self._rival[1].order != order:
+            self._rival = deep, Model(deep.leading(order))
+        return self._rival[1]
 
     def start_over(self, changed: bool = False) -> None:
         """Drop the data. The sensors are still the same, and so is the need for history."""
@@ -133,7 +137,7 @@ class Estimator:
     @property
     def is_reviewed(self) -> bool:
         """Whether the data have hardly grown since the order was last chosen."""
-        return self.survey is None or self.survey.seen < th.SEARCH_GROWTH * self.survey.reviewed
+        return self.survey is None or self.survey.seen < th.REVIEW_GROWTH * self.survey.reviewed
 
     def add_batch(self, rows: Array) -> None:
         """Take in samples [1; u; x; x⁺]. Those that chain form a history."""
@@ -150,7 +154,7 @@ class Estimator:
             if self.survey is None:
                 continue
             U, X, X1 = np.split(batch[:, 1:], [m, m + n], axis=1)
-            deep, sound = self._thread.follow_all(X, U, X1)
+            deep, sound = self.survey.thread.follow_all(X, U, X1)
             rejected = self.survey.add_batch(deep[sound]) if sound.any() else 0
             if self.order:
                 self.rejected = max(0, before + rejected)
@@ -168,7 +172,7 @@ class Estimator:
         deep: Array = None
         if survey or not regime.validated:
             u, x, x_next = z[1 : 1 + s.n_inputs], z[1 + s.n_inputs : -s.n_states], z[-s.n_states :]
-            deep = survey and self._thread.follow(x, u, x_next, periods)
+            deep = survey and survey.thread.follow(x, u, x_next, periods)
         model = self.model
         if model.order:
             self._kicks.follow(deep)
@@ -178,12 +182,8 @@ class Estimator:
         allowance = 1.0 if regime.validated else self.quantisation.allowance((x_next - x).tolist())
         ready = model.order or self._unjudged is None
         judging = self._safeguard and ready and model.knows_noise
-        if (
-            judging
-            and model.order
-            and self._thread.blurred
-            and not explains(model, deep[None, self._columns])[0]
-        ):
+        blurred = judging and model.order and survey is not None and survey.thread.blurred
+        if blurred and not explains(model, deep[None, self._columns])[0]:
             return True
         outlier = judging and self.cusum.is_outlier(
             model, deep[self._columns] if model.order else z, allowance
@@ -217,7 +217,8 @@ class Estimator:
 
         if model.order and judging and not (outlier or restart_load or self._is_news(regime)):
             return True
-        if at_once := restart_load or not regime.converged or self._unjudged is not None:
+        in_blocks = regime.validated if model.order else regime.stride > 1
+        if at_once := restart_load or not in_blocks or s.forgetting < 1:
             self._flush()
         if not outlier:
             self._add(z, restart_load) if at_once else self._waiting.append(z)
@@ -230,7 +231,7 @@ class Estimator:
         elif survey is not None and restart_load:
             survey.close_pool()
             changed = True
-        renews = not outlier and (at_once or len(self._waiting) >= th.STRIDE)
+        renews = not outlier and (at_once or len(self._waiting) >= regime.stride)
         if changed or (renews and not model.order):
             self._refit()
         return not outlier
@@ -239,13 +240,13 @@ class Estimator:
         n, m, s = data.n, data.m, self._settings
         self.data, self.survey = data, None
         self._aside = None
+        self._rival: tuple[Data, Model] | None = None
         self._waiting: list[Array] = []
         if self._stages:
             order = self._stages if self._fixed else order
             self.survey = Survey(
                 deep or Data.empty(n, m, self._stages), order, self._fixed, s.delay
             )
-            self._thread = Thread(n, m, self._stages)
         # The first samples meet no model that could judge them. They are kept aside, and
         # screened together once there are enough.
         self._trusted = replace(data)
@@ -273,8 +274,8 @@ class Estimator:
 
     def _flush(self) -> None:
         if self._waiting:
-            self.data.add(np.array(self._waiting))
-            self._waiting = []
+            rows, self._waiting = np.array(self._waiting), []
+            self._add_unjudged(rows)
 
     def _is_news(self, regime: Regime) -> bool:
         if not regime.validated or self.model.load_samples < th.AMPLE_LOAD_SAMPLES:

@@ -10,13 +10,14 @@ from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.linalg import Array, triangular
 
 
-def scores(deep: Data) -> tuple[Array, bool]:
+def scores(deep: Data, plain: Model) -> tuple[Array, bool]:
     """Return, for 0, 1, … stages, the evidence beyond BIC's price that they predict better than 0.
 
     Orders for which the samples are too few are left out. The flag says whether any order does
     better than chance would, though it may not be worth its price yet.
+    `plain` is the fit with no history.
     """
-    n, width, plain = deep.n, deep.m + deep.n, Model(deep.leading(0))
+    n, width = deep.n, deep.m + deep.n
     if plain.singular or np.all(
         np.linalg.norm(plain.S_root, axis=1) < th.NEGLIGIBLE * plain.motion
     ):
@@ -28,7 +29,7 @@ def scores(deep: Data) -> tuple[Array, bool]:
     found, first, hint = [0.0], 0.0, False
     if len(sizes) < 2:
         return np.array(found), hint
-    T = deep.ridged().factor
+    T = deep.leading(len(sizes) - 1).ridged().factor
     floor = np.diag(th.PRECISION * np.linalg.norm(T[1:, -n:], axis=0) + 1e-100)
     for order, k in enumerate(sizes):
         root, dof = triangular(np.concatenate((T[1 + k :, -n:], floor))), spare - k
@@ -45,13 +46,13 @@ def scores(deep: Data) -> tuple[Array, bool]:
     return np.array(found), bool(hint)
 
 
-def echo(deep: Data) -> Array:
+def echo(deep: Data, plain: Model) -> Array:
     """Return the correlation of each state's successive residuals under the fit with no history."""
     n, width, T = deep.n, deep.m + deep.n, deep.factor[1:]
-    theta = Model(deep.leading(0)).theta[:, 1:]
+    theta = plain.theta[:, 1:]
     now, before = T[:, 1 : 1 + width], T[:, 1 + width : 1 + 2 * width]
     second, first = T[:, -n:] - now @ theta.T, now[:, deep.m :] - before @ theta.T
-    return np.nan_to_num(2 * (first * second).sum(axis=0) / (first**2 + second**2).sum(axis=0))
+    return 2 * (first * second).sum(axis=0) / ((first**2 + second**2).sum(axis=0) + 1e-300)
 
 
 def best_shift(deep: Data, rows: Array, kept: Array, earliest: int) -> int | None:

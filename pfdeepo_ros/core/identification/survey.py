@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dtbtrs
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification import order as orders
 from pfdeepo_ros.core.identification.data import Data
+from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.identification.screening import screen_history
 from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.stages import Stages, steps
@@ -103,6 +104,7 @@ class Survey:
 
     def __init__(self, data: Data, order: int, fixed: bool, delay: int) -> None:
         self.data, self.order = data, order
+        self.thread = Thread(data.n, data.m, data.order)
         self.proven = 0
         """The order on which a law has passed. Taps favour a shorter one, which sees less."""
         self.shift = 0
@@ -168,7 +170,8 @@ class Survey:
         """Let the samples that wait enter the data, but for the newest few."""
         if (count := len(self._waiting) - but) > 0:
             self.data = replace(self.data)
-            self.data.fade(forgetting**count)
+            if forgetting < 1:
+                self.data.fade(forgetting**count)
             self.data.add(np.array(self._waiting[:count]))
             del self._waiting[:count]
 
@@ -202,25 +205,28 @@ class Survey:
             # So many are no kicks: they are what this order lacks, and must have their say.
             self.data, screened = self._before_pool.plus(rows), None
         for _ in range(3):  # each order has its own outliers, and these bear on the order
-            self._choose()
+            self._choose(plain := Model(self.data.leading(0)))
             if self._before_pool is None or not len(rows) or screened == self.order:
                 break
             screened, base = self.order, self._before_pool
             keep = screen_history(base, screened, rows)
             self.data, self._kept = base.plus(rows[keep]), keep.tolist()
+        else:
+            plain = Model(self.data.leading(0))
         if len(rows) and not self._shift_is_known and (self.order or self._earliest):
             shift = orders.best_shift(self.data, rows, np.array(self._kept), self._earliest)
             self.shift, self._shift_is_known = shift or 0, shift is not None
-        self.data = replace(self.data, echo=orders.echo(self.data), pairs=round(self.data.count))
+        echo = orders.echo(self.data, plain)
+        self.data = replace(self.data, echo=echo, pairs=round(self.data.count))
 
     def _block(self) -> float:
         if not self.order:
             return th.SETTLED
         return th.BLOCK + min(max(th.BLOCK, th.BLOCK_SHARE * self.data.count), th.SETTLED)
 
-    def _choose(self) -> None:
+    def _choose(self, plain: Model) -> None:
         if not self._fixed:
-            scores, self.hint = orders.scores(self.data)
+            scores, self.hint = orders.scores(self.data, plain)
             # Hidden states outlast a change of plant, and a few samples cannot show their absence.
             doubtful = self.order > 0 and self.data.count < th.SETTLED
             self.order = max(int(scores.argmax()), int(doubtful), self.proven)

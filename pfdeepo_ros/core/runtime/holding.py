@@ -33,22 +33,21 @@ class Holding:
         self._blocks = [value] * th.HOLDING_BLOCKS
         self._begin_block()
 
-    def add(self, command: Array, error: Array) -> None:
-        """Take a period's u − feedforward and x − setpoint."""
-        self._commands += command
-        self._errors += error
-        self._count += 1
-        if self._count >= self._length:
-            mean = np.concatenate((self._commands, self._errors)) / self._count
-            self._blocks = [*self._blocks[1:], mean]
+    def add(self, u: Array, feedforward: Array, error: Array, trim: Array) -> None:
+        """Take a period's command and its feedforward, and x − setpoint as error + trim."""
+        self._parts += u, error, feedforward, trim
+        if (count := len(self._parts) // 4) >= self._length:
+            sums = np.concatenate(self._parts).reshape(count, 2, -1).sum(axis=0)
+            sums[1, : self._m] *= -1
+            self._blocks = [*self._blocks[1:], (sums[0] + sums[1] + self._shifted) / count]
             self._begin_block()
 
     def shift(self, lost: Array) -> None:
         """Count from a feedforward that is smaller by this much."""
-        step = np.concatenate((lost, 0 * self._errors))
+        step = np.concatenate((lost, np.zeros(self._n)))
         self._blocks = [block + step for block in self._blocks]
-        self._commands += self._count * lost
+        self._shifted = self._shifted + len(self._parts) // 4 * step
 
     def _begin_block(self) -> None:
-        self._commands, self._errors = np.zeros(self._m), np.zeros(self._n)
-        self._count = 0
+        self._parts: list[Array] = []  # summed once a block, which is quicker
+        self._shifted: Array = 0.0

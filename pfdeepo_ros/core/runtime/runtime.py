@@ -203,7 +203,7 @@ class Runtime:
         if self.clipped:
             u = np.minimum(np.maximum(wanted, self._settings.u_min), self._settings.u_max)
         if typical:
-            self._holding.add(u - self.feedforward.u, self.error + self.trim.x)
+            self._holding.add(u, self.feedforward.u, self.error, self.trim.x)
         if (law := self.law).integral is not None:
             error, moving = self.error, self.stream.reference is not None
             step = law.integral.dot(error if moving else error * (np.abs(error) > law.deadband))

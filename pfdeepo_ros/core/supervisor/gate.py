@@ -46,4 +46,5 @@ class Gate:
     def expect(self, noise: Array) -> None:
         """Take the RMS of each state at rest, as measured or as a model has it for a new law."""
         self._noise = noise
-        self.configure(self._settings)
+        if says(self._settings.gamma, AUTO):
+            self.configure(self._settings)
