@@ -1,7 +1,7 @@
 """A static gain, a PID and a law with history, as one type."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -128,25 +128,21 @@ class Law:
         if stages == self.stages:
             return self.feedback
         m, n = self.gain.shape
-        head, tail = np.split(self.feedback, [n + self.stages * (m + n)], axis=1)
-        return np.hstack((head, np.zeros((m, (stages - self.stages) * (m + n))), tail))
+        K, end = self.feedback, n + self.stages * (m + n)
+        gap = np.zeros((m, (stages - self.stages) * (m + n)))
+        return np.concatenate((K[:, :end], gap, K[:, end:]), axis=1)
 
     def dynamics(self, stages: int) -> tuple[Array, Array, Array]:
         """Return what is known without a model of ξ⁺ = Aξ + Bu, where the rows of x⁺ are 0.
 
         The third matrix maps ξ to the regressor [u; x; w₁; …] that acts on the plant under u = Kξ.
         """
-        (m, n), K = self.gain.shape, self.padded(stages)
-        size, remembered = K.shape[1], n + stages * (m + n)
-        picks = np.eye(size + m)  # from [ξ; u]
-        commands = np.vstack((picks[remembered : remembered + m * self.delay], picks[size:]))
-        regressor = np.vstack((commands[:m], picks[:remembered]))
-        rows = [np.zeros((n, size + m)), chain.dynamics(stages, m + n) @ regressor]
-        rows.append(commands[m:])
-        if self.integral is not None:
-            rows.append(picks[size - m : size] + self.integral @ picks[:n])
-        AB = np.vstack(rows)
-        return AB[:, :size], AB[:, size:], regressor
+        (m, n), sums = self.gain.shape, self.integrates
+        AB, regressor = _skeleton(n, m, stages, self.delay, sums)
+        AB = AB.copy()
+        if sums:
+            AB[-m:, :n] = self.integral
+        return AB[:, :-m], AB[:, -m:], regressor
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """Return A, B, C and D of w⁺ = Aw + Be and u = Cw + De, for e = x − setpoint."""
@@ -154,3 +150,15 @@ class Law:
         A, B, _ = self.dynamics(self.stages)
         F = A + B @ K
         return F[n:, n:], F[n:, :n], K[:, n:], K[:, :n]
+
+
+@lru_cache(maxsize=16)
+def _skeleton(n: int, m: int, stages: int, delay: int, sums: bool) -> tuple[Array, Array]:
+    """Return the [A B] and the regressor of `Law.dynamics`, less the integral's gain."""
+    remembered = n + stages * (m + n)
+    size = remembered + m * (delay + sums)
+    picks = np.eye(size + m)  # from [ξ; u]
+    commands = np.vstack((picks[remembered : remembered + m * delay], picks[size:]))
+    regressor = np.vstack((commands[:m], picks[:remembered]))
+    rows = np.zeros((n, size + m)), chain.dynamics(stages, m + n) @ regressor, commands[m:]
+    return read_only(np.vstack((*rows, picks[size - m * sums : size]))), read_only(regressor)

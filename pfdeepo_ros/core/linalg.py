@@ -46,7 +46,8 @@ def within(low: list[float], values: list[float], high: list[float]) -> bool:
 
 def block_diag(*blocks: Array) -> Array:
     """Return the block-diagonal matrix of these matrices."""
-    M, i, j = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
+    rows, columns = zip(*(block.shape for block in blocks), strict=True)
+    M, i, j = np.zeros((sum(rows), sum(columns))), 0, 0
     for block in blocks:
         M[i : (i := i + len(block)), j : (j := j + block.shape[1])] = block
     return M

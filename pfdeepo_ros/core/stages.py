@@ -69,11 +69,15 @@ class Stages:
 
     def push(self, u: Array, x_next: Array, fraction: float = 1.0) -> None:
         """Go on by a period under u, or by a fraction of one, which interpolates the past."""
-        rows, m = self.rows, self._m
-        rows[0, :m] = u
+        self.rows[0, : self._m] = u
+        self.advance_to(x_next, fraction)
+
+    def advance_to(self, x_next: Array, fraction: float = 1.0) -> None:
+        """Do the same under the command that w₀ holds."""
+        rows = self.rows
         mixed = mixing(self._count).dot(rows)
         self.rows = mixed if fraction == 1 else rows + fraction * (mixed - rows)
-        self.rows[0, m:] = x_next
+        self.rows[0, self._m :] = x_next
 
 
 class Past(Stages):
@@ -91,7 +95,8 @@ class Past(Stages):
     def push(self, u: Array, x_next: Array, fraction: float = 1.0) -> None:
         """Go on by a period in which u was sent, or by a fraction of one."""
         flying = self.in_flight
-        Stages.push(self, flying[0] if len(flying) else u, x_next, fraction)
+        self.rows[0, : self._m] = flying[0] if len(flying) else u
+        self.advance_to(x_next, fraction)
         if len(flying):
             shifted = np.clip(np.vstack((flying[1:], u)), -HUGE, HUGE)
             self.in_flight = shifted if fraction == 1 else flying + fraction * (shifted - flying)
@@ -102,7 +107,7 @@ class Past(Stages):
         if len(self.in_flight):
             self.in_flight += moved[: self._m]
 
-    def state(self, stages: int, u: Array, x: Array) -> Array:
-        """Return ξ with this many stages, counted from a rest at x under u."""
-        xi = (self.rows[: stages + 1] - np.concatenate((u, x))).ravel()[self._m :]
-        return np.concatenate((xi, (self.in_flight - u).ravel())) if len(self.in_flight) else xi
+    def state(self, stages: int) -> Array:
+        """Return ξ with this many stages."""
+        xi = self.rows.ravel()[self._m : (stages + 1) * self.rows.shape[1]]
+        return np.concatenate((xi, self.in_flight.ravel())) if len(self.in_flight) else xi

@@ -20,6 +20,7 @@ from pfdeepo_ros.core.linalg import Array, identity, is_positive_definite, lyapu
 
 _SLACK = 1.02  # solving for a little more than we check makes the inequality strict
 _GRID = 12
+_ANGLES = [0.0, *np.geomspace(0.003, np.pi, _GRID).tolist()]
 
 
 def confidence(model: Model, rank: Array = None) -> Array:
@@ -55,7 +56,7 @@ def margin(model: Model, loop: Loop) -> float:
         return float(gains.max()), int(gains.argmax())
 
     slowest = poles[np.argsort(-np.abs(poles))[:_GRID]]
-    angles = np.unique([0, *np.geomspace(0.003, np.pi, _GRID), *np.abs(np.angle(slowest))])
+    angles = np.array(sorted({*_ANGLES, *np.abs(np.angle(slowest)).tolist()}))
     coarse, at = peak(angles)
     fine, _ = peak(np.linspace(angles[max(at - 1, 0)], angles[min(at + 1, len(angles) - 1)], _GRID))
     return 1 / max(coarse, fine, 1e-300)

@@ -14,7 +14,7 @@ from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.design.margins import disk_margin
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.linalg import Array, block_diag
 from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.core.settings import AUTO, Settings, says
 
@@ -30,7 +30,7 @@ class Design(NamedTuple):
 
 def state_weight(model: Model, Q: Array) -> Array:
     """Return Q for the model's ξ: it weighs x alone."""
-    return np.pad(Q, (0, len(model.A) - len(Q))) if model.order else Q
+    return block_diag(Q, np.zeros((len(model.A) - len(Q),) * 2)) if model.order else Q
 
 
 def law_of(model: Model, K: Array, delay: int) -> Law:

@@ -136,8 +136,9 @@ class Estimator:
 
     @property
     def is_reviewed(self) -> bool:
-        """Whether the data have hardly grown since the order was last chosen."""
-        return self.survey is None or self.survey.seen < th.REVIEW_GROWTH * self.survey.reviewed
+        """Whether too few samples have come for a review to choose another order."""
+        survey, least = self.survey, th.SAMPLES_PER_REGRESSOR * (self.data.n + self.data.m)
+        return survey is None or survey.seen < max(th.REVIEW_GROWTH * survey.reviewed, least)
 
     def add_batch(self, rows: Array) -> None:
         """Take in samples [1; u; x; x⁺]. Those that chain form a history."""
@@ -186,7 +187,7 @@ class Estimator:
         if blurred and not explains(model, deep[None, self._columns])[0]:
             return True
         outlier = judging and self.cusum.is_outlier(
-            model, deep[self._columns] if model.order else z, allowance
+            model, deep.take(self._columns) if model.order else z, allowance
         )
         if judging and self.cusum.stirring and not (regime.validated or model.responds):
             self.start_over()  # the drive has come on, and what went before would halve B

@@ -161,7 +161,7 @@ class Model:
     def _shows(self, entries: Array) -> bool:
         return self.evidence(entries) > 2 * self.n * len(entries) + 30
 
-    @property
+    @cached_property
     def load_samples(self) -> float:
         """The number of samples behind c."""
         return float(self._factor[0, 0] ** 2)

@@ -43,7 +43,7 @@ class Thread:
         self.blurred -= self.blurred > 0
         sound = self._unsure < 0 and not repeats
         z = np.concatenate((_ONE, stages.rows.ravel(), x_next)) if sound else None
-        stages.push(u, x_next)
+        stages.advance_to(x_next)
         return z
 
     def follow_all(self, X: Array, U: Array, X1: Array) -> tuple[Array, Array]:

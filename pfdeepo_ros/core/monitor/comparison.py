@@ -12,6 +12,8 @@ from pfdeepo_ros.core.linalg import HUGE, Array, within
 from pfdeepo_ros.core.runtime.runtime import Runtime
 from pfdeepo_ros.core.settings import Settings
 
+_DIVERGED = HUGE**0.5
+
 
 class Score:
     """Two fading sums of costs. Any one event may suit either side, so few take a wider lead."""
@@ -54,11 +56,11 @@ class Replay:
         assert outlook.first is not None
         first, loop, n, m = Law.first(s), outlook.first, s.n_states, s.n_inputs
         A, B, C, D = first.state_space()
-        # A period is one product with [d; w; x − setpoint; u; the holding command; noise].
-        sizes = len(loop.A), len(A), n, m, m, m
-        d, w, ours, u, rest, noise = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+        # A period is one product with [d; w; x − setpoint; u; the holding command; v; noisy].
+        sizes = len(loop.A), len(A), n, m, m, m, m
+        d, w, ours, u, rest, v, noisy = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
         theirs = ours + d[:n]
-        sent = C @ w + D @ theirs + noise + rest
+        sent = C @ w + D @ theirs + noisy - v + rest
         Q, R = (
             np.linalg.cholesky(s.q).T,
             np.linalg.cholesky(s.r).T[: m * (not runtime.law.integrates)],
@@ -71,29 +73,26 @@ class Replay:
         self._load = runtime.steady - runtime.asked.u if first.integrates else None
         self._score = Score(th.TRIAL.at(s.rate) // 2, outlook.first_cost / 2)
 
-    def is_worse(self, runtime: Runtime, u: Array, noise: Array) -> bool:
-        """Take the command that was sent, and its share that was dither or excitation."""
+    def is_worse(self, runtime: Runtime, v: Array, noisy: Array, u: Array) -> bool:
+        """Take the law's own command, the same with its noise, and the u that was sent."""
         rest = runtime.target.u if self._load is None else runtime.asked.u + self._load
-        ours, size, m = runtime.error, len(self._state), self._m
+        error, size, m = runtime.error, len(self._state), self._m
         if runtime.feedforward.x is not runtime.asked.x:
-            ours = ours + runtime.feedforward.x - runtime.asked.x
-        known = np.concatenate((self._state, ours, u, rest, noise))
+            error = error + runtime.feedforward.x - runtime.asked.x
+        known = np.concatenate((self._state, error, u, rest, v, noisy))
         found = self._period.dot(known)
         values = found[size:].tolist()
         if not within(runtime.low, wanted := values[:m], runtime.high):
             known[-m:] += np.minimum(np.maximum(wanted, runtime.low), runtime.high) - wanted
             found = self._period.dot(known)
             values = found[size:].tolist()
-        cost, their_cost = _squares(values[m : -self._terms]), _squares(values[-self._terms :])
-        if not their_cost < HUGE**0.5:  # under the limits, their law has diverged
+        ours, theirs = math.hypot(*values[m : -self._terms]), math.hypot(*values[-self._terms :])
+        cost, their_cost = min(ours * ours, HUGE), theirs * theirs
+        if not their_cost < _DIVERGED:  # under the limits, their law has diverged
             self._state = np.zeros(size)
             return self._score.add(0.0, HUGE**0.1 * cost)
         self._state = found[:size]
         return self._score.add(cost, their_cost)
-
-
-def _squares(values: list[float]) -> float:
-    return min(math.hypot(*values), HUGE**0.5) ** 2
 
 
 class LoadCheck:

@@ -23,13 +23,10 @@ class Fence:
         """Whether the state has left the fence since learning was last resumed."""
         self.outside = False
         """Whether the last state was beyond it."""
+        self.widened = False
+        """Whether the robot began outside, and has yet to come in."""
         self._start: Array | None = None
         self.configure(s)
-
-    @property
-    def widened(self) -> bool:
-        """Whether the robot began outside, and has yet to come in."""
-        return self._start is not None
 
     def configure(self, s: Settings) -> None:
         """Take new settings."""
@@ -45,6 +42,7 @@ class Fence:
         """Note that the robot is to be held where it was met."""
         s = self._settings
         self._start = None if np.all((s.x_min <= x) & (x <= s.x_max)) else x
+        self.widened = self._start is not None
         self.configure(s)
 
     def breach(self) -> None:

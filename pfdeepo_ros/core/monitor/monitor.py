@@ -85,7 +85,7 @@ class Monitor:
             self.level += (change.dot(self.settings.q.dot(change)) - self.level) / th.FEW_SAMPLES
         if self._oscillates(v, noisy + runtime.target.u - u if runtime.clipped else None, shaking):
             return Verdict.OSCILLATION
-        if closed and self._replay is not None and self._replay.is_worse(runtime, u, noisy - v):
+        if closed and self._replay is not None and self._replay.is_worse(runtime, v, noisy, u):
             return Verdict.WORSE
         self._saturated = self._saturated + 1 if runtime.clipped else 0
         return self._diverges(self.outlook, v) if glancing else None

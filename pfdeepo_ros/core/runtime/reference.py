@@ -68,7 +68,7 @@ class Reference(Stages):
         """Go on to where the setpoint is by now."""
         r = self._retime(self._bridge(setpoint, periods), periods)
         for fraction, point in [(1.0, r)] if periods == 1 else steps(self.x.copy(), r, periods):
-            self.push(_NO_INPUT, point, fraction)
+            self.advance_to(point, fraction)
 
     def derivatives(self) -> Array:
         """Return the velocity and the acceleration of each entry, as two rows, once a period.

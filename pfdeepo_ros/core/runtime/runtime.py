@@ -61,6 +61,8 @@ class Runtime:
         self._bump: Array | None = None
         self._lead: Array | None = None
         self._rates = np.zeros((2, n))
+        self._rest: tuple[Target | None, Array] = None, None
+        """The last target for which ξ at rest was worked out, and that ξ."""
         self._take(s, setpoint)
         self._place()
         self.origin, self._trim_at_origin = self.asked, self.trim
@@ -188,7 +190,13 @@ class Runtime:
         """Return ξ with this many stages, counted from the target."""
         if not (stages or self.law.delay):
             return self.error
-        return self._past.state(stages, *self.target)
+        target, rest = self._rest
+        xi = self._past.state(stages)
+        if target is not self.target or len(rest) != len(xi):
+            u, x = target = self.target
+            rest = np.concatenate((x, *(u, x) * stages, *(u,) * self.law.delay))
+            self._rest = target, rest
+        return xi - rest
 
     def feedback(self) -> Array:
         """Return what the law adds to the target's command."""
