@@ -52,6 +52,8 @@ class Controller:
     _frame: Array
     """The runtime's frame at the end of the last transition."""
     _sigma_min: tuple[Array, float]
+    _seen: tuple[list[float], bool]
+    """The last state answered, and whether it was within γ."""
     _restless: int
     """The samples in a row outside γ."""
     _closed: bool
@@ -178,7 +180,8 @@ class Controller:
             supervisor.stay_at(state.copy())
             self._serve()
         supervisor.before(state, periods)
-        self._mode = mode = self._gate(runtime.error)
+        self._seen = _, is_still = state.tolist(), supervisor.gate.holds(runtime.error)
+        self._mode = mode = self._gate(is_still)
         if mode is SAFE:
             return runtime.hold(self.safe_command)
 
@@ -218,7 +221,10 @@ class Controller:
         self._frame = runtime.frame
         if not self._learns:
             return
-        mode, moving = self._gate(state - runtime.target.x), runtime.stream.reference is not None
+        seen, is_still = self._seen
+        if state.tolist() != seen:
+            is_still = supervisor.gate.holds(state - runtime.target.x)
+        mode, moving = self._gate(is_still), runtime.stream.reference is not None
         supervisor.catch_up()
         if mode is not EXCITE:
             supervisor.step_size = 0.0
@@ -270,6 +276,7 @@ class Controller:
             self._serve()
             return
         self._settings = s = old.changed(**changes)
+        self._seen = [], True
         runtime.configure(s, self.setpoint)
         supervisor.configure(s)
         if old.trim and not s.trim and not self.law.integrates:
@@ -389,7 +396,7 @@ class Controller:
             self._supervisor.breach()
         elif law.learned:
             self._now(Task.OUTLOOK)
-        self._mode = self._gate(np.zeros(s.n_states))
+        self._mode = self._gate(True)
 
     @property
     def _learns(self) -> bool:
@@ -416,7 +423,7 @@ class Controller:
         self._supervisor.start(law, None, proven=True)
         self._sigma_min = None, 0.0
         self._restless, self._closed, self._fault = 0, False, ""
-        self._mode = self._gate(np.zeros(s.n_states))
+        self._seen, self._mode = ([], True), self._gate(True)
 
     def _now(self, task: Task) -> None:
         self._hear(self._worker.collect())
@@ -445,7 +452,7 @@ class Controller:
         if not current:
             self._supervisor.aim_at(self._settings.setpoint)
 
-    def _gate(self, error: Array) -> Mode:
+    def _gate(self, is_still: bool) -> Mode:
         s, supervisor = self._settings, self._supervisor
         if supervisor.phase is _STOPPED:
             return SAFE
@@ -455,7 +462,7 @@ class Controller:
             return EXCITE
         if s.algorithm == "deepo":
             return PROBE
-        if supervisor.gate.distance(error) <= supervisor.gate.gamma:
+        if is_still:
             return HOLD
         return ADAPT if supervisor.step_size > s.delta else DITHER
 

@@ -63,8 +63,9 @@ class Loop(NamedTuple):
             F, n, e = self.F, len(Q), self.kicks
             xi = np.zeros((len(e), len(P), e.shape[2]))  # just after each innovation
             xi[:, :n] = e
-            for k in range(len(e) - 1):
-                xi[k + 1] += F.dot(xi[k])
+            for k in range((len(e) - 1).bit_length()):  # by doubling
+                xi[2**k :] += F @ xi[: -(2**k)]
+                F = F.dot(F)
             cost += float(np.vdot(e, 2 * P[:n] @ xi - P[:n, :n] @ e))
         return cost
 

@@ -45,6 +45,8 @@ class Tuner:
         self._strides = s.safeguard and s.step_rule == "gauss_newton"
         self._weights: tuple[tuple[int, float], Array, Array, Array] | None = None
         self.stride, self._steps_due, self._searched = 1, 0, 0.0
+        self._stepped_at = math.inf
+        """The samples behind the last step with history."""
 
     def follow(self, law: Law) -> None:
         """Go on from a law that is in force."""
@@ -146,7 +148,16 @@ class Tuner:
 
     def _step_with_history(self, model: Model, data: Data, steps: int, patient: bool) -> bool:
         """Here the entries of K say little, so a law is offered for what it would save."""
-        s = self._settings
+        s, self._steps_due = self._settings, self._steps_due + steps
+        settled = (
+            self.law.learned
+            and model.order == self.law.stages
+            and not self._refusals
+            and s.forgetting == 1
+        )
+        if settled and self._strides and 1 <= data.count / self._stepped_at < th.SEARCH_GROWTH:
+            return self.reason is Reason.LEARNING
+        self._stepped_at, steps, self._steps_due = data.count, self._steps_due, 0
         stable = self._step(model, data, steps)
         if not s.safeguard:
             return stable and self._offer(model)

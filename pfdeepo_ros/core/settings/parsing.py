@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfdeepo_ros.core.linalg import HUGE, Array, is_positive_definite, norm, read_only
+from pfdeepo_ros.core.linalg import HUGE, Array, is_positive_definite, read_only
 
 # The limits on a user's text. The largest controller and plant, written out in full, fit.
 MAX_CHARACTERS = 8_000_000
@@ -231,7 +231,7 @@ def signal(name: str, value: Any, size: int) -> Array:
         if array.size != size or array.squeeze().ndim > 1:
             raise ValueError(f"{name} must be a list of {size}, not {_shape(array)}")
         array = array.reshape(size)
-    if not norm(array) <= HUGE:
+    if not math.hypot(*array.tolist()) <= HUGE:
         if not np.isfinite(array).all():
             raise ValueError(f"{name} must be finite, not {array.tolist()}")
         array = array / np.abs(array).max() * 2 * HUGE

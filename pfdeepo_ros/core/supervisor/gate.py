@@ -36,6 +36,10 @@ class Gate:
         """Return what is held against γ."""
         return norm(error / self.scale if self._scaled else error)
 
+    def holds(self, error: Array) -> bool:
+        """Tell whether the error is within γ."""
+        return math.hypot(*(error / self.scale if self._scaled else error).tolist()) <= self.gamma
+
     def measure(self, error: Array) -> None:
         """Take a sample of the rest. Medians keep a tap from passing for noise."""
         self._rest.append(error)

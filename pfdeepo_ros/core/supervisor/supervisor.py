@@ -126,7 +126,7 @@ class Supervisor:
     def aim_at(self, setpoint: Array) -> None:
         """Take a setpoint."""
         runtime, gate = self.runtime, self.gate
-        if runtime.stream.reference or gate.distance(setpoint - runtime.asked.x) > gate.gamma:
+        if runtime.stream.reference or not gate.holds(setpoint - runtime.asked.x):
             self._since_move = 0
         if runtime.aim(setpoint) and self.validated:
             self.worker.ask(Task.TRIM)
