@@ -1,5 +1,5 @@
-# The experiment of arXiv:2507.20580 as it is stated. It rests quietly, but its gain barely moves:
-# docs/method.md says why. The paper gives no weights, rate or size of kick; those are ours.
+# The experiment of arXiv:2507.20580. The plant stays still at rest, but the gain barely moves:
+# docs/method.md says why. The paper gives no weights, rate or kick size, so we chose those.
 /**/pfdeepo:
   ros__parameters:
     n_states: 4

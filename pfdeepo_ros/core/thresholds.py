@@ -1,296 +1,328 @@
-"""Every threshold of the controller, with its reason. None of them is the user's to guess."""
+"""Every internal threshold of the controller, with its reason. Users never need to set them.
+
+docs/method.md explains the terms. The "cost to go" is ξᵀPξ, the cost still to come from a state.
+"""
 
 from typing import NamedTuple
 
 
 class Duration(NamedTuple):
-    """A length of time that is long enough both for the statistics and for the robot."""
+    """The longer of a number of samples (for the statistics) and of seconds (for the robot)."""
 
     samples: int
     seconds: float
     most: int = 10**9
-    """Samples that are ample, however short a time they take."""
+    """The cap in samples, which applies at high rates."""
 
     def at(self, rate: float) -> int:
-        """Return it in periods."""
+        """Return the duration in periods."""
         return min(max(self.samples, round(self.seconds * rate)), self.most)
 
 
-# Evidence, wherever it is weighed
+# Used in several places
 
 CERTAIN = 3.0
-"""Standard deviations that noise seldom reaches: beyond them, an effect is taken for real."""
+"""An effect beyond this many standard deviations counts as real, as noise rarely gets that far."""
 FEW_SAMPLES = 8
-"""The fewest samples that show anything, such as a load or a sensor's noise."""
+"""The fewest samples from which a mean or a noise level can be estimated usefully."""
 IN_A_ROW = 4
-"""Outliers, or rises of the cost to go, of which a tap does not give so many in a row."""
+"""Consecutive outliers, or rises of the cost to go, that count as a trend. One push gives fewer."""
 NEGLIGIBLE = 0.01
-"""Of a signal's motion: what may go unexplained, or be noise, with no harm."""
+"""Noise or prediction error below this fraction of a signal's motion does no harm."""
 WORSE = 1.1
-"""The ratio of two laws' costs that counts, as each is only as exact as the model."""
+"""One law counts as worse than another above this cost ratio. The model is no more accurate."""
 CLEARLY = 1.25
-"""The factor by which a cost, a margin or an input gain must be off before a law goes for it."""
+"""A cost, margin or input gain must be off by this factor before a law is removed for it, so that a
+borderline law is not switched in and out."""
 ATTEMPTS = 4
-"""How often a law, a load model or an excitation is tried before the controller gives up."""
+"""Tries of a law, a load model or an excitation. A fault that outlasts them needs the user."""
 
-# The memory
+# History
 
 POLES = (0.0, 0.0, 0.0, 0.0, 0.5, 0.5, 0.75, 0.75, 0.88, 0.88, 0.94, 0.94)
-"""Plain delays alone span too little at a high rate: a slow mode would look like a wall."""
+"""The pole of each stage. The low-pass stages reach further back than delays do: at a high rate,
+delays alone cover too short a time to show a slow mode."""
 DELAYS = POLES.count(0.0)
-"""The stages that are plain delays, which a gap of unknown length spoils outright."""
+"""The number of stages that are plain delays. After a gap, they need as many samples to refill."""
 LONGEST_GAP = 50
-"""Periods. After a longer gap the memory holds nothing of use, and starts again."""
+"""Periods without a state after which the history is too old to interpolate, and restarts."""
 LEAK = 1e-6
-"""In analysis a PID's integrator leaks this much per step, so that an idle one is stable."""
+"""In analysis only, an integrator decays by this much per step, so that an unused one is stable."""
 
 # Identification
 
 RESOLUTION = 1e-11
-"""Of a signal's size: anything smaller is rounding, not information."""
+"""Variation below this fraction of a signal's size is rounding error, not information."""
 RIDGE = 1e-6
-"""Of each column's size. A velocity computed from positions is an exact function of the memory."""
+"""Regularisation, as a fraction of each column's size. Without it, a velocity that is computed from
+positions depends exactly on the history, and makes the fit singular."""
 PRECISION = 3e-5
-"""Of each state's size. An order earns nothing by predicting better than this."""
+"""More stages get no credit for prediction errors below this fraction of a state's size. On
+noise-free data they would otherwise be chosen to fit rounding errors."""
 ORDER_HURDLE = 15.0
-"""The χ² that history must gain beyond BIC, which is too eager on a few dozen samples."""
+"""The χ² that history must gain on top of BIC's penalty, which is too low for few samples."""
 ORDER_WORTH = 0.1
-"""History must also remove about this share of the variance that the state alone leaves."""
+"""History must also cut the prediction error's variance by about this fraction to be worthwhile."""
 LINEARITY = 0.03
-"""No real plant is linear to better than a few per cent of its motion."""
+"""An error below this fraction of the motion is no outlier, as no real plant is more linear."""
 REVIEW_GROWTH = 1.25
-"""The order and the law are thought over each time the data grow by this factor."""
+"""The number of stages and the law are reviewed each time the data grow by this factor. A review is
+slow, and less new data would rarely change its result."""
 SEARCH_GROWTH = 1.1
-"""Until a law has passed, the search for one is repeated this often."""
+"""The same factor until a law has passed. It is smaller, because the robot is being shaken."""
 SELDOM = 0.4
-"""A sensor whose step jumps in a smaller share of the samples may misfit more when it does."""
+"""A coarse encoder has all its noise in the samples where its count jumps. If their fraction is
+below this, their outlier limit is raised in proportion until a law has passed."""
 POOL = 4000
-"""The first samples are kept, so that each review can screen them anew. This bounds them."""
+"""The first samples are stored, so that each review can screen them again. This caps the memory."""
 TOO_MANY = 0.1
-"""The share of rejected samples from which the order is chosen on all of them."""
+"""If more than this fraction of samples is rejected, the model is at fault and not the samples, so
+the number of stages is chosen on all of them."""
 SETTLED = 300
-"""Hidden states belong to the robot and not to the moment: after this many samples without need
-of one, a live loop stops looking. No more than this many wait to enter the data."""
+"""A running loop stops looking for history after this many samples show no need, because hidden
+states do not come and go. It also caps the samples that wait to enter the data."""
 SETTLED_CLEARLY = 50
-"""This many do if the history predicts no better than chance, and a gain has passed."""
+"""This many samples are enough if a gain has passed and history predicts no better than chance."""
 SETTLED_LOG = 50_000
-"""The same for a log, which may begin with a long rest."""
+"""`SETTLED` for a log, which may begin with a long rest."""
 BLOCK = 16
-"""With history, samples enter the model this many at a time, or more."""
+"""A model with history is slow to update, so it takes at least this many samples at a time."""
 BLOCK_SHARE = 0.03
-"""Fewer than this share of the data would hardly change it."""
+"""A block also holds at least this fraction of the data. Less would hardly change the model."""
 NEWS = 0.5
-"""Of the mean leverage. Below it a sample adds no knowledge to a model with history, and a great
-many such would teach it the friction and the encoder steps of a robot that barely moves."""
+"""A model with history skips samples below this fraction of the mean leverage. They add little, and
+many of them would teach it the friction and quantisation of a robot that barely moves."""
 USUAL = 0.25
-"""Surprise is a sample's misfit as a share of the outlier bar: about 0.07 for a good sample, and
-capped at 1. The CUSUM sums what exceeds this."""
+"""The CUSUM's drift. It sums each sample's error as a fraction of the outlier limit (capped at 1),
+minus this. A good sample scores about 0.07, so the sum stays near 0."""
 ALARM = 8.9
-"""The CUSUM of twelve outliers in a row, or of a longer stretch of poor fits."""
+"""The CUSUM that signals a change of plant: twelve outliers in a row, or a longer run of poor
+predictions. One push gives fewer."""
 ALARM_WITH_HISTORY = 45.0
-"""Sixty outliers: a tap on a hidden mode rings for dozens of samples."""
+"""The same with history: sixty outliers, as a push can make a hidden mode ring for dozens."""
 WAKE = 12
-"""The samples after a kick that may teach a model with history that such a jump is real."""
+"""This many samples after a push may enter a model with history, so that it learns that such a jump
+is real motion and not sensor noise."""
 KICKS = 12
-"""The kicks that are remembered, so that laws can be compared on them."""
+"""The number of recent pushes on which laws are compared. With fewer, one push would decide."""
 LOAD_STEP = 2.0
-"""Standard deviations by which a block of samples must all miss, to show a new load."""
+"""A block of samples that all miss by this many standard deviations shows a new load, even though
+no single one is an outlier."""
 UNEXPLAINED = 0.25
-"""A state is not reached if less than this share of its motion is explained: chance does that."""
+"""A state counts as unaffected by the inputs if the model explains less than this fraction of its
+motion, which chance alone can do."""
 RESTLESS = 128
-"""An error that will not close may be a new load too small to look like an outlier. The load is
-fitted afresh after this many samples outside γ, and again each time that count doubles."""
+"""A lasting error may be a new load too small to cause outliers. So the load is fitted again after
+this many samples in a row outside γ, and each time that count doubles."""
 MOST_RESTLESS = 512
-"""The count then starts again from half of this, as under a moving setpoint it has no end."""
+"""While the setpoint moves, that count is halved here, or the refits would become ever rarer."""
 
 # The load model
 
 LOAD_FILTER = Duration(4, 0.04)
-"""The time constant of each of its two poles: the second difference of an encoder needs them."""
+"""The time constant of the fit's two-pole filter. Unfiltered, encoder accelerations are noise."""
 LOAD_DATA = Duration(60, 1.5)
-"""For how long a joint must have slid before its fit is used: about one move."""
+"""How long a joint must have moved before its fit is used: about one move."""
 LOAD_MEMORY = 40
-"""The moves that the fit remembers, so that it follows wear and a new tool."""
+"""The fit forgets over this many `LOAD_DATA`, about a minute, to follow wear or a new tool."""
 LOAD_RIDGE = 1e-3
-"""Of each term's square. Over a few moves the terms are nearly collinear."""
+"""Regularisation, relative to each term's square. Over a few moves the terms look much alike."""
 SLIDING = 0.9
-"""The filtered sign of the velocity from which a joint has been sliding one way."""
+"""A joint counts as moving one way once the filtered sign of its velocity exceeds this. Around a
+reversal, its friction is unknown."""
 CREEP = 0.05
-"""Of the fastest joint's speed: a slower one may be stuck, and only creep."""
+"""A joint below this fraction of the fastest joint's speed may be stuck, so it is not fitted."""
 SLIP = 0.005
-"""Of a joint's RMS speed: where friction turns round. Wider, and the joint stops short."""
+"""Friction reverses within this fraction of a joint's RMS speed. Any wider, and it stops short."""
 
 # Design
 
 LEAST_CONFIDENCE = 4.0
-"""Standard deviations of the model's error that a gain must bear, however few the states."""
+"""A gain must tolerate at least this many standard deviations of model error. With few states, 2√n
++ 1 alone would be exceeded by chance too often."""
 WORTHWHILE = 0.02
-"""A proof costs several steps, so it is spent at once only on a change of this share of the gain
-or, with history, of the cost."""
+"""Validation costs as much as several steps, so it runs at once only if the gain (with history, the
+cost) changes by this fraction."""
 STEPS_PER_SMALL_CHANGE = 50
-"""Smaller changes of a static gain are offered this often."""
+"""Smaller changes of a static gain are validated at this interval, so that it still converges."""
 REFUSALS_BEFORE_RESTART = 3
-"""By then the candidate may have run past gains that the data would validate."""
+"""After this many failed validations the candidate restarts from the gain in force, because it may
+have stepped past gains that would pass."""
 STRIDE = 10
-"""While the candidate stays close to the gain, it takes this many samples' steps as one."""
+"""To save time, a candidate near the gain in force takes this many samples' steps as one, of size 1
+− (1 − η)^STRIDE."""
 DISK_MARGIN = 0.3
-"""The default floor with history: a gain margin of 1.35 together with 17° of phase."""
+"""The default with history, where LQR guarantees no margin: a gain margin of 1.35, or 17°."""
 BACK_OFF = 10**0.5
-"""Each gentler design makes the command this much dearer. A rollback takes two such steps."""
+"""Each gentler design multiplies R by this: two designs per decade. A rollback skips a decade."""
 MOST_MULTIPLIER = 1e9
-"""The largest multiple of R: enough to undo any r that is merely tiny."""
+"""The largest multiple of R that is tried. It is enough to make up for a very small `r`."""
 HINTED = 3
-"""The stages on which a gain must keep a margin while there is a mere hint of history."""
+"""If the data only hint at history, a gain must still keep a margin on a model with this many
+stages, which is few enough to fit from the first samples."""
 NOISIER = 2.0
-"""A gain that does as well as a history may still cost this many times as much at rest."""
+"""A simpler or stiffer law may be this many times as noisy as the law that it is compared with."""
 RETREAT = 0.5
-"""The share of the first gain below which a gain is a retreat that needs a second opinion."""
+"""A gain below this fraction of the initial gain must also pass on a model with history, because
+heavy sensor noise makes any plant look as if it needed no control."""
 RIVAL = 6
-"""The stages of the model that gives it."""
+"""The most stages of that model: enough to average out the noise."""
 CHATTER = 0.15
-"""Of an input's range: the most that a law with history may spend on noise, as an RMS."""
+"""The largest RMS noise on a command under a law with history, as a fraction of its range. The rest
+of the range is needed for control."""
 BUZZ = 0.0055
-"""Of an input's range: with `joints`, the RMS change per period from which one hears the law."""
+"""With `joints`: the RMS change of a command per period, over its range, that becomes audible."""
 ARM_RESERVE = 1.5
-"""With `joints`, the design aims at this many times the floor: inertia changes with the pose."""
+"""With `joints`, the design aims at this times `disk_margin`, as inertia changes with the pose."""
 INTEGRAL_SHARE = 0.3
-"""Of the loop's bandwidth: the integral's rate. More would eat into the margins."""
+"""The integrator's rate, as a fraction of the highest stable rate. More would cost margin."""
 DEADBAND = 1.0
-"""Standard deviations of the error at rest, within which the integral stands and cannot hunt."""
+"""At rest the integrator ignores errors within this many standard deviations of the noise, so that
+it does not hunt against friction."""
 DITHER_WEIGHT = 1e-3
-"""The share of Q and R that the dither's proof puts on the memory, which needs some."""
+"""The dither's proof needs a positive weight on the history too: this fraction of Q and R."""
 EVIDENT_GROWTH = 5.0
-"""A running loop that the model lets grow by e to this power over the data refutes the model."""
+"""A model is wrong if it predicts that the running loop grew by e to this power during the data."""
 AMPLE_LOAD_SAMPLES = 100
-"""With fewer, a trim in use is likely better than a new one."""
+"""A trim from fewer samples than this is probably less accurate than the one in use."""
 
 # Rest and excitation
 
 REST = Duration(50, 1.0, 250)
-"""How long the rest is measured for the `auto`s."""
+"""How long the noise is measured for `gamma: auto`: enough for a median, and short to wait for."""
 QUANTUM = 1e-5
-"""Of the fence's width: the least scale, for a sensor that reads a constant."""
+"""The smallest state scale, over the fence's width. An encoder at rest may show no noise at all."""
 SAMPLES_PER_REGRESSOR = 3
-"""The fewest with which a model with history is designed on."""
+"""A model with history overfits with fewer samples per regressor, so no law is designed on it."""
 GATHER = Duration(400, 3.0, 1000)
-"""The least excitation for a law with history: the slow stages need time to tell."""
+"""The shortest excitation for a law with history. The slow stages need this long to be fitted."""
 EXCITE_LIMIT = Duration(600, 12.0)
-"""With history, the default `excitation_limit` stretches to this."""
+"""With history or `excitation_std: auto`, the default `excitation_limit` is at least this, which
+leaves time for the level to grow and for `GATHER`."""
 FIRST_LEVEL = 0.01
-"""Of half an input's range: where `excitation_std: auto` starts."""
+"""`excitation_std: auto` starts at this fraction of half an input's range, which is gentle."""
 BLIND_LEVEL = 0.06
-"""It grows no further while no model tells where that leads, nor while nothing responds, so
-that a drive that comes on is not struck."""
+"""Its cap while no model predicts the response, so that a drive that comes on gets no jolt."""
 TOP_LEVEL = 0.2
-"""Beyond this the limits would clip the noise, and the first law with it."""
+"""Its cap otherwise. Above it, the command limits would clip the noise and the feedback."""
 DOUBLING = Duration(25, 0.25)
-"""The time in which it doubles: slow enough to see the answer."""
+"""The time in which the level doubles: slow enough to see the response before it grows further."""
 AMPLE_EFFECT = 1000.0
-"""An input is shaken enough when its effect on x⁺ is this many times the noise's variance."""
+"""The level stops growing once its effect on x⁺ has this many times the noise's variance, about 30
+times its size. More would shake the robot for little benefit."""
 ROOM = 0.3
-"""Of the way to the fence: how far the shaking may take the state."""
+"""The excitation aims at peaks of this fraction of the distance to the fence, or of
+`excitation_reach`. The rest is a reserve for disturbances and model error."""
 HUSH = 0.75
-"""Of the way to the fence: whatever took the state there, the shaking has faded out by then."""
+"""The excitation is off beyond this fraction of that distance, whatever moved the state there."""
 BURST = 0.25
-"""When nothing responds: the share of the limit that the next try lasts, and of the time waited
-so far that it waits."""
+"""If nothing responds, the next try lasts this fraction of the limit, after a pause of this
+fraction of the time so far. Short, ever rarer tries spare a closed brake."""
 COLOUR = 0.9
-"""The pole of the slow half of that noise. White noise alone hardly moves a slow plant."""
+"""The pole of the excitation's low-pass half. White noise alone hardly moves a slow plant."""
 
 # The monitor
 
 TRIAL = Duration(150, 2.0)
-"""How long a new law is compared with the last good one before it counts as good itself."""
+"""The length of a trial: enough for an oscillation or a slow divergence to show."""
 LUCK = 2.5
-"""What is added to WORSE for a single tap, and less of it the more there were."""
+"""One push can favour either law by chance, so `WORSE` is raised by this over pushes^1.5."""
 EVIDENCE = 24
-"""The halves of a trial's length over which costs are remembered."""
+"""Costs are compared over this many half trials, so that the comparison spans several pushes."""
 SWINGS = 5
-"""This many regular swings that do not die away are an oscillation."""
+"""This many regular swings that do not decay are an oscillation. A push gives fewer."""
 SWING_SAMPLES = 24
-"""They must also span this many samples, which chance does not fill with a pattern."""
+"""The swings must also span this many samples, because noise can look regular over fewer."""
 SWING_DECAY = 0.85
-"""A swing of this share of the one a cycle earlier is not dying away."""
+"""A swing that keeps this fraction of its size over a cycle does not count as decaying."""
 SWING_JITTER = 0.3
-"""The share by which its length may differ from that one's."""
+"""Its length may change by this fraction per cycle, since sampling and noise shift the peaks."""
 SWING_SIGMAS = 10.0
-"""Smaller swings, in standard deviations of the command at rest, are noise."""
+"""Swings below this many standard deviations of the command at rest are taken for noise."""
 FLIPS = 3
-"""From limit to limit: a tap takes a bold law there and back, but not on and on."""
+"""This many jumps from limit to limit are an oscillation. A push causes one jump and one back."""
 GLANCE = Duration(3, 0.02)
-"""How often the monitor does its dearer sums, and the learner gets a job."""
+"""The interval of the monitor's slower checks and of the learner's jobs, to save time."""
 ABOVE_NOISE = 30.0
-"""Only rises from this many times the cost to go at rest count."""
+"""A rise of the cost to go counts only above this many times its mean at rest, clear of noise."""
 NEAR_FENCE = 0.5
-"""Of the way to the fence: a rising cost to go beyond this is a run for it."""
+"""A rising cost to go is divergence beyond this fraction of the distance to the fence, which leaves
+room to recover. The excitation begins to fade here too."""
 EXPLOSION = 1000.0
-"""With no fence near, it is one once the cost has grown by this factor after those glances."""
+"""Further from the fence, a rising cost to go is divergence once it has grown by this factor. A
+push raises it quickly and then stops."""
 CALMER = 0.7
-"""If a rollback leaves this share of an oscillation or more, its cause lay outside."""
+"""If this fraction of an oscillation remains after the rollback, the law did not cause it."""
 
 # The runtime
 
 HOLDING = Duration(20, 0.4)
-"""The blocks in which the holding command is averaged: longer than a tap's answer."""
+"""The holding command is averaged in blocks of this length, longer than the response to a push."""
 HOLDING_BLOCKS = 5
-"""Their median is taken, so two may be spoilt."""
+"""The median of this many blocks is used, so that two disturbed blocks have no effect."""
 HANDOVER = 0.8
-"""The factor per step by which the difference between two laws' commands fades after a switch."""
+"""After a switch of law, the jump in the command decays by this factor per period: slowly enough to
+avoid a jolt, and well within the trial."""
 MOVE = Duration(150, 3.0)
-"""After a new setpoint, misfits are put down to the new pose for this long."""
+"""For this long after a new setpoint, prediction errors are blamed on the new pose's load, and not
+on a change of plant."""
 
 # A setpoint that moves
 
 STREAM = Duration(12, 0.25)
-"""Changes of the setpoint that are no further apart than this belong to one motion."""
+"""Setpoint changes at most this far apart are one motion, so that a slow publisher still counts."""
 STREAM_CHANGES = 3
-"""Fewer are steps."""
+"""A motion needs this many changes. Fewer are separate steps, which have no velocity to follow."""
 EVEN = 0.1
-"""If those differ by less than this share, the motion has begun at full speed."""
+"""If those changes agree within this fraction, the motion started at full speed, not as noise."""
 REACHABLE = 1e-3
-"""Directions that the inputs move less than this, beside the easiest, are not followed."""
+"""A direction is not followed if the inputs move it less than this fraction of the easiest
+direction, because that would take enormous commands."""
 TRACKING_EFFORT = 1e-3
-"""The share of the cost that the feedforward pays on all but the states that it can hold."""
+"""The feedforward's small weight on the commands and untracked states, which keeps them bounded."""
 ROLL_OFF = 4
-"""The power of the frequency by which references are expected to fade beyond the loop's band."""
+"""Setpoints are assumed to be smooth: above the bandwidth, their power falls with this exponent."""
 WORST_TRACKING = 1.4
-"""Times the reference: the largest error allowed. A feedback that lags does about as badly."""
+"""The largest error allowed, over the setpoint's amplitude. Lagging feedback is about as bad."""
 FASTEST_REFERENCE = 3.0
-"""Hz. That must hold up to here, which is as fast as a robot's trajectories get."""
+"""That limit holds up to this frequency in Hz, about the fastest in a robot's trajectory."""
 BEYOND_BAND = 10.0
-"""But for a slow plant only up to this many times its own band."""
+"""But only up to this many times the loop's bandwidth, as a slow plant gets no such setpoints."""
 FILTER_STEP = 2.5
-"""Each more exact one passes at least this many times the noise of the last."""
+"""Each filter passes at least this many times the noise of the one before, so that few are kept."""
 LOUDEST = 300.0
-"""And none more than this many times what the feedback would."""
+"""No filter passes more than this many times the noise of feedback alone, to spare the drive."""
 NOISE_FADING = 0.97
-"""The factor per step by which a rough patch in the reference, or its jitter, is forgotten."""
+"""The estimate of the setpoint's noise and jitter decays by this per period, so a glitch passes."""
 SIGNAL_FADING = 0.99
-"""The same for the size of the motion, which must outlast its turning points."""
+"""The same for the size of the motion. It is slower, so that it lasts through a reversal."""
 PAIR_FADING = 0.999
-"""The same for the evidence that one entry is another's rate, which must outlast a whole move."""
+"""The same for the evidence that one entry is another's velocity, which must last a whole move."""
 RATE_FIT = 0.05
-"""An entry is another's rate if it leaves less than this share of that one's motion, squared."""
+"""An entry counts as another's velocity if it explains all but this fraction of its squared motion.
+Unrelated entries do not fit that well."""
 PARTNER_FIT = 0.6
-"""The same for a joint's own velocity, which need only be given: setpoints may come very late."""
+"""The same where `joints` gives the pairing. It is looser, because setpoints can be very late."""
 
 # The fence
 
 START_ROOM = 0.05
-"""Of the fence's width: the room that a robot gets which began outside."""
+"""If the robot starts outside, the fence is moved this fraction of its width beyond the robot, so
+that noise does not trip it."""
 STRETCHES = Duration(3, 0.05), Duration(12, 0.25), Duration(40, 1.0)
-"""Beyond the fence, the state's peaks are compared over stretches of these lengths."""
+"""Outside the fence, the state's peaks are compared over windows of these lengths, to catch both
+fast and slow runaways."""
 ESCAPES = 3
-"""This many stretches in a row with no sign of a return are a runaway."""
+"""This many windows in a row with no sign of a return are a runaway. An overshoot gives fewer."""
 SLOWING = 0.95
-"""A peak that grows by less than this share of its last growth is being braked."""
+"""If a peak grows by less than this fraction of its last growth, the law is braking the robot."""
 RETURNING = 0.01
-"""One that falls by this share of itself is on its way back."""
+"""If a peak falls by this fraction, the robot is returning, however slowly."""
 FLIGHT = 1.5
-"""Of the way to the fence. Nearer, only the longest stretch decides: a pole is caught by first
-running under it."""
+"""Within this many times the distance to the fence, only the longest window counts. A cart, for
+example, must first move further out to catch its pole."""
 
-# Off the control path
+# The learner's thread
 
 BACKLOG = 10_000
-"""The transitions that may wait for a learner that cannot keep up. Older ones are dropped."""
+"""The most transitions that wait for a slow learner. Older ones are dropped, to cap the memory."""
