@@ -23,23 +23,23 @@ class Memory:
     asked: Target
     """The feedforward and the setpoint."""
     target: Target
-    """The same, trimmed."""
+    """The same with the trim added."""
     learned: bool
-    """Whether the law came from data. If not, a new controller keeps its own first law."""
+    """Whether the law came from data. If not, a new controller keeps its own initial law."""
     vouched: bool
-    """Whether a law has passed on these very data, so that no excitation is needed."""
+    """Whether these data have validated a law, so that no excitation is needed."""
     out_of_bounds: bool
     stages: int = 0
-    """The stages of memory that `feedback` reads."""
+    """The stages of history that `feedback` reads."""
     deep: Data | None = None
-    """The samples with their memory, if the model has a history."""
+    """The samples with their history, if the model has one."""
     order: int = 0
     """The stages that the model has."""
     caution: float = 1.0
-    """The least multiple of R to design for, after laws were taken back."""
+    """The smallest multiple of R to design for. Rollbacks raise it."""
     integral: Array | None = None
     deadband: Array = 0.0
-    """These two are the learned law's."""
+    """The learned law's integral gain, and the error that its integrator ignores at rest."""
     proven: bool = True
     """False if the law or the load model was still on trial."""
     held: Array | None = None
@@ -54,11 +54,11 @@ class Memory:
         return int((self.feedback.shape[1] - n - self.stages * (m + n)) // m)
 
     def load_at(self, asked: Target, trims: bool) -> tuple[Target, Array]:
-        """Return the trim and `held` for a controller whose settings ask for this."""
+        """Return the trim and `held` for a controller with the feedforward and setpoint `asked`."""
         u, x = self.target.u - self.asked.u, self.target.x - self.asked.x
         held = np.concatenate((u, x)) * trims if self.held is None else self.held.copy()
         if np.array_equal(asked.x, self.asked.x) and (u.any() or x.any()):
-            # The command that holds this setpoint is measured, whatever feedforward now says.
+            # The holding command was measured, so keep it even if `feedforward` has changed.
             u = self.target.u - asked.u
             held[: len(u)] += self.asked.u - asked.u
         return Target(u * trims, x * trims), held

@@ -26,34 +26,34 @@ class Status:
     reason: Reason
     gain: Array
     feedback: Array
-    """The matrix applied: `gain`, or with a delay, a history or a PID that on the law's ξ."""
+    """The K of u = Kξ. It equals `gain` unless the law has history, a delay or an integrator."""
     samples: int
     rejected: int
     changes: int
     best_delay: int
-    """The stated delay, unless the data fit another far better."""
+    """The setting `delay`, unless another delay fits the data much better."""
     dither: float
-    """v is drawn from 1 ± this."""
+    """The dither scales the feedback by a factor within 1 ± this."""
     trim_command: Array
-    """What is added to `feedforward` to cancel a load, beside the load model."""
+    """The bias that cancels a constant load, on top of `feedforward` and the load model."""
     trim_state: Array
-    """How far from the setpoint the nearest possible resting point lies."""
+    """The steady-state error that no command can remove."""
     model: Model
     law: Law
     settings: Settings
     phase: Phase
     event: str
-    """What last befell a law, such as why it was taken back."""
+    """The latest event, such as a rollback and its cause."""
     fallbacks: int
-    """How many laws were taken back."""
+    """The number of rollbacks."""
     unreached: int | None
-    """With `Reason.UNREACHED`, the index of that state."""
+    """With `Reason.UNREACHED`, the index of the state that no input affects."""
     gamma: float
     state_scale: Array
     excitation_std: Array
-    """These three are what the `auto`s chose, or else the settings."""
+    """These three are the values in force: the settings, or what `auto` chose."""
     error_norm: float
-    """What the gate last held against γ."""
+    """The last ‖error / state_scale‖, which is compared with γ."""
     tracking: bool
     """Whether the setpoint moves."""
     shaken: float
@@ -63,18 +63,18 @@ class Status:
     load: LoadModel | None = None
     """The load model in force."""
     load_explained: Array = 0.0
-    """The share of each command's variance that the load model predicts on unseen moves."""
+    """The fraction of each command's variance that the load model predicts on new moves."""
     notice: str = ""
-    """What the controller has to do without, if anything."""
+    """Names a missing optional package, such as Pinocchio, or is empty."""
 
     @property
     def history(self) -> int:
-        """The stages of memory that the learned law reads."""
+        """The stages of history that the learned law reads."""
         return self.law.stages * self.law.learned
 
     @cached_property
     def margin(self) -> float:
-        """How many times the model's uncertainty the law would survive: above 1 is vouched for."""
+        """The model error that the law tolerates, over the plausible error. Above 1 validates."""
         with np.errstate(all="ignore"):
             return certificate.margin(self.model, Loop.close(self.model, self.law))
 

@@ -1,12 +1,13 @@
-"""Whether the data validate a law: it must stabilise every plant that they leave plausible.
+"""Validation: a law must stabilise every plant that is plausible given the data.
 
 The true [B A] is the estimate plus S^½ Ξ Ψ^½, with standard normal entries in Ξ. By the small-gain
 theorem the true loop is stable if the estimated F is, and if c‖M‖ < 1 at every frequency, for
 
     M(z) = Ψ^½ [K; I] (zI − F)⁻¹ S^½.
 
-c bounds the part of Ξ that M reads. An r×r Gaussian matrix has a norm near 2√r. Without history
-r is n. With it, most residuals are mere echoes of a few, and r is the effective rank of M(z).
+Here u = Kx and F = A + BK. Without history M is (m + n)×n. c (ρ in docs/method.md) bounds the norm
+of Ξ, which is near 2√r for an r×r Gaussian matrix. Without history r is n. With history, a few
+noise sources drive all residuals, so r is the effective rank of M(z).
 """
 
 import math
@@ -23,7 +24,7 @@ _GRID = 12
 
 
 def confidence(model: Model, rank: Array = None) -> Array:
-    """Return c, for all n directions unless a rank is given. Few residuals understate S."""
+    """Return c, for rank n unless one is given. It grows if S comes from few residuals."""
     bound = max(th.LEAST_CONFIDENCE, 2 * model.n**0.5 + 1) if rank is None else 2 * rank**0.5 + 1
     return bound / (1 - math.sqrt(model.n / model.dof))
 
@@ -36,7 +37,7 @@ def validates(model: Model, loop: Loop) -> bool:
 
 
 def margin(model: Model, loop: Loop) -> float:
-    """Return the least 1/(c‖M‖): above 1 the data validate it. An unstable F has no margin.
+    """Return the minimum of 1/(c‖M(z)‖) over frequency, or 0 if F is unstable. Above 1 validates.
 
     A narrow peak lies at the angle of a slow pole, so the search looks there and on a grid.
     """
@@ -65,13 +66,13 @@ def _small_gain(model: Model, loop: Loop) -> bool:
     """Prove ‖M‖∞ < 1/c by the bounded-real lemma, or return False. It is quicker than a search.
 
     The proof is a pair of Cholesky factorisations, of X ≻ 0 and [F E]ᵀX[F E] ≺ diag(X − CᵀC, I),
-    so an inaccurate X can only refuse a good gain. A Lyapunov equation gives an X that serves
-    when the margin is wide, and a Riccati equation one that serves whenever any does.
+    so an inaccurate X can only refuse a good gain. A Lyapunov equation gives an X that works
+    if the margin is wide. A Riccati equation, which is slower, gives one whenever one exists.
     """
     F, C, E = loop.F, confidence(model) * model.Psi_root.T.dot(loop.regressor), loop.E
     size, H = len(F), C.T.dot(C)
     weight = H.copy()
-    if size > model.n:  # later commands in flight do not show in C, but need some slack too
+    if size > model.n:  # newer pending commands do not appear in C, but need slack too
         oldest = H.diagonal()[model.n : model.n + model.m]
         weight[model.n :, model.n :] += np.diag(1e-6 * np.resize(oldest, size - model.n))
     FE = np.concatenate((F, E), axis=1)

@@ -25,7 +25,10 @@ def interval(
     beta: float = 1.0,
     within: tuple[float, float] = (-math.inf, math.inf),
 ) -> tuple[float, float]:
-    """Return the certified v that lie `within` bounds: (1, 1) if F decays slower than β."""
+    """Return the range of certified v `within` bounds, or (1, 1) if F decays more slowly than β.
+
+    A and Q are n×n, B is n×m, R is m×m and K is m×n.
+    """
     BK = B.dot(K)
     F, W = A + BK, Q + K.T.dot(R).dot(K)
     P = lyapunov(F / beta, W / beta**2)

@@ -1,9 +1,9 @@
-"""The feedforward for a setpoint that moves, of which only the past is known.
+"""The feedforward p for a moving setpoint r, whose future is unknown.
 
-Under u = Kξ + p the state is x = T(z)p, so p = Hr, with H a left inverse of T(1), rests at r.
-A filter N(z) with N(1) = I then makes T(z)N(z)H follow a moving r. An exact inverse would be
-neither causal nor, on a cart-pole, stable. So N is fitted, by least squares over the band that the
-loop can follow, with a price on the noise that it passes.
+Under u = Kξ + p the state is x = T(z)p, with T n×m. The feedforward is p = N(z)Hr. H (m×n) is a
+left inverse of T(1), so a constant r is held. N (m×m) is a filter with N(1) = I that makes x follow
+a moving r. An exact inverse of T would not be causal and, on a cart-pole, not stable. So N is
+fitted by least squares within the loop's bandwidth, with a penalty on the noise that it passes.
 """
 
 import numpy as np
@@ -33,10 +33,10 @@ def plan(model: Model, law: Law, s: Settings) -> Plan | None:
     pushed = np.linalg.solve(identity(len(loop.A)) - loop.F, loop.B)
     H, (on_u, on_x) = left_inverse(pushed[:n], s), law.at_rest
     hold = (loop.K @ pushed + identity(m)) @ H
-    # The runtime counts ξ from the setpoint and its holding command, which pushes too.
+    # The runtime measures ξ from the setpoint and its holding command, so subtract their effect.
     static = H - (identity(m) - on_u) @ hold + on_x
 
-    # The pushes are in the inputs' common unit from here on.
+    # From here on, each input is scaled by the square root of its weight in R.
     unit, z = np.sqrt(s.r.diagonal()), np.exp(1j * _ANGLES)
     moved = np.array([np.linalg.solve(at * identity(len(loop.A)) - loop.F, loop.B) for at in z])
     push = unit[:, None] * H
@@ -50,7 +50,7 @@ def _fit(moved: Array, K: Array, T1: Array, H: Array, s: Settings) -> tuple[Arra
     (n, m), count = T1.shape, len(th.POLES)
     unit, root = np.sqrt(s.r.diagonal()), np.linalg.cholesky(s.q).T
     T, followed = moved[:, :n], root @ T1 @ H
-    # Of the rest of the cost, a trace keeps other states and the command from going wild.
+    # A small weight on the other states and on the command keeps them bounded.
     commands = unit[:, None] * (K @ moved) + identity(m)
     trace = np.sqrt(th.TRACKING_EFFORT) * np.concatenate((root @ (T - T1), commands), axis=1)
     outputs = np.concatenate((followed @ T, trace), axis=1)
@@ -70,7 +70,7 @@ def _fit(moved: Array, K: Array, T1: Array, H: Array, s: Settings) -> tuple[Arra
     direct = np.kron(white.real.mean(axis=0)[:, None], identity(m))
     pairs = np.einsum("fj,fk->jkf", basis.conj(), basis)
 
-    # What is gained inside the band is paid for beyond it. Weigh up where that goes too far.
+    # A better fit at low frequencies costs accuracy at high ones. Reweight where it is too poor.
     for _ in range(_ROUNDS):
         gram = np.tensordot(weights * pairs, adjoint @ outputs, 1).real.transpose(0, 2, 1, 3)
         gram = gram.reshape(count * m, -1)

@@ -1,8 +1,11 @@
 """Integral action for a law that was designed without it.
 
-A constant added to the bias b moves the state by H(z)b. The integral is b⁺ = b − ωH(1)⁺e, with the
-left inverse that Q weighs. So it acts on the errors that a command can remove, and each of them
-decays at the rate ω, which lies well below the bandwidth of H.
+The bias b on the command moves the error e = x − setpoint by H(z)b, with H n×m. The integrator is
+
+    b⁺ = b − ωH(1)†e,
+
+where † is the left inverse weighted by Q. So it acts only on errors that a command can remove, and
+each of them decays at the rate ω per period, well below the bandwidth of H.
 """
 
 import numpy as np
@@ -17,7 +20,7 @@ from pfdeepo_ros.core.settings import Settings
 
 
 def left_inverse(H: Array, s: Settings) -> Array:
-    """Return the map from an error to the command that comes nearest to it, for e = Hu."""
+    """Return H† (m×n) for H (n×m): u = H†e minimises (e − Hu)ᵀQ(e − Hu)."""
     unit, root = np.sqrt(s.r.diagonal()), np.linalg.cholesky(s.q).T
     return np.linalg.pinv(root @ H / unit, rcond=th.REACHABLE) @ root / unit[:, None]
 
@@ -37,7 +40,7 @@ def with_integral(model: Model, law: Law, s: Settings) -> Law:
 
 
 def load_error(model: Model, law: Law, s: Settings) -> float:
-    """Return Σ eᵀQe after a step in the load on each input, which only an integral keeps finite."""
+    """Return Σ eᵀQe after a step in the load on each input. It is infinite without an integral."""
     loop = Loop.close(model, law)
     if law.integral is None or (P := loop.value(s.q, 0 * s.r)) is None:
         return np.inf

@@ -1,7 +1,8 @@
 """The classical margins of a loop, broken at the plant's input.
 
-With x = G(z)u and u = C(z)x, the sensitivity is S = (I − CG)⁻¹. The disk margin α = 1/‖S − I/2‖∞
-says that every input may be scaled at once by any complex (1 + δ/2)/(1 − δ/2) with |δ| < α.
+The plant is x = G(z)u (n×m) and the law u = +C(z)x (m×n), so the sensitivity is S = (I − CG)⁻¹.
+With the disk margin α = 1/‖S − I/2‖∞, the loop stays stable if all inputs are scaled at once, each
+by any complex (1 + δ/2)/(1 − δ/2) with |δ| < α.
 """
 
 import math
@@ -20,7 +21,7 @@ _LOWEST = 1e-4  # radians per period
 
 
 class Margins(NamedTuple):
-    """But for the disk margin, each is the least over the inputs, with the other loops closed."""
+    """Each margin except `disk` is that of the worst input, with the other loops closed."""
 
     disk: float = 0.0
     gain: float = 1.0
@@ -34,7 +35,7 @@ class Margins(NamedTuple):
 
 
 def angles(model: Model) -> Array:
-    """Return the frequencies to look at, in radians per period, closer where the plant rings."""
+    """Return a logarithmic grid of frequencies in radians per period, coarser for a large plant."""
     count = int(np.clip(_WORK / (model.n + model.m) ** 3, 24, _FREQUENCIES))
     return np.geomspace(_LOWEST, np.pi, count)
 
@@ -63,7 +64,7 @@ def sensitivity(model: Model, law: Law, w: Array) -> Array:
 
 
 def disk_margin(model: Model, law: Law, R: Array) -> float:
-    """Return α for a stable loop, with the inputs in the units that R gives them."""
+    """Return α for a stable loop, with each input scaled by the root of its weight in R."""
     w = angles(model)
     peaks = _peaks(sensitivity(model, law, w), R)
     at = int(peaks.argmax())

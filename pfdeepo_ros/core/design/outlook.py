@@ -1,4 +1,8 @@
-"""What a model expects of a law: the monitor and the excitation hold the robot against it."""
+"""The model's predictions for a closed loop, which the monitor and the excitation use.
+
+For u = Kξ and F = A + BK, the cost to go is ξᵀPξ with P = Q + KᵀRK + FᵀPF. The covariance of ξ at
+rest is Σ = FΣFᵀ + EEᵀ, where E scales the model's noise.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,24 +19,24 @@ from pfdeepo_ros.core.settings import Settings
 
 
 class Outlook(NamedTuple):
-    """All on one ξ, which leaves out the integral."""
+    """The predictions for one law. Its ξ has `stages` stages of history and no integral."""
 
     stages: int
     P: Array
-    """The law's own cost to go."""
+    """The matrix of the cost to go, ξᵀPξ."""
     to_go: float
-    """Its mean at rest."""
+    """The mean cost to go at rest, trace(PΣ)."""
     state_std: Array
     """The RMS of each state at rest."""
     command_std: Array
     first: Loop | None
-    """The loop of the user's law, where there is reason to compare and the model can."""
+    """The loop under the initial law, or None if it is unstable or no comparison is needed."""
     first_cost: float
-    """Its cost per step at rest."""
+    """That loop's cost per step at rest."""
 
 
 def outlook(model: Model, law: Law, s: Settings) -> Outlook | None:
-    """Return what to expect, or None if the model finds the law unstable."""
+    """Return the predictions, or None if the model finds the law unstable."""
     if model.singular or not model.knows_noise:
         return None
     loop, first = Loop.close(model, law.integrating(None)), Loop.close(model, Law.first(s))
@@ -41,7 +45,7 @@ def outlook(model: Model, law: Law, s: Settings) -> Outlook | None:
         return None
     variances = Sigma.diagonal()[: model.n], (loop.K @ Sigma @ loop.K.T).diagonal()
     state_std, command_std = (np.sqrt(np.abs(variance)) for variance in variances)
-    # The optimum on a whole state cannot lose, unless an integral spoils it.
+    # Without history or an integral the law is the optimum, so the initial law cannot beat it.
     cost = math.inf
     if model.order or law.integrates:
         cost = first._replace(kicks=None).cost(s.q, s.r * (not law.integrates))
@@ -50,25 +54,25 @@ def outlook(model: Model, law: Law, s: Settings) -> Outlook | None:
 
 
 class Answer(NamedTuple):
-    """How the plant answers the shaking of each input at a level of 1."""
+    """The plant's predicted response to excitation of standard deviation 1 on each input."""
 
     responding: Array
-    """Whether it does at all."""
+    """Whether each input has a measurable effect."""
     effect: Array
-    """The variance that it gives x⁺, over that of the noise."""
+    """The variance that each input causes in x⁺, divided by the variance of the noise."""
     spread: Array | None
-    """The RMS that it gives each state in the end, n×m, unless the model is unstable."""
+    """The steady-state RMS of each state per input, n×m, or None if the loop is unstable."""
 
 
 def answer(model: Model, law: Law) -> Answer:
-    """Return the answer to the noise of `excitation_std: auto`, half white and half slow."""
+    """Return the response to the noise of `excitation_std: auto`, half white and half low-pass."""
     loop, n = Loop.close(model, law), model.n
     white = model.in_noise_units(model.theta[:, 1:][:, model.commands].sum(axis=1))
     first = model.in_noise_units(model.theta[:, 1:][:, model.commands].reshape(n, -1))
     largest = (first**2).sum(axis=0).reshape(-1, model.m)[: 1 + th.DELAYS].max(axis=0)
     effect, spread = np.maximum((white**2).sum(axis=0), largest), []
     for b in loop.B.T:
-        # The slow half is one more state.
+        # The low-pass half is one more state.
         F = block_diag(loop.F, th.COLOUR)
         F[:-1, -1] = b
         E = block_diag(b[:, None], np.sqrt(1 - th.COLOUR**2)) / np.sqrt(2)

@@ -1,7 +1,8 @@
-"""The best law of a given form, such as a static gain or a PID: the same descent, restricted.
+"""The best law of a given form, such as a static gain or a PID, by Gauss-Newton descent.
 
-With u = ΘCξ, the cost's gradient in Θ is 2(GK + BᵀPA)ΣCᵀ, where G = R + BᵀPB and Σ is the
-covariance of ξ. The Gauss-Newton curvature is G ⊗ CΣCᵀ.
+The law is u = Kξ with K = ΘC. The fixed C picks p signals from ξ, and Θ (m×p) holds the gains.
+The cost's gradient in Θ is 2(GK + BᵀPA)ΣCᵀ, where G = R + BᵀPB and Σ is the covariance of ξ. The
+Gauss-Newton curvature is G ⊗ CΣCᵀ.
 """
 
 import numpy as np

@@ -1,4 +1,8 @@
-"""The resting point of a plant under a constant load."""
+"""The trim: the equilibrium to steer to when the plant has a constant load c.
+
+An equilibrium (u, x) satisfies x = Ax + Bu + c. The trim is the nearest one minus `asked`, which
+is (feedforward, setpoint). It has m entries for the command and n for the state.
+"""
 
 import numpy as np
 
@@ -13,7 +17,7 @@ from pfdeepo_ros.core.settings import Settings
 def review(model: Model, law: Law, asked: Target, trim: Target, s: Settings) -> Target:
     """Return the trim that leads from `asked` to the model's nearest equilibrium, or the old one.
 
-    A first trim takes overwhelming evidence, so with no load u is exactly Kξ.
+    The first trim needs very strong evidence, so that without a load u stays exactly Kξ.
     """
     if not (s.trim and s.safeguard) or model.load_samples < th.FEW_SAMPLES:
         return trim
@@ -32,13 +36,13 @@ def review(model: Model, law: Law, asked: Target, trim: Target, s: Settings) -> 
 
 
 def unless_needless(model: Model, asked: Target, trim: Target) -> Target:
-    """Drop a trim for which the model sees no need: a hidden motion can pass for a load."""
+    """Return a zero trim if the model needs none. A hidden state's motion can look like a load."""
     needless = _misfit(model, asked) < model.plausible
     return Target(0 * trim.u, 0 * trim.x) if needless else trim
 
 
 def equilibrium(model: Model, law: Law, asked: Target, s: Settings) -> Target:
-    """Return the resting point nearest in Q to `asked`, as far as the inputs surely move it."""
+    """Return the equilibrium nearest to `asked` in Q, using only inputs with a proven effect."""
     # Under u = asked.u + K·error + push, the error settles at T(B·push + load).
     n, loop = model.n, Loop.close(model, law)
     T = np.linalg.inv(identity(len(loop.A)) - loop.F)
