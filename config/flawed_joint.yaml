@@ -1,5 +1,5 @@
 # A geared joint under torque control, with the flaws of ordinary hardware.
-# The states are the angle and its rate. The first gain is a cautious PD controller.
+# The states are the angle and its rate. The initial gain is a cautious PD controller.
 /**/pfdeepo:
   ros__parameters:
     n_states: 2

@@ -12,17 +12,17 @@ OVERRIDES = ("algorithm", "gamma", "delta", "seed", "learning", "use_sim_time")
 ARGUMENTS = {
     "params_file": (None, "your robot's parameter file, or the name of a scenario"),
     "algorithm": ("", "pfdeepo or deepo"),
-    "gamma": ("", "the gate on the state"),
-    "delta": ("", "the gate on the gain's change"),
-    "seed": ("", "makes the noise and the dither repeatable"),
-    "learning": ("", "false starts frozen, with no excitation"),
+    "gamma": ("", "the error norm up to which the robot counts as at rest"),
+    "delta": ("", "the change of the gain per step below which the dither starts"),
+    "seed": ("", "the random seed of the excitation and the dither"),
+    "learning": ("", "false starts with learning frozen, so the robot is not shaken"),
     "use_sim_time": ("", "true to follow /clock"),
     "namespace": ("", "the node's namespace"),
 }
 
 
 def actions(context: LaunchContext) -> list[Node]:
-    """Check the file, lay the arguments over it, and start the node."""
+    """Check the file, override it with the arguments, and start the node."""
     given = context.launch_configurations
     changes = {name: given[name] for name in OVERRIDES if given[name]}
     # A parent's PushRosNamespace is part of the name by which the file's sections are chosen.

@@ -12,10 +12,10 @@ from pfdeepo_ros.scenario import Scenario
 OVERRIDES = ("algorithm", "gamma", "delta", "seed")
 ARGUMENTS = {
     "scenario": ("default", "a name in config/, such as flawed_joint, or a parameter file"),
-    "params_file": ("", "your own parameter file, laid over the scenario"),
+    "params_file": ("", "your own parameter file, which overrides the scenario"),
     "algorithm": ("", "pfdeepo or deepo"),
-    "gamma": ("", "the gate on the state"),
-    "delta": ("", "the gate on the gain's change"),
+    "gamma": ("", "the error norm up to which the robot counts as at rest"),
+    "delta": ("", "the change of the gain per step below which the dither starts"),
     "seed": ("", "the seed of both nodes"),
     "namespace": ("", "the namespace of both nodes"),
     "duration": ("0", "seconds after which both nodes stop; 0 runs until Ctrl-C"),
@@ -23,7 +23,7 @@ ARGUMENTS = {
 
 
 def actions(context: LaunchContext) -> list[object]:
-    """Merge the files here: ROS would let a scenario's section beat the user's `/**`."""
+    """Merge the files here: ROS would let a scenario's section override the user's `/**`."""
     given = context.launch_configurations
     namespace = posixpath.join(given.get("ros_namespace", ""), given["namespace"])
     scenario = Scenario.load(given["scenario"], given["params_file"], namespace)

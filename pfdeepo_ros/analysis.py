@@ -1,7 +1,7 @@
 """The law and the model as systems of python-control, which only this module needs.
 
-The sign is u = Kx, so the loop is `control.feedback(model, law, sign=1)`. Both are linear, and
-count from the resting point: no limits, no trim and no feedforward.
+The sign is u = Kx, so the loop is `control.feedback(model, law, sign=1)`. Both systems are
+linear about the equilibrium: they have no limits, no trim and no feedforward.
 """
 
 from typing import Any
@@ -26,7 +26,9 @@ def model_system(controller: Controller) -> Any:
     """Return the learned model, with its delay, as a discrete `StateSpace` from u to x."""
     model = controller.status.model
     if model.singular:
-        raise ValueError("the data determine no model yet; let the controller learn first")
+        raise ValueError(
+            "there are not enough data for a model yet; let the controller learn first"
+        )
     none = np.zeros((model.m, model.n))
     loop = Loop.close(model, Law.static(none, controller.settings.delay))
     matrices = loop.A, loop.B, np.eye(model.n, len(loop.A)), none.T

@@ -12,7 +12,7 @@ from pfdeepo_ros.sim.plant import PlantSettings
 
 _SCHEMAS: dict[str, type[Schema]] = {"pfdeepo": NodeSettings, "plant": PlantSettings}
 KNOWN = NodeSettings.fields().keys() | PlantSettings.fields().keys()
-"""A `/**` section reaches both nodes, so each puts up with the other's parameters."""
+"""A `/**` section reaches both nodes, so each accepts the other's parameters."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Scenario:
 
     @classmethod
     def load(cls, name: str, params_file: str = "", namespace: str | None = None) -> "Scenario":
-        """Read a shipped scenario or a file, and lay the user's `params_file` over it."""
+        """Read a shipped scenario or a file, and override it with the user's `params_file`."""
         values: dict[str, dict[str, Any]] = {node: {} for node in _SCHEMAS}
         for path in [parameters.find(file) for file in (name, params_file) if file]:
             found = parameters.read(
@@ -66,7 +66,7 @@ class Scenario:
         given = self.values[node]
         checked = (self.plant if node == "plant" else self.controller).as_dict()
         for name, field in _SCHEMAS[node].fields().items():
-            # The node derives these itself, and anew when what they follow is changed.
+            # The node derives these itself, and again when a setting that they depend on changes.
             if field.default is None and name not in given:
                 del checked[name]
         checked |= {name: v for name, v in given.items() if name.startswith("qos_overrides.")}
@@ -78,7 +78,7 @@ class Scenario:
 
 
 def is_foreign(name: str, schema: type[Schema]) -> bool:
-    """Tell whether a name may be another node's: it is not ours, nor a near miss of one."""
+    """Tell whether a name may be another node's: it is not ours, nor a typo for one of ours."""
     if name in KNOWN or parameters.is_ros_parameter(name):
         return False
     return not is_near_miss(name, [*schema.fields(), "use_sim_time"])

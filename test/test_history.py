@@ -195,7 +195,7 @@ def test_the_first_pid_has_ros2_controls_sign_and_units_and_does_not_wind_up():
     for _ in range(2000):
         controller.act([-1.0])
     assert [controller.act([2.0])[0] for _ in range(3)][-1] < 45
-    with pytest.raises(ValueError, match="initial_p takes the place of initial_gain"):
+    with pytest.raises(ValueError, match="initial_p cannot be combined with initial_gain"):
         Settings(1, 1, initial_gain=-1, initial_p=1)
 
 

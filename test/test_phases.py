@@ -21,7 +21,7 @@ def gap(controller, plant):
 
 
 @pytest.mark.parametrize(
-    ("given", "words"), [({"x_max": 1}, "needs u_min"), ({"u_min": 0, "u_max": 1}, "needs a fence")]
+    ("given", "words"), [({"x_max": 1}, "needs u_min"), ({"u_min": 0, "u_max": 1}, "state limits")]
 )
 def test_auto_excitation_asks_for_what_it_lacks(given, words):
     with pytest.raises(ValueError, match=words):

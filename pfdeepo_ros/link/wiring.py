@@ -1,4 +1,4 @@
-"""The controller node's parameters beyond the control law's."""
+"""The controller node's parameters: those of the control law, plus topics, timing and files."""
 
 import math
 import re
@@ -32,7 +32,7 @@ def _references(value: Any, s: "NodeSettings") -> tuple[str, ...]:
     paths = _names(value, s.n_states, "n_states")
     fields = [Field.parse(path, "reference") for path in paths if path]
     if paths and not fields:
-        raise ValueError("names no field; leave it out")
+        raise ValueError("has only empty entries; give a field path, or remove the parameter")
     commands = {(field.topic, field.steps) for field in s.command_paths}
     if echo := next((field for field in fields if (field.topic, field.steps) in commands), None):
         raise ValueError(
@@ -75,42 +75,46 @@ def _controller(value: Any, s: "NodeSettings") -> str:
 
 @dataclass(frozen=True, eq=False)
 class NodeSettings(Settings):
-    """The control law's settings, and how it is tied to a robot."""
+    """The control law's settings, and how the node is connected to a robot."""
 
     trigger: str = setting(
         "timer",
-        "timer sends at rate; state answers each state; lockstep does too, and trusts any timing.",
+        "When to send a command. timer: once per period of rate. state: for every state received. "
+        "lockstep: like state, but without timing checks, for a simulator that waits for each "
+        "command.",
         lambda v, s: p.choice(v, "timer", "state", "lockstep"),
     )
     state_timeout: float = setting(
         None,
-        "Seconds with no valid state before safe_command is sent: 0.25, or 3 periods if longer. "
-        "0 turns the timeout off.",
+        "Seconds without a valid state before safe_command is sent. If unset: 0.25, or 3 periods "
+        "if that is longer. 0 turns the timeout off.",
         _state_timeout,
         live=True,
     )
     autostart: bool = setting(True, "Configure and activate at start-up.", lambda v, s: p.flag(v))
     state_fields: tuple[str, ...] = setting(
         None,
-        "One field path per state, in place of the state topic.",
+        "One field path per state, to read from in place of the topic named state.",
         lambda v, s: _paths(v, s.n_states, "n_states"),
     )
     command_fields: tuple[str, ...] = setting(
         None,
-        "One field path per input, in place of the command topic.",
+        "One field path per input, to write to in place of the topic named command.",
         lambda v, s: _paths(v, s.n_inputs, "n_inputs"),
     )
     command_type: str = setting(
         None,
-        "The message type for command_fields. If unset, it is that of the topic's subscriber.",
+        "The message type for command_fields. If unset: the type of the topic's subscriber.",
         _message_type,
     )
     checkpoint: str = setting(
-        None, "The file in which what was learned is kept across restarts.", lambda v, s: p.text(v)
+        None,
+        "The file that stores what was learned. It is loaded at the next start.",
+        lambda v, s: p.text(v),
     )
     checkpoint_period: float = setting(
         30.0,
-        "Seconds between saves. At 0, only on request, after a rollback and at shutdown.",
+        "Seconds between saves. 0 saves only on request, after a rollback and at shutdown.",
         lambda v, s: p.number(v, least=0, most=1e9),
     )
     initial_data: str = setting(
@@ -118,41 +122,48 @@ class NodeSettings(Settings):
     )
     initial_data_states: tuple[str, ...] = setting(
         None,
-        "Its state columns or paths. If unset: the node's own for a bag, x1… or x0… for a CSV.",
+        "The state columns or field paths in initial_data. If unset: the node's own paths for a "
+        "bag, and x1… or x0… for a CSV.",
         lambda v, s: _names(v, s.n_states, "n_states"),
     )
     initial_data_inputs: tuple[str, ...] = setting(
         None,
-        "Its input columns or paths. If unset: the node's own for a bag, u1… or u0… for a CSV.",
+        "The input columns or field paths in initial_data. If unset: the node's own paths for a "
+        "bag, and u1… or u0… for a CSV.",
         lambda v, s: _names(v, s.n_inputs, "n_inputs"),
     )
     events_executor: bool = setting(
-        True, "Use rclpy's events executor where it exists.", lambda v, s: p.flag(v)
+        True, "Use rclpy's events executor if it is available.", lambda v, s: p.flag(v)
     )
 
     use_stamps: bool = setting(
         True,
-        "False times the states by their arrival, for a driver that stamps in another clock.",
+        "Time the states by their header stamps. False uses their arrival times, for a driver "
+        "that stamps with another clock.",
         lambda v, s: p.flag(v),
     )
     reference_fields: tuple[str, ...] = setting(
-        None, 'One field path per state for its setpoint, or "" where that stays.', _references
+        None,
+        'One field path per state to read its setpoint from, or "" to leave that setpoint alone.',
+        _references,
     )
     reference_timeout: float = setting(
         0.0,
-        "Seconds of silence after which a reference comes to rest. 0 turns that off.",
+        "Seconds without a setpoint message before the robot is brought to rest. 0 turns this "
+        "timeout off.",
         lambda v, s: p.number(v, least=0),
         live=True,
     )
     position_states: tuple[int, ...] = setting(
         None,
-        "The states, from 0, whose reference stays at that timeout. If unset, they are found.",
+        "The indices, from 0, of the states that are positions and keep their setpoint at "
+        "reference_timeout. If unset, they are detected.",
         _indices,
     )
     fallback_controller: str = setting(
         None,
-        "The ros2_control controller from which the node takes the robot, and which gets it back "
-        "whenever the node lets go.",
+        "The ros2_control controller that the node takes the robot from, and hands it back to "
+        "whenever the node stops commanding.",
         _controller,
     )
 
@@ -178,7 +189,7 @@ class NodeSettings(Settings):
 
     @property
     def patience(self) -> float:
-        """The seconds after which a state is plainly missing, whatever the timeout."""
+        """The seconds after which a missing state is reported, even with the timeout off."""
         return max(0.25, 3 / self.rate)
 
     @property

@@ -20,7 +20,7 @@ def hold(A: Array, B: Array, rate: float) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         held = expm(np.block([[A, B], [np.zeros((m, n + m))]]) / rate)
     if not np.isfinite(held).all():
-        raise ValueError("a is too fast to hold for one period; raise rate")
+        raise ValueError("a grows too fast to discretise over one period; raise rate")
     return held[:n, :n], held[:n, n:]
 
 
@@ -31,7 +31,7 @@ def lateness(s: PlantSettings) -> tuple[int, float]:
 
 
 class _Slice(NamedTuple):
-    """A part of the period in which all is linear."""
+    """A part of the period within which the dynamics are linear."""
 
     step: Array
     """Takes [x; force; demand; disturbance] to the next [x; force]."""
@@ -44,7 +44,7 @@ class _Slice(NamedTuple):
 
 
 class Drive:
-    """The motors and what they move. All that is linear is integrated exactly.
+    """The motors and what they move. The linear dynamics are integrated exactly.
 
     A step works on lists: at these sizes, each NumPy call costs as much as a whole loop.
     """
@@ -57,7 +57,7 @@ class Drive:
 
     @staticmethod
     def is_flawed(s: PlantSettings) -> bool:
-        """Tell whether the force is anything but the command."""
+        """Tell whether the force can differ from the command."""
         flaws = s.motor_lag, s.dead_time, s.slew_rate, s.deadband, s.friction, s.force_std
         return any(map(np.any, flaws))
 
@@ -105,7 +105,7 @@ def _slices(s: PlantSettings, A: Array, B: Array) -> list[_Slice]:
         reach = [
             (i, float(slew * seconds / followed[i])) for i, slew in enumerate(s.slew_rate) if slew
         ]
-        # Friction held over a slice may stop the motion, but must not turn it round.
+        # Friction held over a slice may stop the motion, but must not reverse it.
         friction = [
             (i, v, float(size), 1 / float(max(s.slip_speed[i], size * pushed[v, i])))
             for i, (v, size) in enumerate(zip(s.velocities, s.friction, strict=False))

@@ -40,7 +40,7 @@ class Run:
 
     trace: Trace
     final_gap: float
-    """The last law's cost over the optimum's, less 1, on the true plant: see `Plant.law_gap`."""
+    """The last law's cost / the optimal cost − 1, on the true plant: see `Plant.law_gap`."""
     destabilised: bool
     """Whether a law in use ever failed to stabilise the true plant, or the state diverged."""
     cost: float
@@ -56,7 +56,7 @@ def simulate(controller: Policy, plant: Plant, steps: int, *, sigma_min: bool = 
         raise ValueError(f"steps must be at least 1, not {steps}")
     judge, first = _Judge(s, plant), plant.steps
     states, commands, setpoints, modes, sigmas = [], [], [], [], []
-    # Like the node, pair each state with the command that the stated delay points to.
+    # Like the node, pair each state with the command sent `delay` periods earlier.
     sent = [s.feedforward] * s.delay
     for _ in range(steps):
         judge.look(controller)
@@ -104,7 +104,7 @@ def law_of(controller: Policy) -> StateSpace:
 
 
 class _Judge:
-    """Holds each new law against the true plant."""
+    """Evaluates each new law on the true plant."""
 
     def __init__(self, settings: Settings, plant: Plant) -> None:
         self.gains: list[tuple[float, Array]] = []

@@ -61,7 +61,7 @@ class Linearisation:
         return _cost(*self.close(law), Q, R, kicks)
 
     def gap(self, law: StateSpace, Q: Array, R: Array, kicks: Array) -> float:
-        """Return the cost over the least with all of z known, less 1."""
+        """Return cost / optimal cost − 1, where the optimal law knows all of z."""
         problem = b"".join(np.asarray(part, dtype=float).tobytes() for part in (Q, R, kicks))
         if problem != self._best[0]:
             self._best = problem, self._least_cost(Q, R, kicks)
@@ -71,7 +71,7 @@ class Linearisation:
         return cost / least - 1 if least else 0.0
 
     def _least_cost(self, Q: Array, R: Array, kicks: Array) -> float:
-        # A faint weight on the other states, or a hidden integrator would leave no solution.
+        # Without a small weight on the other states, a hidden integrator leaves no solution.
         weight = _FAINT * np.trace(Q) * np.eye(len(self.A))
         weight[: len(Q), : len(Q)] = Q
         K = lqr.optimal_gain(self.A, self.B, weight, R)

@@ -43,7 +43,7 @@ class Plant:
     def from_state_space(cls, system: Any, **settings: Any) -> "Plant":
         """Make a plant of a python-control or SciPy `StateSpace`. Its C and D play no part.
 
-        A continuous system needs `rate`; a discrete one brings its own.
+        A continuous system needs `rate`. For a discrete one, the rate is 1/dt.
         """
         n, m = np.shape(system.B)
         n -= settings.get("n_hidden", 0)
@@ -66,7 +66,7 @@ class Plant:
 
     def reseed(self, seed: int | None) -> None:
         """Draw the noise and the kicks from another seed, from here on."""
-        # Streams of its own: a controller with the same seed must not echo the noise.
+        # Separate streams, so that a controller with the same seed draws different noise.
         self._rng, self._kick_rng, self._force_rng = map(
             np.random.default_rng, np.random.SeedSequence(seed).spawn(3)
         )
@@ -108,9 +108,9 @@ class Plant:
     def law_gap(self, law: StateSpace, Q: Array, R: Array) -> float:
         """Return the gap of the law w⁺ = Aw + Be, u = Cw + De, given as (A, B, C, D).
 
-        That is its expected cost of a kick from rest, over that of the best law that knows the
-        whole state, less 1. It is infinite if the loop is unstable. Kicks are of size 1 on each
-        state of a flawless plant, and in proportion to `kick` on a flawed one.
+        The gap is cost / optimal cost − 1, for the expected cost of a kick from rest. The optimal
+        law knows the full state. The gap is infinite if the loop is unstable. Kicks have size 1 on
+        each state of a plant without flaws, and are proportional to `kick` on one with flaws.
         """
         return self.linearisation.gap(law, Q, R, self._kicks())
 

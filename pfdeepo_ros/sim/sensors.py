@@ -11,7 +11,7 @@ from pfdeepo_ros.sim.settings import PlantSettings
 
 
 class Sensors:
-    """Encoders, and a driver that makes velocities of their readings."""
+    """Encoders, and a driver that computes velocities from their readings."""
 
     def __init__(self, s: PlantSettings) -> None:
         self._n, self._order, self._window = s.n_states, s.order, s.velocity_window
@@ -25,7 +25,7 @@ class Sensors:
 
     @staticmethod
     def are_flawed(s: PlantSettings) -> bool:
-        """Tell whether the measurement is anything but the state and its noise."""
+        """Tell whether the measurement differs from the state plus noise."""
         return bool(s.n_hidden or s.velocity_window or s.encoder_step.any())
 
     def read(self, state: Array, noise: Array) -> Array:

@@ -25,7 +25,7 @@ def _per_input(value: Any, s: "PlantSettings") -> Array:
 
 def _within_a_period(value: Any, s: "PlantSettings") -> Any:
     if np.any(value) and not s.continuous:
-        raise ValueError("acts between the steps; give a and b in continuous time, with continuous")
+        raise ValueError("needs a continuous-time plant; set continuous, with a and b to match")
     return value
 
 
@@ -50,7 +50,7 @@ def _differenced(value: Any, s: "PlantSettings") -> Any:
 def _friction(value: Any, s: "PlantSettings") -> Array:
     friction = _per_input(value, s)
     if friction[len(s.velocities) :].any():
-        raise ValueError("needs velocities, to name the state that it opposes on each input")
+        raise ValueError("needs velocities, with one state index for each input that has friction")
     return friction
 
 
@@ -66,22 +66,28 @@ class PlantSettings(Schema):
     n_inputs: int = setting(
         REQUIRED, "The number of inputs m.", lambda v, s: p.integer(v, least=1, most=MAX_INPUTS)
     )
-    a: Array = setting(REQUIRED, "A: n×n.", lambda v, s: p.matrix(v, s.order, s.order))
-    b: Array = setting(REQUIRED, "B: n×m.", lambda v, s: p.matrix(v, s.order, s.n_inputs))
+    a: Array = setting(
+        REQUIRED, "The system matrix A: n×n.", lambda v, s: p.matrix(v, s.order, s.order)
+    )
+    b: Array = setting(
+        REQUIRED, "The input matrix B: n×m.", lambda v, s: p.matrix(v, s.order, s.n_inputs)
+    )
     continuous: bool = setting(
-        False, "A and B are in continuous time, and are held exactly.", lambda v, s: p.flag(v)
+        False,
+        "A and B are in continuous time, and are discretised with a zero-order hold.",
+        lambda v, s: p.flag(v),
     )
     rate: float = setting(50.0, "Steps per second.", lambda v, s: p.number(v, least=1e-3, most=1e5))
     initial_state: Array = setting(0.0, "x at step 0.", lambda v, s: p.vector(v, s.order))
     noise_std: Array = setting(
         0.0,
-        "The process noise on each state, per step.",
+        "The standard deviation of the process noise on each state, per step.",
         lambda v, s: p.vector(v, s.order, least=0),
         live=True,
     )
     measurement_std: Array = setting(
         0.0,
-        "The noise on each measurement.",
+        "The standard deviation of the noise on each measurement.",
         lambda v, s: p.vector(v, s.n_states, least=0),
         live=True,
     )
@@ -90,7 +96,7 @@ class PlantSettings(Schema):
     )
     kick: Array = setting(
         1.0,
-        "A kick adds a value uniform in ± this to each state.",
+        "The size of a kick: it adds a random value within ± this to each state.",
         lambda v, s: p.vector(v, s.order, least=0),
         live=True,
     )
@@ -99,12 +105,16 @@ class PlantSettings(Schema):
     )
     kick_start: int = setting(
         None,
-        "The step from which random kicks come: 10(n + m).",
+        "The first step at which random kicks can occur. If unset: 10(n + m).",
         lambda v, s: 10 * (s.n_states + s.n_inputs) if p.is_unset(v) else p.integer(v),
     )
-    kick_steps: tuple[int, ...] = setting(None, "Steps whose state is kicked for sure.", _integers)
+    kick_steps: tuple[int, ...] = setting(
+        None, "The steps at which a kick always occurs.", _integers
+    )
     delay: int = setting(
-        0, "The whole periods by which commands act late.", lambda v, s: p.integer(v, most=1000)
+        0,
+        "The number of whole periods by which a command takes effect late.",
+        lambda v, s: p.integer(v, most=1000),
     )
     change_step: int | None = setting(
         None,
@@ -112,31 +122,39 @@ class PlantSettings(Schema):
         lambda v, s: None if p.is_unset(v) else p.integer(v),
         live=True,
     )
-    changed_a: Array = setting(None, "A after the change; a if unset.", lambda v, s: _like(v, s.a))
-    changed_b: Array = setting(None, "B after the change; b if unset.", lambda v, s: _like(v, s.b))
+    changed_a: Array = setting(
+        None, "A from change_step on. If unset: a.", lambda v, s: _like(v, s.a)
+    )
+    changed_b: Array = setting(
+        None, "B from change_step on. If unset: b.", lambda v, s: _like(v, s.b)
+    )
     lockstep: bool = setting(
-        False, "Take one step per command, and keep no clock.", lambda v, s: p.flag(v)
+        False,
+        "Take one step for each command received, in place of running at rate.",
+        lambda v, s: p.flag(v),
     )
     wait_for_command: bool = setting(
         False,
-        "Start the clock at the first command, so that an unstable plant does not fall before.",
+        "Start at the first command, so that an unstable plant does not fall before then.",
         lambda v, s: p.flag(v),
     )
     seed: int | None = setting(
         None,
-        "Makes the noise and the kicks repeatable.",
+        "The random seed, to make the noise and the kicks repeatable.",
         lambda v, s: None if p.is_unset(v) else p.integer(v),
     )
     n_hidden: int = setting(
         0,
-        "Further states, after the first n, that are not published. They enlarge a, b and every "
-        "list of states but measurement_std.",
+        "The number of unpublished states after the first n. They count in the size of a, b and "
+        "every per-state list except measurement_std.",
         lambda v, s: p.integer(v, most=MAX_STATES),
     )
     kick_every: int = setting(
         0, "The steps between regular kicks; 0 for none.", lambda v, s: p.integer(v), live=True
     )
-    force_std: Array = setting(0.0, "The noise on each input's force, per step.", _per_input)
+    force_std: Array = setting(
+        0.0, "The standard deviation of the noise on each input's force, per step.", _per_input
+    )
     motor_lag: Array = setting(
         0.0,
         "The time constant in seconds with which each force follows its command.",
@@ -144,42 +162,48 @@ class PlantSettings(Schema):
     )
     dead_time: float = setting(
         0.0,
-        "The seconds by which commands act late, on top of delay. It need not be whole periods.",
+        "A delay of the commands in seconds, added to delay. It need not be whole periods.",
         lambda v, s: _within_a_period(p.number(v, least=0, most=1000 / s.rate), s),
     )
     slew_rate: Array = setting(
-        0.0, "The most that each force changes per second; 0 for no limit.", _per_input
+        0.0, "The largest change of each force per second; 0 for no limit.", _per_input
     )
-    deadband: Array = setting(0.0, "Each command loses this much of its size.", _per_input)
+    deadband: Array = setting(
+        0.0,
+        "Commands smaller than this have no effect, and larger ones are reduced by it.",
+        _per_input,
+    )
     encoder_step: Array = setting(
         0.0,
-        "Each state is read as a multiple of this; 0 reads it exactly.",
+        "Each state is rounded to a multiple of this; 0 for no rounding.",
         lambda v, s: p.vector(v, s.order, least=0),
     )
-    positions: tuple[int, ...] = setting(None, "The states that are positions, from 0.", _indices)
+    positions: tuple[int, ...] = setting(
+        None, "The indices, from 0, of the states that are positions.", _indices
+    )
     velocities: tuple[int, ...] = setting(
-        None, "The states that are their velocities, in the same order.", _indices
+        None, "The indices of their velocities, in the same order.", _indices
     )
     velocity_filter: float = setting(
         0.0,
-        "Velocities are differences of the positions read, low-passed with this time constant "
-        "in seconds.",
+        "Compute velocities from the measured positions, and low-pass filter them with this time "
+        "constant in seconds.",
         lambda v, s: _differenced(p.number(v, least=0), s),
     )
     velocity_window: int = setting(
         0,
-        "The periods that those differences span. At 0 and with no filter, velocities are read "
-        "directly.",
+        "The number of periods over which positions are differenced. With 0 and no "
+        "velocity_filter, velocities are measured directly.",
         _window,
     )
     friction: Array = setting(
         0.0,
-        "Coulomb friction in each input's unit. On input i it opposes the i-th of velocities.",
+        "Coulomb friction, in each input's unit. On input i it opposes entry i of velocities.",
         _friction,
     )
     slip_speed: Array = setting(
         0.01,
-        "Friction grows as tanh(velocity / this), but never so steeply that it would chatter.",
+        "Friction follows tanh(velocity / slip_speed), flattened if needed to avoid chatter.",
         lambda v, s: p.vector(v, s.n_inputs, above=0),
     )
 

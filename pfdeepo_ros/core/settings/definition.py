@@ -60,7 +60,7 @@ def _setpoint(value: Any, s: "Settings") -> Array:
 
 
 def _delay(value: Any, s: "Settings") -> int:
-    # Each period of delay adds the commands in flight to the loop's state.
+    # Each period of delay adds one pending command to the loop's state.
     return p.integer(value, most=min(50, (MAX_STATES - s.n_states) // s.n_inputs))
 
 
@@ -72,7 +72,7 @@ def _pid_term(value: Any, s: "Settings") -> Array | None:
     if p.is_unset(value):
         return None
     if s.initial_gain.any():
-        raise ValueError("takes the place of initial_gain; give one or the other")
+        raise ValueError("cannot be combined with initial_gain; give one or the other")
     return p.matrix(value, s.n_inputs, s.n_states)
 
 
@@ -83,7 +83,7 @@ def _joints(value: Any, s: "Settings") -> tuple[str, ...]:
     if names and not len(set(names)) == len(names) == s.n_inputs:
         raise ValueError(f"must name {s.n_inputs} different joints, one per input, not {names}")
     if names and s.n_states < s.n_inputs:
-        raise ValueError("needs each joint's position among the states")
+        raise ValueError("needs a state for each joint's position, but n_states is too small")
     return names
 
 
@@ -119,110 +119,113 @@ class Settings(Schema):
     )
     algorithm: str = setting(
         "pfdeepo",
-        "pfdeepo, or deepo, which always adds probing noise.",
+        "pfdeepo, or its predecessor deepo, which adds probing noise even at rest.",
         lambda v, s: p.choice(v, "pfdeepo", "deepo"),
     )
     q: Array = setting(
         1.0,
-        "The state weight Q: n×n, positive definite.",
+        "The LQR weight Q on the state error: n×n, positive definite.",
         lambda v, s: p.weight(v, s.n_states),
         live=True,
     )
     r: Array = setting(
         1.0,
-        "The input weight R: m×m, positive definite.",
+        "The LQR weight R on the command: m×m, positive definite. Lower gives a stiffer law.",
         lambda v, s: p.weight(v, s.n_inputs),
         live=True,
     )
     initial_gain: Array = setting(
         0.0,
-        "The first K in u = Kx: m×n. It must stabilise the plant.",
+        "The initial law as a gain K in u = Kx: m×n. It must stabilise the plant.",
         lambda v, s: p.matrix(v, s.n_inputs, s.n_states),
     )
     gamma: Any = setting(
         0.1,
-        "γ: while the error's norm is at most this, nothing is added or learned. "
-        "auto measures the rest, and sets γ and the scales.",
+        "γ: the error norm up to which the robot counts as at rest, so that the gain is neither "
+        "dithered nor learned. auto sets γ and state_scale from the noise at rest.",
         lambda v, s: AUTO if says(v, AUTO) else p.number(v, least=0),
         live=True,
     )
     delta: float = setting(
         0.1,
-        "δ: once the gain changes by at most this per step, the command is dithered.",
+        "δ: the dither starts once the gain changes by at most this per step.",
         lambda v, s: p.number(v, least=0),
         live=True,
     )
     state_scale: Array = setting(
         1.0,
-        "The size of each state. Both gates see x / state_scale.",
+        "The typical size of each state. γ and δ measure x in these units.",
         lambda v, s: p.vector(v, s.n_states, above=0, least=1e-100),
         live=True,
     )
     step_rule: str = setting(
         "gauss_newton",
-        "gauss_newton, or gradient for the paper's step.",
+        "How the gain is updated: gauss_newton, or gradient as in the paper.",
         lambda v, s: p.choice(v, "gauss_newton", "gradient"),
     )
     eta: float = setting(
         None,
-        "The step size η: 0.2 for gauss_newton (at most 1), 1e-4 for gradient.",
+        "The step size η. If unset: 0.2 for gauss_newton (at most 1), 1e-4 for gradient.",
         _eta,
         live=True,
     )
     v_min: float = setting(
         0.8,
-        "The lowest dither factor, from 0 to 1.",
+        "The lowest factor by which the dither scales the feedback, from 0 to 1.",
         lambda v, s: p.number(v, least=0, most=1),
         live=True,
     )
     v_max: float = setting(
         1.2,
-        "The highest dither factor, 1 or more. The nearer bound sets both sides.",
+        "The highest dither factor, 1 or more. The bound nearer to 1 applies on both sides.",
         lambda v, s: p.number(v, least=1),
         live=True,
     )
     beta: float = setting(
         1.0,
-        "β: the decay per step that the dithered loop must keep, up to 1.",
+        "β, up to 1: the dither is limited so that the error decays by this factor per step.",
         lambda v, s: p.number(v, above=0, most=1),
         live=True,
     )
     excitation_std: Array = setting(
         0.0,
-        "The noise on each input in the excite phase. At 0 the plant is never shaken. "
-        "auto finds its size, and needs the limits and the fence.",
+        "The standard deviation of the excitation (test noise) on each input. 0 turns it off. "
+        "auto finds a level, and needs u_min, u_max, and state limits or excitation_reach.",
         lambda v, s: AUTO if says(v, AUTO) else p.vector(v, s.n_inputs, least=0),
         live=True,
     )
     excitation_steps: int = setting(
-        None, "The samples that excite gathers at least: 10(n + m).", _excitation_steps
+        None,
+        "The fewest samples that an excitation gathers. If unset: 10(n + m).",
+        _excitation_steps,
     )
     excitation_limit: int = setting(
         None,
-        "The steps after which excite gives up: 100(n + m), or 10 excitation_steps if more. "
-        "At that default, history and auto stretch it to 600 steps or 12 s.",
+        "The most steps that one excitation lasts. If unset: 100(n + m) or 10 × excitation_steps, "
+        "whichever is more, and with history or excitation_std auto at least 600 steps and 12 s.",
         _excitation_limit,
     )
     probe_std: Array = setting(
         0.1,
-        "DeePO's probing noise on each input.",
+        "The standard deviation of the probing noise on each input, for algorithm deepo.",
         lambda v, s: p.vector(v, s.n_inputs, least=0),
         live=True,
     )
     safeguard: bool = setting(
         True,
-        "Check and try each law, pick a history, reject outliers and notice a change of plant.",
+        "Validate and monitor each new law, choose a history, reject outliers and detect a change "
+        "of plant.",
         lambda v, s: p.flag(v),
     )
     forgetting: float = setting(
         1.0,
-        "Below 1, old data fades by this factor for each sample learned.",
+        "Old data are weighted down by this factor for each sample learned. 1 keeps them all.",
         lambda v, s: p.number(v, above=0, most=1),
         live=True,
     )
     learning: bool = setting(
         True,
-        "False freezes the data and the gain, and adds no noise or dither.",
+        "False freezes the data and the law, and turns off the excitation and the dither.",
         lambda v, s: p.flag(v),
         live=True,
     )
@@ -240,40 +243,41 @@ class Settings(Schema):
     )
     x_min: Array = setting(
         None,
-        "A state below this stops excite and learning, and brings back the first law.",
+        "The lower state limits. A state beyond a limit brings back the initial law and stops "
+        "learning.",
         lambda v, s: p.bound(v, s.n_states, -math.inf),
         live=True,
     )
     x_max: Array = setting(
         None,
-        "The upper counterpart of x_min.",
+        "The upper state limits. With x_min, they are called the fence.",
         lambda v, s: _upper_bound(v, s.x_min, "x_min"),
         live=True,
     )
     setpoint: Array = setting(
         0.0,
-        "The state to hold, within x_min and x_max: u = feedforward + K(x − setpoint). "
-        "current takes the state at activation.",
+        "The state to hold, within x_min and x_max. current uses the state at activation.",
         _setpoint,
         live=True,
     )
     feedforward: Array = setting(
         0.0,
-        "The command that holds the setpoint, as far as it is known.",
+        "A constant added to the command: u = feedforward + K(x − setpoint).",
         lambda v, s: p.vector(v, s.n_inputs),
         live=True,
     )
     trim: bool = setting(
         True,
-        "Without integral action, cancel a constant load once the data prove it. "
-        "Needs the safeguard.",
+        "Estimate and cancel a constant load in a law without integral action. Needs safeguard.",
         lambda v, s: p.flag(v),
         live=True,
     )
-    delay: int = setting(0, "The whole periods between a command and its effect.", _delay)
+    delay: int = setting(
+        0, "The number of whole periods by which a command takes effect late.", _delay
+    )
     seed: int | None = setting(
         None,
-        "Makes the noise and the dither repeatable.",
+        "The random seed, to make the excitation and the dither repeatable.",
         lambda v, s: None if p.is_unset(v) else p.integer(v),
     )
     rate: float = setting(
@@ -283,52 +287,57 @@ class Settings(Schema):
     )
     history: Any = setting(
         AUTO,
-        f"The stages of memory, at most {MAX_HISTORY}. auto lets the data choose, and takes none "
-        "where x is the whole state. 0 is the paper's law.",
+        f"How many stages of past samples the law reads, at most {MAX_HISTORY}. auto chooses from "
+        "the data. 0 gives a static gain.",
         _history,
     )
     initial_p: Array | None = setting(
         None,
-        "The first law as a PID on e = setpoint − x, in place of initial_gain: its P, m×n.",
+        "The P gains of the initial law as a PID on e = setpoint − x: m×n. Use the PID or "
+        "initial_gain, not both.",
         _pid_term,
     )
-    initial_i: Array | None = setting(None, "Its I, per second.", _pid_term)
-    initial_d: Array | None = setting(None, "Its D, in seconds.", _pid_term)
+    initial_i: Array | None = setting(
+        None, "The I gains of the initial PID: m×n, on the integral of e over seconds.", _pid_term
+    )
+    initial_d: Array | None = setting(
+        None, "The D gains of the initial PID: m×n, on the change of e per second.", _pid_term
+    )
     disk_margin: Any = setting(
         AUTO,
-        "The least disk margin of a learned law, below 2. auto is 0.3 for a law with history, "
-        "and 0 where x is the whole state.",
+        "The smallest disk margin (a combined gain and phase margin) that a learned law may have, "
+        "below 2. auto is 0.3 if the model has history, and otherwise 0.",
         lambda v, s: AUTO if says(v, AUTO) else p.number(v, least=0, most=1.99),
         live=True,
     )
     safe_command: Array = setting(
         0.0,
-        "Sent, within the limits, after a runaway, on a timeout, on deactivation and at shutdown. "
-        "steady is the command that has been holding the robot.",
+        "The command after a runaway, on a state timeout, on deactivation and at shutdown, "
+        "clipped to the limits. steady is the command that has been holding the robot.",
         lambda v, s: STEADY if says(v, STEADY) else p.vector(v, s.n_inputs),
         live=True,
     )
 
     feedforward_gain: Array = setting(
         0.0,
-        "N, m×n: N·setpoint is added to feedforward. A position command needs 1 on its position.",
+        "N, m×n: N·setpoint is added to the command. For a position command, put 1 at that "
+        "position's state.",
         lambda v, s: p.matrix(v, s.n_inputs, s.n_states),
         live=True,
     )
     integral: Any = setting(
         AUTO,
-        "Integral action in the learned law. auto has it where the first law has an I, or there "
-        "is a urdf.",
+        "Whether learned laws get integral action. auto turns it on if initial_i or urdf is set.",
         lambda v, s: AUTO if says(v, AUTO) else p.flag(v),
     )
     urdf: str = setting(
         None,
-        "The robot's URDF, as a file or as text. It adds gravity, inertia and a payload to the "
-        "load model.",
+        "The robot's URDF, as a path or as XML. It adds gravity, inertia and a payload to the "
+        "load model (the learned feedforward).",
         lambda v, s: p.text(v),
     )
     joints: tuple[str, ...] = setting(
-        None, "The joints in the order of the commands, for the load model.", _joints
+        None, "The joint names, in the order of the commands. Turns on the load model.", _joints
     )
     excitation_reach: Array | None = setting(
         None, "How far the excitation may move each state from its setpoint.", _reach, live=True
@@ -342,11 +351,12 @@ class Settings(Schema):
                     raise ValueError(f"excitation_std auto needs {name} on every input; set it")
             if not np.isfinite([self.x_min, self.x_max, self.reach]).any():
                 raise ValueError(
-                    "excitation_std auto needs a fence; set x_min and x_max, or excitation_reach"
+                    "excitation_std auto needs state limits; "
+                    "set x_min and x_max, or excitation_reach"
                 )
 
     def aimed_at(self: _Self, setpoint: Any) -> _Self:
-        """Return `changed(setpoint=setpoint)`, fast enough for a stream."""
+        """Return `changed(setpoint=setpoint)`, fast enough to call in every period."""
         try:
             checked = _setpoint(setpoint, self)
         except ValueError as error:
@@ -383,6 +393,6 @@ class Settings(Schema):
 
     @property
     def longest_history(self) -> int:
-        """The most stages with which the law keeps to the size limit."""
+        """The most stages of history that keep ξ within `MAX_STATES`."""
         n, m = self.n_states, self.n_inputs
         return min(MAX_HISTORY, (MAX_STATES - n - m * self.delay) // (n + m))

@@ -38,7 +38,7 @@ class Range(NamedTuple):
 
 
 class RangeError(ValueError):
-    """A refusal that tells which numbers would have served."""
+    """An error that carries the range of allowed numbers."""
 
     allowed = Range()
 
@@ -72,19 +72,19 @@ def numbers(value: Any, *, infinite: bool = False) -> Array:
             f"must be a number or a list of numbers with rows of equal length, not {_shown(value)}"
         ) from None
     if not ((np.abs(array) <= HUGE) | (infinite & np.isinf(array))).all():
-        raise ValueError(f"must be finite, and at most {HUGE:g} in size")
+        raise ValueError(f"must be finite, and at most {HUGE:g} in magnitude")
     return array
 
 
 def _require_small(text: str) -> None:
     if len(text) > MAX_CHARACTERS:
-        raise ValueError(f"passes the limit of {MAX_CHARACTERS:,} characters")
+        raise ValueError(f"exceeds the limit of {MAX_CHARACTERS:,} characters")
     words = _WORD.subn("", text, count=MAX_VALUES + 1)[1]
     if words + max(map(text.count, "[]")) > MAX_VALUES:
-        raise ValueError(f"passes the limit of {MAX_VALUES:,} values")
+        raise ValueError(f"exceeds the limit of {MAX_VALUES:,} values")
     steps = (1 if bracket == "[" else -1 for bracket in re.findall(r"[\[\]]", text))
     if any(depth > MAX_DEPTH for depth in accumulate(steps)):
-        raise ValueError(f"passes the limit of {MAX_DEPTH} levels of nesting")
+        raise ValueError(f"exceeds the limit of {MAX_DEPTH} levels of nesting")
 
 
 def _shown(value: Any) -> str:
@@ -160,7 +160,7 @@ def choice(value: Any, *options: str) -> str:
 
 
 def vector(value: Any, size: int, *, above: float = -math.inf, least: float = -math.inf) -> Array:
-    """Read `size` numbers, or one that serves for all."""
+    """Read `size` numbers, or one number for all entries."""
     with _within(Range(above, least)):
         array = _spread(numbers(value), size)
         number(array.min(), above=above, least=least)
@@ -168,7 +168,7 @@ def vector(value: Any, size: int, *, above: float = -math.inf, least: float = -m
 
 
 def stream_vector(value: Any, size: int) -> Array:
-    """Read a vector that may come once a period. Plain floats take a short way."""
+    """Read a vector that may change in every period, with a fast path for plain floats."""
     items = value.tolist() if type(value) is np.ndarray else value
     plain = type(items) in (list, tuple) and all(isinstance(item, float) for item in items)
     if plain and len(items) == size and math.hypot(*items) <= HUGE:
@@ -225,7 +225,7 @@ def _shape(array: Array) -> str:
 
 
 def signal(name: str, value: Any, size: int) -> Array:
-    """Read a state or a command on the control tick. One too long to compute with is shortened."""
+    """Read a state or a command in the control loop. One that would overflow is scaled down."""
     array = value if type(value) is np.ndarray and value.dtype is _FLOAT else _floats(name, value)
     if array.shape != (size,):
         if array.size != size or array.squeeze().ndim > 1:

@@ -34,7 +34,7 @@ def refuse_unknown(names: Iterable[str], known: Collection[str], kind: str = "pa
 
 
 def is_near_miss(name: str, known: Iterable[str]) -> bool:
-    """Tell whether a name looks like a slip of the fingers for one that is known."""
+    """Tell whether a name looks like a typo for a known one."""
     name = name.lower()
     alike = [other for other in known if other[0] == name[:1] and abs(len(other) - len(name)) <= 2]
     swapped = any(sorted(other) == sorted(name) for other in alike)
@@ -43,7 +43,7 @@ def is_near_miss(name: str, known: Iterable[str]) -> bool:
 
 
 def plain(value: Any) -> Any:
-    """Return a checked value as YAML and JSON know it, in its shortest form."""
+    """Return a checked value in its shortest form for YAML or JSON."""
     if isinstance(value, tuple):
         return list(value) or None
     if not isinstance(value, np.ndarray):
@@ -93,7 +93,7 @@ class Schema:
 
     def range_of(self, name: str) -> Range | None:
         """Return the bounds that a setting's check puts on a number, given the other settings."""
-        try:  # every check refuses NaN, and one with bounds tells them as it does
+        try:  # every check refuses NaN, and a check with bounds reports them in its error
             self.fields()[name].metadata["parse"](math.nan, self)
         except ValueError as error:
             if isinstance(error, RangeError) and error.allowed != Range():
