@@ -8,8 +8,11 @@ from pathlib import Path
 import pytest
 
 import pfdeepo_ros
+from pfdeepo_ros.core.status import Phase
+from pfdeepo_ros.core.supervisor.supervisor import TRANSITIONS
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = {  # what each part may import of the others, and of ROS
     "core": set(),
     "link": {"core"},
@@ -29,6 +32,43 @@ LAYERS = {  # what each part may import of the others, and of ROS
 def test_the_reference_matches_the_settings():
     reference = runpy.run_path(str(ROOT / "docs" / "reference.py"))
     assert reference["PAGE"].read_text("utf-8") == reference["render"](), "run docs/reference.py"
+
+
+def test_the_diagram_of_the_phases_matches_the_supervisor():
+    page = (ROOT / "docs" / "method.md").read_text("utf-8")
+    (diagram,) = re.findall(r"```mermaid\nflowchart \w+\n(.*?)\n```", page, re.DOTALL)
+    diagram, drawn = diagram.replace("any([any phase])", " & ".join(Phase)), set()
+    for arrow in diagram.splitlines():
+        starts, label, end = re.split(r" [-=]{2}>? ", arrow.strip())
+        drawn |= {(start, label, end) for start in starts.split(" & ")}
+        assert f"\n| {label} |" in page, "explain this arrow in the table"
+    assert drawn == {
+        (start.value, event.name.lower().replace("_", " "), end.value)
+        for event, (starts, end) in TRANSITIONS.items()
+        for start in starts
+    }
+
+
+def prose(page):
+    return re.sub(r"(?ms)^ *```.*?^ *```", "", page.read_text("utf-8"))
+
+
+def anchors(page):
+    """Return the anchors that GitHub makes of a page's headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", prose(page))
+    slugs = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    return {*slugs, *(f"{slug}-{k}" for slug in slugs for k in range(1, slugs.count(slug)))}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_relative_links_resolve(page):
+    broken = []
+    for link in re.findall(r"\]\((?!\w+:)([^)\s]+)", re.sub(r"`[^`]*`", "", prose(page))):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert not broken
 
 
 def test_the_version_is_the_same_everywhere():
