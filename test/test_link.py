@@ -309,7 +309,7 @@ def test_one_invalid_state_shows_in_the_next_report():
     world.loop.on_message("state", message([0, math.nan, 0, 0]), world.now)
     level, text, _ = world.run(0.1).diagnose()
     assert level is Level.WARN
-    assert "1 invalid, the last: state:data[1] is NaN" in text
+    assert "1 since the last report; the last: state:data[1] is NaN" in text
     assert world.run(0.1).diagnose()[0] is Level.OK
 
 

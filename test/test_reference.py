@@ -284,7 +284,7 @@ def test_a_joint_that_starts_outside_the_fence_stays_and_is_named():
     robot = Robot(joint, [0, 0], 0, named, **JOINT, **HOLDING, **values).run(5)
     level, text, _ = robot.diagnose()
     assert (level, robot.x.tolist()) == (Level.WARN, [0, 0])
-    assert "position[0] is at 0, outside its fence [0.15, 2.85]: it is held there" in text
+    assert "position[0] is at 0, outside its fence [0.15, 2.85]: the robot is held there" in text
 
 
 def test_no_position_command_pulls_a_joint_that_starts_beyond_its_limits():

@@ -55,7 +55,7 @@ class Bench:
     @property
     def diagnostics(self):
         status = self.loop.controller.status
-        return {"learning": status.reason, "message": str(status.reason), "event": status.event}
+        return {"learning": status.reason, "message": status.reason.message, "event": status.event}
 
     def ticks(self, seconds):
         s = self.loop.settings

@@ -91,7 +91,7 @@ class Assembler:
             for topic, source in self._sources.items()
             if source.cause or not source.unused
         ]
-        return "; ".join(causes) or f"the topics' stamps lie {self._skew:.3g} s apart"
+        return "; ".join(causes) or f"the stamps of the state topics are {self._skew:.3g} s apart"
 
     def feed(self, topic: str, message: Any, now: float) -> Sample | None:
         """Take a message, and return the sample that it completes, or raise FieldError."""

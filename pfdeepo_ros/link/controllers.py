@@ -85,7 +85,7 @@ class Loaded:
             return ""
         return (
             f"{self.name} takes a command for each of {', '.join(joints)}, in this order, and "
-            f"command_fields differs; `pfdeepo init --controller {self.name}` writes it"
+            f"command_fields does not match; `pfdeepo init --controller {self.name}` writes it"
         )
 
     def input_of(self, field: Field) -> str:

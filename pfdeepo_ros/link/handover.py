@@ -176,7 +176,7 @@ class Handover:
 
     def _advice(self, targets: dict[str, Loaded], rivals: list[str]) -> str:
         if self.cause and rivals == [self.fallback]:
-            return f"{self.fallback} has the robot until ~/resume, because of this: {self.cause}"
+            return f"{self.fallback} has the robot until ~/resume; the cause: {self.cause}"
         idle = " ".join(target.name for target in targets.values() if not target.active)
         ours = ", ".join(target.name for target in targets.values())
         state = f"{idle} is inactive" if idle else f"{ours} is chained, and ignores its topic"

@@ -7,10 +7,20 @@ from enum import IntEnum
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array, norm
+from pfdeepo_ros.core.monitor.monitor import Verdict
 from pfdeepo_ros.core.status import Mode, Reason, Status
 from pfdeepo_ros.link.loop import ControlLoop
 
 _ERRORS = Reason.RUNAWAY, Reason.FAULT
+_EVENT_WORDS = {
+    "a law was taken back because ": "rollback: ",
+    **{verdict.value: verdict.message for verdict in Verdict},
+    "learning fits a new one": "a new load model will be learned",
+    "resume to try again": "no other load model is tried until ~/resume",
+    ", but that went on without it, so it is back": (
+        "; the oscillation went on after the rollback, so the law is restored"
+    ),
+}
 
 
 class Level(IntEnum):
@@ -29,9 +39,23 @@ class Snapshot:
     problems: list[tuple[Level, str]]
     values: dict[str, object]
     starved: bool
-    """Whether states are missing, beside which nothing that the learner says matters."""
+    """Whether the loop is not running. Its problems then replace the learner's message."""
     period: float
     setpoint: Array
+
+
+def event_message(event: str) -> str:
+    """Return `Status.event`, whose spelling is fixed because programs read it, in plain words."""
+    for fixed, plain in _EVENT_WORDS.items():
+        event = event.replace(fixed, plain)
+    return event
+
+
+def level_of(reason: Reason) -> Level:
+    """Return the level at which the diagnostics report a reason."""
+    if reason in _ERRORS:
+        return Level.ERROR
+    return Level.WARN if reason.needs_attention else Level.OK
 
 
 class Health:
@@ -64,7 +88,8 @@ class Health:
         self._invalid = loop.invalid
         problems = [(Level.ERROR, fault)] if fault else self._timing_problems()
         if invalid and not fault:
-            problems.append((Level.WARN, f"{invalid} invalid, the last: {loop.last_invalid}"))
+            text = f"invalid states: {invalid} since the last report; the last: {loop.last_invalid}"
+            problems.append((Level.WARN, text))
         refused, self._refused = loop.refused - self._refused, loop.refused
         if refused and not fault:
             problems.append((Level.WARN, f"reference refused: {loop.last_refusal}"))
@@ -118,18 +143,14 @@ class Health:
         return worst, message, {key: str(value) for key, value in values.items()}
 
     def _learning_problems(self, status: Status, setpoint: Array) -> list[tuple[Level, str]]:
-        reason, text = status.reason, str(status.reason)
+        reason, text = status.reason, status.reason.message
         if reason is Reason.UNREACHED and status.unreached is not None:
             text = text.replace("a state", self._names[status.unreached], 1)
         if reason is Reason.STARTED_OUTSIDE and (places := self._loop.settings.breaches(setpoint)):
-            text = (
-                f"{places}: it is held there, and nothing is learned; move it inside with a "
-                "setpoint, or widen x_min and x_max"
-            )
+            text = f"{places}:{text.partition(':')[2]}"
         if reason is Reason.FAULT:
-            text = f"{status.event}; the law stays, and learning waits for ~/resume"
-        level = Level.WARN if reason.needs_attention else Level.OK
-        found = [(Level.ERROR if reason in _ERRORS else level, text)]
+            text = f"{status.event};{text.partition(':')[2]}"
+        found = [(level_of(reason), text)]
         if norm(scaled := status.trim_state / status.state_scale) > status.gamma:
             i = int(np.abs(scaled).argmax())
             text = f"{self._names[i]} rests {status.trim_state[i]:+.3g} from its setpoint"
@@ -151,7 +172,9 @@ class Health:
             if loop.chain.repeats.quantised and loop.mode is Mode.HOLD:
                 del new["repeated"]
             if new["repeated"] > ticks / 2:
-                found.append("the state repeats itself exactly; unless it rests, a sensor is stuck")
+                found.append(
+                    "the state repeats exactly: the robot is at rest, or a sensor is stuck"
+                )
             elif new.total() > ticks / 2:
                 found.append(f"{new.total()} of {ticks} states were skipped or late; check rate")
         return [(Level.WARN, text) for text in found]

@@ -288,8 +288,8 @@ class ControlLoop:
         if not np.any(scheduled & ((u < s.u_min) | (u > s.u_max))) or not (places := s.breaches(x)):
             return ""
         return (
-            f"{places} and beyond u_min and u_max: nothing is sent, so that it stays there; "
-            "move it inside with your own controller, and then call ~/resume"
+            f"{places}, and holding it there takes a command beyond u_min or u_max, so nothing is "
+            "sent; move the robot inside with your own controller, and then call ~/resume"
         )
 
     def _pause(self, command: Array | None = None) -> None:

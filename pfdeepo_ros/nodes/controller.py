@@ -231,7 +231,7 @@ class ControllerNode(LifecycleNode):
         topics = ", ".join(dict.fromkeys(f.topic for f in self._settings.command_paths))
         line = f"in control: commanding {topics}"
         if self._grant and (held := self._grant.command) is not None:
-            line += f", from the command that held the robot, {np.round(held, 3).tolist()}"
+            line += f", starting from the command that held the robot, {np.round(held, 3).tolist()}"
         self._telemetry.say(line)
 
     def _let_go(self) -> None:
@@ -317,13 +317,13 @@ class ControllerNode(LifecycleNode):
             if self._loop.on_reference(topic, message, self._time.read()[0]):
                 self._trail()
             elif topic == SETPOINT:
-                self._time.warn(f"ignored: {self._loop.last_refusal}")
+                self._time.warn(f"setpoint ignored: {self._loop.last_refusal}")
         elif self._settings.reference_timeout:
-            self._time.warn("ignored: a setpoint that can time out needs a configured node")
+            self._time.warn("setpoint ignored: with reference_timeout, configure the node first")
         elif (values := message.data.tolist()) != np.asarray(self._settings.setpoint).tolist():
             result = self.set_parameters_atomically([Parameter("setpoint", value=values or "[]")])
             if not result.successful:
-                self._time.warn(f"ignored: {result.reason}")
+                self._time.warn(f"setpoint ignored: {result.reason}")
 
     def _trail(self, at_once: bool = False) -> None:
         """Bring the parameter and `~/settings` up to the setpoint in force, now and then."""
@@ -361,11 +361,11 @@ class ControllerNode(LifecycleNode):
                 self._loop.stand_by()
                 self._switcher.handover.give_back(stranded)
             self._switcher.handover.request()
-        return "learning goes on"
+        return "learning is resumed"
 
     def _reset(self) -> str:
         self._loop.controller.reset()
-        return "the data are dropped and initial_gain is back"
+        return "the data were dropped, and the initial law is in use"
 
     def _offer_save(self) -> None:
         """Reply from the store's thread, so that the loop goes on while the disk works.

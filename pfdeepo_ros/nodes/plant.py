@@ -48,7 +48,7 @@ class PlantNode(Node):
         try:
             self._command = signal("command", message.data.tolist(), len(self._command))
         except ValueError as error:
-            self._time.warn(f"ignored: {error}")
+            self._time.warn(f"command ignored: {error}")
             return
         self._waiting = False
         if self._plant.settings.lockstep:

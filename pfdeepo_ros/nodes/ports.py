@@ -119,7 +119,7 @@ class Ports:
                 if theirs and ours not in theirs:
                     found.append(
                         f"the {role} of {name} has the type {' or '.join(sorted(theirs))}, "
-                        f"not {ours}; set {mend} to suit it"
+                        f"not {ours}; set {mend} to match"
                     )
         return "; ".join(found)
 

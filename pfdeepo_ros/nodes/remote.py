@@ -45,7 +45,7 @@ class RemoteNode:
         self._name = node.resolve_topic_name("pfdeepo")
         self.learning = self._wanted = self.restarted = False
         self.phase, self.rollbacks = Phase.REST, 0
-        self.diagnostics = {"message": "it has sent no diagnostics", "event": ""}
+        self.diagnostics = {"message": "the node has sent no diagnostics", "event": ""}
         self._ticks: list[Tick] = []
         self._request: tuple[Any, bool, float] | None = None
         self._executor = SingleThreadedExecutor(context=node.context)
@@ -59,7 +59,7 @@ class RemoteNode:
     def start(self, check: Callable[[], None]) -> Tick:
         """Return the first period in control, or raise ValueError. `check` may raise meanwhile."""
         if self._spin(lambda: self._node.count_publishers(f"{self._name}/progress"), _DISCOVERY):
-            raise ValueError(f"{self._name} is running already; stop it, as tune starts its own")
+            raise ValueError(f"{self._name} is running already; stop it: tune starts its own node")
         check()
         self._launch()
         gc.freeze()  # a full pass of the collector would stall the setpoints for several periods
@@ -162,7 +162,7 @@ class RemoteNode:
     def _last_words(self) -> str:
         if not self._ended:
             return self.diagnostics["message"]
-        lines = self._log.read_text(errors="replace").splitlines() or ["it ended without a word"]
+        lines = self._log.read_text(errors="replace").splitlines() or ["it exited with no message"]
         return lines[-1].removeprefix("pfdeepo: error: ")
 
     def _on_tick(self, message: Float64MultiArray) -> None:

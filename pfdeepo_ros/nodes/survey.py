@@ -124,7 +124,7 @@ class Survey:
             )
         spacings = [after - before for (before, _), (after, _) in pairwise(heard) if after > before]
         if not spacings:
-            raise ValueError(f"the time on {topic} stands still; is the robot paused?")
+            raise ValueError(f"the stamps on {topic} do not advance; is the robot paused?")
         last = heard[-1][1]
         positions, velocities = (
             {name: x for name, x in zip(last.name, values, strict=False) if math.isfinite(x)}
@@ -143,7 +143,9 @@ class Survey:
         client = self._node.create_client(GetParameters, f"{node}/get_parameters")
         request = GetParameters.Request(names=names)
         if (reply := ask(self._executor, client, request, self._patience)) is None:
-            raise ValueError(f"{node} did not tell its parameters; try again, or raise --timeout")
+            raise ValueError(
+                f"{node}/get_parameters does not answer; try again, or raise --timeout"
+            )
         return list(reply.values)
 
     def _topics(self) -> list[tuple[str, list[str]]]:

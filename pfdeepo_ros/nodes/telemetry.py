@@ -14,7 +14,7 @@ from std_msgs.msg import Float64, Float64MultiArray, String
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.status import Phase, Status
 from pfdeepo_ros.core.trace import progress_of
-from pfdeepo_ros.link.health import Health, Level, Snapshot
+from pfdeepo_ros.link.health import Health, Level, Snapshot, event_message
 from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.nodes import qos
 from pfdeepo_ros.nodes.messages import LATCHED, RELIABLE, gain_message, law_message, vector_message
@@ -147,7 +147,7 @@ class Telemetry:
     def _publish_progress(self, status: Status, old: dict[str, Any], new: dict[str, Any]) -> None:
         self._progress.publish(String(data=json.dumps(new)))
         if status.event and any(new[key] != old[key] for key in ("event", "fallbacks")):
-            self._node.get_logger().warning(status.event)
+            self._node.get_logger().warning(event_message(status.event))
 
     def _publish_diagnostics(self, snapshot: Snapshot) -> None:
         level, message, values = self._health.assess(snapshot)
@@ -178,8 +178,8 @@ class Telemetry:
 
 def _phase_line(status: Status) -> str:
     if status.phase in (Phase.FALLBACK, Phase.STOP):
-        return f"phase: {status.phase}; {status.reason}"
+        return f"phase: {status.phase}; {status.reason.message}"
     if not status.settings.learning:
-        law = "learned" if status.law.learned else "first"
-        return f"learning is frozen, on the {law} law; ~/resume lets it learn"
+        law = "learned" if status.law.learned else "initial"
+        return f"learning is frozen, and the {law} law is in use; call ~/resume to learn"
     return f"phase: {status.phase}" + f", with a history of {status.history}" * bool(status.history)

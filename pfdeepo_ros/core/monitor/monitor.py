@@ -1,7 +1,6 @@
 """Holds what the robot really does against what was learned, whether learning is on or frozen."""
 
 import math
-from enum import Enum
 
 import numpy as np
 
@@ -12,20 +11,24 @@ from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.monitor.comparison import LoadCheck, Replay
 from pfdeepo_ros.core.monitor.fence import reach
 from pfdeepo_ros.core.monitor.oscillation import Rails, Swings
+from pfdeepo_ros.core.reason import Words
 from pfdeepo_ros.core.runtime.runtime import Runtime
 from pfdeepo_ros.core.settings import Settings
 
 
-class Verdict(str, Enum):
+class Verdict(Words):
     """Why a law or a load model is rolled back."""
 
-    OSCILLATION = "it oscillated"
-    SATURATION = "its command stayed at a limit"
-    DIVERGENCE = "the state ran for the fence"
-    WORSE = "it cost more than the first law would have"
-    WORSE_LOAD = "its load model tracked worse than none"
-    INPUT_GAIN = "the commands began to act several times as hard"
-    MISFIT = "the plant did not behave as its model"
+    OSCILLATION = "it oscillated", "the control law oscillated"
+    SATURATION = "its command stayed at a limit", "the command stayed saturated"
+    DIVERGENCE = "the state ran for the fence", "the state was diverging"
+    WORSE = "it cost more than the first law would have", "the initial law would have done better"
+    WORSE_LOAD = "its load model tracked worse than none", "the load model made the tracking worse"
+    INPUT_GAIN = (
+        "the commands began to act several times as hard",
+        "the gain of the plant rose sharply",
+    )
+    MISFIT = "the plant did not behave as its model", "the plant did not match the learned model"
 
 
 class Monitor:
