@@ -6,8 +6,9 @@ They work alike on rclpy's messages and on those that `rosbags` reads from a fil
 import math
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 _NAME = r"[A-Za-z_]\w*"
@@ -86,7 +87,11 @@ class Field:
         return float(value)
 
     def write(self, message: Any, number: float) -> None:
-        """Store a number in a floating-point field. Lists and their names grow as needed."""
+        """Store a number in a floating-point field."""
+        self.writer(message)(number)
+
+    def writer(self, message: Any) -> Callable[[float], None]:
+        """Resolve the path once, and return what stores a number. Lists and names are extended."""
         parent = message
         for name, key in self.steps[:-1]:
             if key is not None or name not in _fields_of(parent):
@@ -99,20 +104,20 @@ class Field:
         is_list = kind not in ("float", "double")
         if not re.search(r"\b(float|double)\b", kind) or is_list != (key is not None):
             raise self._error(f"'{name}' is {kind}; a command needs one floating-point number")
+        store: Callable[[float], None] = partial(setattr, parent, name)
+        if key is not None:
+            if isinstance(key, str):
+                names = self._names(parent, message)
+                if key not in names:
+                    names.append(key)
+                key = names.index(key)
+            values = getattr(parent, name)
+            if key >= len(values) and hasattr(values, "extend") and key < 4096:
+                values.extend([0.0] * (key + 1 - len(values)))
+            store = partial(values.__setitem__, self._index(values, name, key, parent, message))
         if "float" in kind:
-            number = max(-_FLOAT32_MAX, min(number, _FLOAT32_MAX))
-        if key is None:
-            setattr(parent, name, number)
-            return
-        if isinstance(key, str):
-            names = self._names(parent, message)
-            if key not in names:
-                names.append(key)
-            key = names.index(key)
-        values = getattr(parent, name)
-        if key >= len(values) and hasattr(values, "extend") and key < 4096:
-            values.extend([0.0] * (key + 1 - len(values)))
-        values[self._index(values, name, key, parent, message)] = number
+            return lambda number: store(max(-_FLOAT32_MAX, min(number, _FLOAT32_MAX)))
+        return store
 
     def _index(self, values: Any, name: str, key: int | str, parent: Any, message: Any) -> int:
         if not hasattr(values, "__len__") or isinstance(values, str):

@@ -68,6 +68,7 @@ class ControlLoop:
         """The seconds from a state to its command's arrival, in the last periods that taught."""
         self.invalid = self.refused = self.ticks = 0
         self._rate, self._period, self._wall = s.rate, 1 / s.rate, WallClock()
+        self._trigger = s.trigger
         self._angles = np.flatnonzero([field.wrapped for field in s.state_paths])
         self._home = s.setpoint
         """The setpoint that the user set, as against a topic's."""
@@ -95,7 +96,7 @@ class ControlLoop:
         """[time, state, setpoint, command] of the last answer. In lockstep, periods are counted."""
         assert self._answered is not None
         sample, u = self._answered
-        lockstep = self.settings.trigger == "lockstep"
+        lockstep = self._trigger == "lockstep"
         time = self.ticks * self._period if lockstep else sample.measured
         return np.concatenate(([time], sample.x, self.controller.setpoint, u))
 
@@ -166,7 +167,7 @@ class ControlLoop:
             sample = self.assembler.feed(topic, message, now)
         except FieldError as error:
             self.invalid, self.last_invalid = self.invalid + 1, str(error)
-            if self.settings.trigger != "timer":
+            if self._trigger != "timer":
                 self.chain.doubt()
             return None
         if sample is None:
@@ -174,7 +175,7 @@ class ControlLoop:
         if self.fault and now - self._heard > self.settings.timeout + _SHORT_GAP:
             self._retake(sample.x)
         self._heard, self._seen, self.silence = now, now, ""
-        if not self.engaged or (self.settings.trigger == "timer" and not self._is_due(sample)):
+        if not self.engaged or (self._trigger == "timer" and not self._is_due(sample)):
             return None
         if self._taking and self._answered is None:
             self.stranded = self.stranded or self._beyond_reach(self._to_hold(sample.x))
@@ -183,7 +184,7 @@ class ControlLoop:
         last, periods = self._last, None
         if len(self._angles) and not self._taking:
             sample = sample._replace(x=wrap(sample.x, self.controller.setpoint, self._angles))
-        if self.settings.trigger != "timer":
+        if self._trigger != "timer":
             self.cadence.note(sample.measured)
         if last is not None:
             elapsed = sample.measured - last.measured
@@ -200,7 +201,7 @@ class ControlLoop:
         """Note that the answer has just been sent. Its way back counts as long as the state's."""
         assert self._answered is not None
         sample, teaches = self._answered[0], self.controller.mode not in (Mode.HOLD, Mode.SAFE)
-        if teaches and self.settings.trigger != "lockstep":
+        if teaches and self._trigger != "lockstep":
             way = max(sample.arrived - sample.measured, 0.0)
             self.latencies.append(max(now - sample.arrived + 2 * way, _LEAST_LATENCY))
 

@@ -164,20 +164,19 @@ class _Outlet:
     """One command topic. With no fields, the command is the message's whole `data`."""
 
     def __init__(self, node: Node, topic: str, kind: Any, fields: list[tuple[int, Field]]) -> None:
-        self.message, self._fields, self._clock = kind(), fields, node.get_clock()
+        self.message, self._clock = kind(), node.get_clock()
         self._header = getattr(self.message, "header", None)
-        for _, field in fields:
-            field.write(self.message, 0.0)
+        self._writers = [(i, field.writer(self.message)) for i, field in fields]
         if type_name(kind) == NAMED:  # or pid_controller keeps the last velocity that it was given
             rates = self.message.values_dot
             rates.extend([0.0] * (len(self.message.values) - len(rates)))
         self.publisher = qos.publisher(node, kind, topic, RELIABLE)
 
     def send(self, u: Array) -> None:
-        if not self._fields:
+        if not self._writers:
             self.message.data = array.array("d", u.tobytes())
-        for i, field in self._fields:
-            field.write(self.message, float(u[i]))
+        for i, write in self._writers:
+            write(float(u[i]))
         if self._header is not None:
             self._header.stamp = self._clock.now().to_msg()
         self.publisher.publish(self.message)

@@ -16,6 +16,7 @@ from pfdeepo_ros.core.status import Phase, Status
 from pfdeepo_ros.core.trace import progress_of
 from pfdeepo_ros.link.health import Health, Level, Snapshot, event_message
 from pfdeepo_ros.link.loop import ControlLoop
+from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes import qos
 from pfdeepo_ros.nodes.messages import LATCHED, RELIABLE, gain_message, law_message, vector_message
 
@@ -54,7 +55,14 @@ class Telemetry:
         self._quiet_until = dict.fromkeys(Level, 0.0)
         self._quiet_until[Level.ERROR] = time.monotonic() + _DISCOVERY
         self._logged_level = Level.OK
-        self.publish_settings()
+        s = loop.settings
+        self._resolved = {
+            f"resolved_{key}_fields": [
+                path.on(node.resolve_topic_name(path.topic)) for path in paths
+            ]
+            for key, paths in (("state", s.state_paths), ("command", s.command_paths))
+        }
+        self._publish_settings(s)
         self.publish_changes()
 
     @property
@@ -83,12 +91,7 @@ class Telemetry:
 
     def publish_settings(self) -> None:
         """Latch the settings as JSON, so that a bag of the run explains itself."""
-        s = self._loop.settings
-        values = s.as_dict()
-        for key, paths in (("state", s.state_paths), ("command", s.command_paths)):
-            resolved = [path.on(self._node.resolve_topic_name(path.topic)) for path in paths]
-            values[f"resolved_{key}_fields"] = resolved
-        self._settings.publish(String(data=json.dumps(values)))
+        self._later(self._publish_settings, self._loop.settings)
 
     def diagnose(self, problems: list[tuple[Level, str]], urgent: bool = False) -> None:
         """Publish diagnostics from another thread, unless the last are still being worked out."""
@@ -125,7 +128,8 @@ class Telemetry:
 
     def _glance(self) -> None:
         controller = self._loop.controller
-        self._sigma_min.publish(Float64(data=controller.sigma_min))
+        if self._sigma_min.get_subscription_count():
+            self._sigma_min.publish(Float64(data=controller.sigma_min))
         if controller.setpoint is not self._last_setpoint:
             self._last_setpoint = controller.setpoint
             self._reference.publish(vector_message(controller.setpoint))
@@ -140,6 +144,9 @@ class Telemetry:
         if line and line != self._last_line:
             self.say(line)
         self._last_line = line
+
+    def _publish_settings(self, s: NodeSettings) -> None:
+        self._settings.publish(String(data=json.dumps(s.as_dict() | self._resolved)))
 
     def _publish_law(self, law: Law) -> None:
         self._law.publish(law_message(law))
