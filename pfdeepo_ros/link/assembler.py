@@ -59,7 +59,7 @@ class Assembler:
     ) -> None:
         """With `whole`, the message's `data` must be the vector, and no longer.
 
-        A stamp more than `max_lag` behind the last is no straggler: the sender's clock stepped.
+        A stamp more than `max_lag` behind the last means that the sender's clock stepped back.
         `time_of(message, now)` gives a message's stamp on the clock of `now`, if it has one.
         """
         self.max_age, self._max_lag, self._time_of = max_age, max_lag, time_of

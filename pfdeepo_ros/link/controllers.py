@@ -1,4 +1,4 @@
-"""What the controllers of ros2_control take and tell.
+"""The inputs and the reported state of ros2_control's controllers.
 
 Interfaces have the controller manager's names: `elbow/effort` on the hardware, and
 `pid_controller/elbow/position` for a controller's reference.
@@ -55,7 +55,7 @@ class Loaded:
 
     @property
     def joints(self) -> list[str]:
-        """The joints that it is told about, in its order."""
+        """The joints that its command message covers, in that message's order."""
         names = self.references if self.kind == PID else self.outputs
         return list(dict.fromkeys(map(joint_of, names)))
 
@@ -75,7 +75,7 @@ class Loaded:
         ]
 
     def misfit(self, fields: Sequence[Field]) -> str:
-        """Say why a message of these fields would not suit it, if it would not."""
+        """Say why these command fields do not match its joints, or return nothing."""
         keys = [field.steps[-1][1] for field in fields if field.steps[-1][0] != "values_dot"]
         joints = [joint_of(name).removeprefix(f"{self.name}/") for name in self.inputs]
         numbers = [key for key in keys if isinstance(key, int)]
@@ -96,7 +96,7 @@ class Loaded:
         return self.inputs[key if isinstance(key, int) else self.joints.index(str(key))]
 
     def told(self, messages: Sequence[Any]) -> dict[str, float]:
-        """Return the mean of each interface that messages on `~/controller_state` tell."""
+        """Return each interface's mean value over these `~/controller_state` messages."""
         rows = [self._row(message) for message in messages]
         means = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
         return {name: mean for name, mean in means.items() if np.isfinite(mean)}

@@ -32,15 +32,15 @@ class Manager(Protocol):
         """Return fresh messages of its `~/controller_state`, at least one."""
 
     def refer(self, controller: Loaded, values: list[float]) -> None:
-        """Give a pid_controller a reference that stands still. NaN is none."""
+        """Send a pid_controller a constant reference. NaN clears the reference."""
 
 
 @dataclass(frozen=True, eq=False)
 class Grant:
-    """Leave to command. Each takeover makes a new one."""
+    """Permission to send commands. Each takeover makes a new one."""
 
     command: Array | None = None
-    """What holds the robot at that moment, if it is known."""
+    """The command that holds the robot at the takeover, if it is known."""
 
 
 _AVERAGING = 0.04  # seconds over which the noise of a controller's output is averaged
@@ -66,7 +66,7 @@ class Handover:
         self.obeyed = False
         """Whether the commands reach the robot. The grant comes just before the switch."""
         self.problem = ""
-        """Why they do not, or why the robot could not be handed back."""
+        """Why the commands do not reach the robot, or why it could not be handed back."""
         self.names: dict[str, list[str]] = {}
         """The joints behind each topic."""
         self.cause = ""
@@ -74,9 +74,9 @@ class Handover:
         self._requested, self._leaving = False, ""
         self._efforts: dict[str, float] = {}
         self._before: dict[str, float] = {}
-        """The interfaces as they were while the controller was last seen not to obey."""
+        """The interfaces' values when the commanded controller was last seen ignoring us."""
         self._sag: list[float] = []
-        """By how much the fallback's reference led the joints, to hold them."""
+        """The fallback's steady-state error: its reference less the joints' positions."""
 
     def request(self) -> None:
         """Ask to take the robot from the fallback."""
@@ -135,7 +135,7 @@ class Handover:
             else:
                 self._revoke(cause)
             for target in targets.values():
-                # It would keep a reference that came too late, and go there when it next obeys.
+                # A PID keeps a reference that came late, and would move there at the next takeover.
                 if target.kind == PID:
                     self._manager.connect(target)
                     self._manager.refer(target, [math.nan] * len(target.inputs))
@@ -206,7 +206,7 @@ class Handover:
         self, holders: list[Loaded], targets: dict[str, Loaded], measured: dict[str, float]
     ) -> None:
         self._take(targets, measured | self._read(holders))
-        # The commands flow first, so that the robot meets neither a pause nor an old one.
+        # Send commands before the switch, so that the controller has a fresh one at once.
         time.sleep(_AVERAGING)
         try:
             self._switch(list(targets.values()), holders)

@@ -18,14 +18,14 @@ from pfdeepo_ros.link.reference import ReferenceReader
 from pfdeepo_ros.link.timing import Cadence, Chain, Tick
 from pfdeepo_ros.link.wiring import NodeSettings
 
-_AGES = 1e9  # periods, after which the law remembers nothing
-_HOLD_AFTER = 3  # missing states, after which the last command is too old to stand
+_FOREVER = 1e9  # periods: a gap this long clears the law's history
+_HOLD_AFTER = 3  # missing states, after which `steady` replaces the last command
 _SHORT_GAP = 1.0  # seconds past the timeout for which `current` keeps its setpoint
-_LEAST_LATENCY = 1e-5  # seconds; a simulated clock may show none, but no command comes at once
+_LEAST_LATENCY = 1e-5  # seconds; a coarse simulated clock can measure 0
 
 
 class ControlLoop:
-    """Decides when to answer, when to repeat, when to be safe, and what to learn from.
+    """Decides when to send a new, a repeated or the safe command, and what to learn from.
 
     A free-running timer would meet the states at any phase: it would act on old ones, and race
     the plant's own tick. So the clock only picks which state is due, and that state is answered
@@ -51,9 +51,9 @@ class ControlLoop:
         self.mode: Mode | None = None
         """How the last command was formed; None before the first."""
         self.fault = ""
-        """Why the safe command is sent, if for want of a state."""
+        """Why the states timed out, while the safe command is sent for that."""
         self.silence = ""
-        """Why no valid state comes, while the timeout has yet to act or is off."""
+        """Why no valid state arrives, before the timeout or with the timeout off."""
         self.stranded = ""
         """Why nothing is sent until `resume`: no command could hold the robot where it started."""
         self.last_invalid = ""
@@ -65,15 +65,15 @@ class ControlLoop:
         self.engaged = True
         """False while another controller has the robot: states are read, and nothing is sent."""
         self.latencies: deque[float] = deque(maxlen=2000)
-        """The seconds from a state to its command's arrival, in the last periods that taught."""
+        """The seconds from a state to its command's arrival, in recent periods of learning."""
         self.invalid = self.refused = self.ticks = 0
         self._rate, self._period, self._wall = s.rate, 1 / s.rate, WallClock()
         self._trigger = s.trigger
         self._angles = np.flatnonzero([field.wrapped for field in s.state_paths])
         self._home = s.setpoint
-        """The setpoint that the user set, as against a topic's."""
+        """The setpoint that the user set as a parameter, and not through a topic."""
         self._met = self.controller.setpoint
-        """The state that `current` last stood for."""
+        """The state that `setpoint: current` last took."""
         self._last: Tick | None = None
         self._early: dict[str, Any] = {}
         """The references that wait for `current` to be taken."""
@@ -88,7 +88,7 @@ class ControlLoop:
 
     @property
     def has_states(self) -> bool:
-        """Whether a valid state has come of late."""
+        """Whether a valid state has arrived recently."""
         return self._now - self._seen <= self.settings.patience
 
     @property
@@ -113,7 +113,7 @@ class ControlLoop:
         self._answered: tuple[Sample, Array] | None = None
         self._early.clear()
         s = self.settings
-        # A feedforward to another place is worth more than what holds the robot here.
+        # With a fixed setpoint, the user's feedforward is a better start than the held command.
         aimed = not says(self._home, CURRENT) and (s.feedforward.any() or s.feedforward_gain.any())
         self._pause(None if aimed else command)
         self._rest_if_silent(now)
@@ -123,7 +123,7 @@ class ControlLoop:
         self.engaged, self.mode, self.fault, self.stranded = False, None, "", ""
 
     def retime(self, period: float) -> None:
-        """Start over on the first law, made for the period at which the states really come."""
+        """Start over on the initial law, discretised for the true period of the states."""
         self.chain.period = period
         self.controller.start_over(1 / period)
 
@@ -145,10 +145,10 @@ class ControlLoop:
         self.controller.resume()
 
     def on_reference(self, topic: str, message: Any, now: float) -> bool:
-        """Follow a reference, and tell whether it was sound. If not, the last good one stands."""
+        """Follow a reference, and tell whether it was valid. If not, the last valid one stays."""
         try:
             setpoint = self.reference.read(topic, message, self.controller.setpoint, self.settings)
-            if self._taking:  # what the message leaves open is not known yet
+            if self._taking:  # the other states' setpoints are not known yet
                 self._early[topic] = message
             elif setpoint.tolist() != self.controller.setpoint.tolist():
                 self.controller.update(setpoint=setpoint)
@@ -192,13 +192,13 @@ class ControlLoop:
             if self.fault or (len(self._angles) and self._crossed_seam(last.x, sample.x)):
                 # Not `activate`, which would move `setpoint: current` to the far side.
                 self.chain.cut()
-                periods = _AGES
+                periods = _FOREVER
         u = self.controller.act(self._to_hold(sample.x) if self._taking else sample.x, periods)
         self._answered = sample, u
         return u
 
     def time_command(self, now: float) -> None:
-        """Note that the answer has just been sent. Its way back counts as long as the state's."""
+        """Record the latency of the command just sent, taking its transport as the state's."""
         assert self._answered is not None
         sample, teaches = self._answered[0], self.controller.mode not in (Mode.HOLD, Mode.SAFE)
         if teaches and self._trigger != "lockstep":
@@ -228,7 +228,7 @@ class ControlLoop:
             self.controller.learn(*transition)
 
     def on_timer(self, now: float) -> Array | None:
-        """Return what to send for want of a state: the last command, `steady`, or the safe one."""
+        """Return what to send when no state came: the last command, `steady`, or the safe one."""
         self._watch_clock(now)
         s = self.settings
         self._rest_if_silent(now)
@@ -255,7 +255,7 @@ class ControlLoop:
     def stop(self, fault: str = "") -> Array | None:
         """Return the safe command, and note that it is in force.
 
-        There is none while it would hold the robot at a place that no state has told yet.
+        With `steady` and `setpoint: current`, there is none before the first state.
         """
         unknown = says(self.settings.safe_command, STEADY) and says(self._home, CURRENT)
         u = None if unknown and self._answered is None else self.controller.safe_command
@@ -270,7 +270,7 @@ class ControlLoop:
         return u
 
     def _retake(self, x: Array) -> None:
-        """After a long gap, let `current` hold the robot where it has got to."""
+        """After a long gap, let `current` hold the robot where it is now."""
         moved = self._to_hold(x).tolist() != self.controller.setpoint.tolist()
         if moved and says(self._home, CURRENT) and self._last is not None:
             self._pause()
@@ -283,7 +283,7 @@ class ControlLoop:
         return kinds.still(x)
 
     def _beyond_reach(self, x: Array) -> str:
-        """Tell of a start outside the fence from which a position command's limits would pull."""
+        """Report a start outside the fence at which a position command would be clipped."""
         s = self.settings
         u, scheduled = s.feedforward + s.feedforward_gain.dot(x), s.feedforward_gain.any(axis=1)
         if not np.any(scheduled & ((u < s.u_min) | (u > s.u_max))) or not (places := s.breaches(x)):

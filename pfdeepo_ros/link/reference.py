@@ -1,4 +1,4 @@
-"""The setpoint as a stream: where it is read, and what becomes of it when the stream dies."""
+"""The setpoint as a stream: where it is read, and what happens when the stream stops."""
 
 import math
 from typing import Any
@@ -59,11 +59,11 @@ class ReferenceReader:
         self._heard[topic] = now
 
     def restart(self, now: float) -> None:
-        """Let no message lie in the future, in case the clock has jumped back."""
+        """Limit the times of arrival to `now`, in case the clock has jumped back."""
         self._heard = {topic: min(heard, now) for topic, heard in self._heard.items()}
 
     def forget(self) -> None:
-        """Let nothing time out: the setpoint is no longer a topic's."""
+        """Cancel the timeouts, because the setpoint no longer comes from a topic."""
         self._heard.clear()
 
     def expired(self, now: float, timeout: float) -> list[int]:
@@ -81,11 +81,11 @@ class ReferenceReader:
 
 
 class Kinds:
-    """Tells positions, whose reference may stay, from the states that would keep a robot going.
+    """Sorts the states into positions, rates and others. Only a position's reference may stay.
 
-    A field's name tells, or `position_states`. In a plain array, a position is a state that the
-    first law differentiates, or whose rate another state was seen to be. A joint that went
-    anywhere has shown that, and one that has not loses nothing by returning.
+    The field's name or `position_states` decides. In a plain array, a state is a position if the
+    initial law has a D on it, or if another state was observed to be its derivative. A joint that
+    has never moved cannot be recognised that way, but it is still at its original setpoint.
     """
 
     def __init__(self, s: NodeSettings) -> None:
@@ -114,7 +114,7 @@ class Kinds:
         self._until = now + _FOLLOWING
 
     def see(self, x: Array, measured: float, now: float) -> None:
-        """Hold each state's change against the integral of each other one."""
+        """Compare each state's change with the integral of each other one."""
         if not (self._unsure and now < self._until):
             self._recent.clear()
             return

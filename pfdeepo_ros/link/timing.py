@@ -13,9 +13,9 @@ UNSOUND = 1 - 1e-9
 """The `periods` of a transition that took one period, but must not be learned from."""
 
 _MISSES_BEFORE_ADOPTING = 25
-_AGREEING = 0.8  # of those misses: more than chance gives among states that come unevenly
+_AGREEING = 0.8  # the share of those misses that must agree: more than random jitter gives
 _SHORTEST = 1e-3  # periods
-_LONGEST_STILL = 25  # repeats in a row that are believed of a quantised sensor
+_LONGEST_STILL = 25  # equal readings in a row that count as new from a quantised sensor
 
 
 class Cadence:
@@ -52,7 +52,7 @@ class TickPair(NamedTuple):
     u: Array
     x_next: Array
     periods: float
-    """Exactly 1 for a true transition. Any other only keeps the history whole."""
+    """Exactly 1 for a true transition. Any other only updates the law's history."""
 
 
 class Repeats:
@@ -60,7 +60,7 @@ class Repeats:
 
     def __init__(self) -> None:
         self.quantised = False
-        """Whether the state has ever come back to an earlier value, as noisy reals never do."""
+        """Whether the state has ever returned to an earlier value: only quantised ones do."""
         self._recent: deque[list[float]] = deque(maxlen=16)
         self._run = 0
 
@@ -83,7 +83,7 @@ class Chain:
         self, period: float, delay: int, trigger: str = "timer", fixed: bool = False
     ) -> None:
         self.period = period
-        """The one asked for, unless states keep to another and it is not `fixed`."""
+        """The period asked for or, unless `fixed`, another at which the states keep arriving."""
         self.left_out: Counter[str] = Counter(repeated=0, skipped=0, late=0)
         self.repeats = Repeats()
         self._delay, self._trigger, self._fixed = delay, trigger, fixed
@@ -99,7 +99,7 @@ class Chain:
         self._commands.clear()
 
     def doubt(self) -> None:
-        """Let none that spans this moment be learned from, nor one whose command is in flight."""
+        """Do not learn from the current transition, nor from those with a command in flight."""
         self._unsound = self._delay + 1
 
     def periods(self, elapsed: float, stamped: bool, state_interval: float) -> float:

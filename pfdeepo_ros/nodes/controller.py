@@ -28,8 +28,8 @@ from pfdeepo_ros.nodes.setpoint import SetpointTopic
 from pfdeepo_ros.nodes.telemetry import Telemetry
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
-_COURTESY = 5e-5
-_OVERSLEEP = 0.05  # seconds by which the timer may be late before the runner stands in
+_YIELD = 5e-5  # seconds of sleep after each command
+_OVERSLEEP = 0.05  # seconds by which the timer may be late before the runner calls `catch_up`
 _HOUSEKEEPING_PERIOD = 0.25
 _DIAGNOSTICS_PERIOD = 0.9
 _TRAIL_PERIOD = 0.9  # seconds between changes of the parameter that follows a stream
@@ -99,7 +99,7 @@ class ControllerNode(LifecycleNode):
         """Stop, save and disconnect."""
         self.on_deactivate(state)
         if self._configured:
-            # The parameter never times out, so it must not inherit a reference that would.
+            # Expire any streamed reference first: once it is the parameter, it never times out.
             self._loop.start(math.inf)
             self._trail(at_once=True)
             self._configured, self._tuning.apply = False, None
@@ -179,7 +179,7 @@ class ControllerNode(LifecycleNode):
             self._loop.time_command(self._time.read()[0])
             # Linux tends to wake the command's receiver on this very core. Step aside, or it
             # would wait for our learning.
-            time.sleep(_COURTESY)
+            time.sleep(_YIELD)
             self._loop.learn(heard := self._heard)
             if heard and not self._telemetry.in_control:
                 self._telemetry.in_control = True
@@ -205,7 +205,7 @@ class ControllerNode(LifecycleNode):
         return self._ports.heard and (not self._switcher or self._switcher.handover.obeyed)
 
     def _follow_handover(self, message: Any = None) -> None:
-        """Command just while there is a grant."""
+        """Send commands only while the handover grants it."""
         if not self._switcher:
             return
         handover, loop = self._switcher.handover, self._loop
@@ -326,7 +326,7 @@ class ControllerNode(LifecycleNode):
                 self._time.warn(f"setpoint ignored: {result.reason}")
 
     def _trail(self, at_once: bool = False) -> None:
-        """Bring the parameter and `~/settings` up to the setpoint in force, now and then."""
+        """Copy the setpoint in use to the parameter and `~/settings`, about once a second."""
         now = time.monotonic()
         due = at_once or now - self._trailed >= _TRAIL_PERIOD
         if due and (s := self._loop.settings).setpoint is not self._shown:

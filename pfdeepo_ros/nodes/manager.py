@@ -115,7 +115,7 @@ class ManagerClient:
         return heard[1:]
 
     def refer(self, controller: Loaded, values: list[float]) -> None:
-        """Give a pid_controller a reference that stands still. NaN is none."""
+        """Send a pid_controller a constant reference. NaN clears the reference."""
         message = message_class(NAMED)(
             dof_names=controller.joints, values=values, values_dot=[0.0] * len(values)
         )
@@ -157,7 +157,7 @@ class HandoverThread:
 
     @classmethod
     def of(cls, node: Node, s: NodeSettings) -> "HandoverThread | None":
-        """Return one wherever the commands may go to a controller of ros2_control."""
+        """Return a thread if the commands may go to a controller of ros2_control."""
         topics = {field.topic: node.resolve_topic_name(field.topic) for field in s.command_paths}
         owned = all(name.count("/") > 1 for name in topics.values())
         if s.fallback_controller and not owned:

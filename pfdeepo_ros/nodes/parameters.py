@@ -24,15 +24,15 @@ S = TypeVar("S", bound=Schema)
 class Parameters(Generic[S]):
     """Declares the settings, checks each change, and keeps `settings` current.
 
-    The schema alone judges a value. rclpy is told of no type, range or lock, as it would refuse
-    an integer for a float, `none`, and whatever lies beyond a slider. Only clients are told.
+    Only the schema validates a value. Types, ranges and locks are described to clients but not
+    declared to rclpy, which would refuse an integer for a float, `none`, and values off a slider.
     """
 
     def __init__(self, node: Node, schema: type[S], fixed: Collection[str] = ()) -> None:
         """Raise ValueError for bad start-up values. Those named in `fixed` never change."""
         self._node, self._fields, self._fixed = node, schema.fields(), fixed
         self.apply: Callable[[dict[str, Any]], S] | None = None
-        """While set, only live settings change: it takes them together, or raises ValueError."""
+        """Applies changes together, or raises ValueError. While set, only live settings change."""
         self._recording = False
         self._given = overrides.given_to(node, schema)
         qos.check(node)

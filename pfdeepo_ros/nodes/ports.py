@@ -36,7 +36,7 @@ class Ports:
         references = settings.reference_paths.values()
         self._reference_topics = list(dict.fromkeys(field.topic for field in references))
         self.unreferenced = ""
-        """Why a reference's topic is not connected yet. The loop runs without."""
+        """Why a reference's topic is not connected yet. The loop runs without it."""
         self.problem = ""
         """Why a topic is not connected yet, if one is not."""
         if settings.command_type:  # a wrong path is then a fault of the start-up
@@ -101,7 +101,7 @@ class Ports:
                 outlet.message.dof_names = names.get(topic, [])
 
     def mismatch(self) -> str:
-        """Name the topics whose other end has another type, which DDS passes over in silence."""
+        """Name the topics whose other end has another type, which DDS does not report."""
         node, found = self._node, []
         publishers = {topic: outlet.publisher for topic, outlet in self._outlets.items()}
         for ends, peers_on, role, mend in (

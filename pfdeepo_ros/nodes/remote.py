@@ -1,4 +1,4 @@
-"""Runs the controller node as a child process, and works it by its topics and services."""
+"""Runs the controller node as a child process, and drives it through its topics and services."""
 
 import ctypes
 import gc

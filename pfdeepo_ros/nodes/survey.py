@@ -27,7 +27,7 @@ _EVERY = QoSProfile(depth=_SAMPLES, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 
 class Receiver(NamedTuple):
-    """The controller behind a command topic. What it does not tell is empty."""
+    """The controller behind a command topic. What it does not report is empty."""
 
     joints: list[str]
     interface: str

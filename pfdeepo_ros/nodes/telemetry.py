@@ -1,4 +1,4 @@
-"""What the controller tells the world, kept off the control tick where it is costly."""
+"""The node's status topics, diagnostics and log. The costly parts run on another thread."""
 
 import json
 import time
@@ -71,12 +71,12 @@ class Telemetry:
         return int(self._last_progress["fallbacks"])
 
     def publish_tick(self) -> None:
-        """Tell of the period just answered, if anyone listens."""
+        """Publish the last state and command, if there is a subscriber."""
         if self._tick.get_subscription_count():
             self._tick.publish(vector_message(self._loop.last_tick))
 
     def publish_changes(self) -> None:
-        """Follow a tick."""
+        """Publish what has changed. Call it after each tick."""
         loop = self._loop
         if loop.mode is not self._last_mode:
             self._last_mode = loop.mode
