@@ -26,14 +26,19 @@ def test_the_gain_converges_and_at_rest_the_command_is_exactly_kx(ros, trigger):
     ros.start_from("plant")
     states, _ = ros.listen("/state"), ros.listen("/command")
     sigma_min = ros.listen("/pfdeepo/sigma_min", Float64)
+
+    def answers():
+        K = ros.gain()
+        return {tuple(K @ np.array(state.data)) for state in states}
+
     converge(ros)
     assert ros.set("/plant", kick_probability=0).successful
     ros.status(lambda values: values["mode"] == "hold", words="at rest")
     values = ros.status(lambda values: values["mode"] == "hold")
     commands = ros.more("/command", 100)
-    ros.more("/state", 5)
-    answers = {tuple(ros.gain() @ np.array(state.data)) for state in states}
-    assert all(tuple(command.data) in answers for command in commands)
+    # Each topic has its own queue here, so after a stall the states may be far behind.
+    ros.wait(lambda: tuple(commands[-1].data) in answers())
+    assert {tuple(command.data) for command in commands} <= answers()
     assert np.std([state.data for state in states[-100:]]) < 0.02
     assert json.loads(values["gain"]) == ros.gain().tolist()
     assert float(values["sigma_min"]) == ros.wait(lambda: sigma_min)[-1].data > 0

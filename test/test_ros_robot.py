@@ -141,6 +141,7 @@ def test_sim_time_with_fast_states_a_pause_and_a_jump_back(ros, events_executor)
     ros.wait(lambda: gap(ros.gain()) < 0.01)
 
     sim["running"] = False
+    ros.status()  # this report may have been made before the pause, and be on its way
     paused, later = ros.status(), [ros.status() for _ in range(2)][-1]
     assert later["mode"] != "safe"
     assert int(later["ticks"]) - int(paused["ticks"]) <= 1
