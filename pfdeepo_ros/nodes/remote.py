@@ -23,6 +23,7 @@ from std_srvs.srv import Trigger
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.status import Phase
+from pfdeepo_ros.link.health import event_message
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes.messages import LATCHED, vector_message
 from pfdeepo_ros.nodes.processes import running_node
@@ -177,6 +178,7 @@ class RemoteNode:
             if status.name == self._name:
                 self.diagnostics = {pair.key: pair.value for pair in status.values}
                 self.diagnostics["message"] = status.message
+                self.diagnostics["event"] = event_message(self.diagnostics["event"])
 
 
 @contextmanager
