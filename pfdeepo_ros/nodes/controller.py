@@ -28,8 +28,8 @@ from pfdeepo_ros.nodes.setpoint import SetpointTopic
 from pfdeepo_ros.nodes.telemetry import Telemetry
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
-_COURTESY = 5e-5
-_OVERSLEEP = 0.05  # seconds by which the timer may be late before the runner stands in
+_YIELD = 5e-5  # seconds of sleep after each command
+_OVERSLEEP = 0.05  # seconds by which the timer may be late before the runner calls `catch_up`
 _HOUSEKEEPING_PERIOD = 0.25
 _DIAGNOSTICS_PERIOD = 0.9
 _TRAIL_PERIOD = 0.9  # seconds between changes of the parameter that follows a stream
@@ -99,7 +99,7 @@ class ControllerNode(LifecycleNode):
         """Stop, save and disconnect."""
         self.on_deactivate(state)
         if self._configured:
-            # The parameter never times out, so it must not inherit a reference that would.
+            # Expire any streamed reference first: once it is the parameter, it never times out.
             self._loop.start(math.inf)
             self._trail(at_once=True)
             self._configured, self._tuning.apply = False, None
@@ -179,7 +179,7 @@ class ControllerNode(LifecycleNode):
             self._loop.time_command(self._time.read()[0])
             # Linux tends to wake the command's receiver on this very core. Step aside, or it
             # would wait for our learning.
-            time.sleep(_COURTESY)
+            time.sleep(_YIELD)
             self._loop.learn(heard := self._heard)
             if heard and not self._telemetry.in_control:
                 self._telemetry.in_control = True
@@ -205,7 +205,7 @@ class ControllerNode(LifecycleNode):
         return self._ports.heard and (not self._switcher or self._switcher.handover.obeyed)
 
     def _follow_handover(self, message: Any = None) -> None:
-        """Command just while there is a grant."""
+        """Send commands only while the handover grants it."""
         if not self._switcher:
             return
         handover, loop = self._switcher.handover, self._loop
@@ -231,7 +231,7 @@ class ControllerNode(LifecycleNode):
         topics = ", ".join(dict.fromkeys(f.topic for f in self._settings.command_paths))
         line = f"in control: commanding {topics}"
         if self._grant and (held := self._grant.command) is not None:
-            line += f", from the command that held the robot, {np.round(held, 3).tolist()}"
+            line += f", starting from the command that held the robot, {np.round(held, 3).tolist()}"
         self._telemetry.say(line)
 
     def _let_go(self) -> None:
@@ -317,16 +317,16 @@ class ControllerNode(LifecycleNode):
             if self._loop.on_reference(topic, message, self._time.read()[0]):
                 self._trail()
             elif topic == SETPOINT:
-                self._time.warn(f"ignored: {self._loop.last_refusal}")
+                self._time.warn(f"setpoint ignored: {self._loop.last_refusal}")
         elif self._settings.reference_timeout:
-            self._time.warn("ignored: a setpoint that can time out needs a configured node")
+            self._time.warn("setpoint ignored: with reference_timeout, configure the node first")
         elif (values := message.data.tolist()) != np.asarray(self._settings.setpoint).tolist():
             result = self.set_parameters_atomically([Parameter("setpoint", value=values or "[]")])
             if not result.successful:
-                self._time.warn(f"ignored: {result.reason}")
+                self._time.warn(f"setpoint ignored: {result.reason}")
 
     def _trail(self, at_once: bool = False) -> None:
-        """Bring the parameter and `~/settings` up to the setpoint in force, now and then."""
+        """Copy the setpoint in use to the parameter and `~/settings`, about once a second."""
         now = time.monotonic()
         due = at_once or now - self._trailed >= _TRAIL_PERIOD
         if due and (s := self._loop.settings).setpoint is not self._shown:
@@ -361,11 +361,11 @@ class ControllerNode(LifecycleNode):
                 self._loop.stand_by()
                 self._switcher.handover.give_back(stranded)
             self._switcher.handover.request()
-        return "learning goes on"
+        return "learning is resumed"
 
     def _reset(self) -> str:
         self._loop.controller.reset()
-        return "the data are dropped and initial_gain is back"
+        return "the data were dropped, and the initial law is in use"
 
     def _offer_save(self) -> None:
         """Reply from the store's thread, so that the loop goes on while the disk works.

@@ -36,7 +36,7 @@ class Ports:
         references = settings.reference_paths.values()
         self._reference_topics = list(dict.fromkeys(field.topic for field in references))
         self.unreferenced = ""
-        """Why a reference's topic is not connected yet. The loop runs without."""
+        """Why a reference's topic is not connected yet. The loop runs without it."""
         self.problem = ""
         """Why a topic is not connected yet, if one is not."""
         if settings.command_type:  # a wrong path is then a fault of the start-up
@@ -101,7 +101,7 @@ class Ports:
                 outlet.message.dof_names = names.get(topic, [])
 
     def mismatch(self) -> str:
-        """Name the topics whose other end has another type, which DDS passes over in silence."""
+        """Name the topics whose other end has another type, which DDS does not report."""
         node, found = self._node, []
         publishers = {topic: outlet.publisher for topic, outlet in self._outlets.items()}
         for ends, peers_on, role, mend in (
@@ -119,7 +119,7 @@ class Ports:
                 if theirs and ours not in theirs:
                     found.append(
                         f"the {role} of {name} has the type {' or '.join(sorted(theirs))}, "
-                        f"not {ours}; set {mend} to suit it"
+                        f"not {ours}; set {mend} to match"
                     )
         return "; ".join(found)
 
@@ -164,20 +164,19 @@ class _Outlet:
     """One command topic. With no fields, the command is the message's whole `data`."""
 
     def __init__(self, node: Node, topic: str, kind: Any, fields: list[tuple[int, Field]]) -> None:
-        self.message, self._fields, self._clock = kind(), fields, node.get_clock()
+        self.message, self._clock = kind(), node.get_clock()
         self._header = getattr(self.message, "header", None)
-        for _, field in fields:
-            field.write(self.message, 0.0)
+        self._writers = [(i, field.writer(self.message)) for i, field in fields]
         if type_name(kind) == NAMED:  # or pid_controller keeps the last velocity that it was given
             rates = self.message.values_dot
             rates.extend([0.0] * (len(self.message.values) - len(rates)))
         self.publisher = qos.publisher(node, kind, topic, RELIABLE)
 
     def send(self, u: Array) -> None:
-        if not self._fields:
+        if not self._writers:
             self.message.data = array.array("d", u.tobytes())
-        for i, field in self._fields:
-            field.write(self.message, float(u[i]))
+        for i, write in self._writers:
+            write(float(u[i]))
         if self._header is not None:
             self._header.stamp = self._clock.now().to_msg()
         self.publisher.publish(self.message)

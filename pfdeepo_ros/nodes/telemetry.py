@@ -1,4 +1,4 @@
-"""What the controller tells the world, kept off the control tick where it is costly."""
+"""The node's status topics, diagnostics and log. The costly parts run on another thread."""
 
 import json
 import time
@@ -14,8 +14,9 @@ from std_msgs.msg import Float64, Float64MultiArray, String
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.status import Phase, Status
 from pfdeepo_ros.core.trace import progress_of
-from pfdeepo_ros.link.health import Health, Level, Snapshot
+from pfdeepo_ros.link.health import Health, Level, Snapshot, event_message
 from pfdeepo_ros.link.loop import ControlLoop
+from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes import qos
 from pfdeepo_ros.nodes.messages import LATCHED, RELIABLE, gain_message, law_message, vector_message
 
@@ -54,7 +55,14 @@ class Telemetry:
         self._quiet_until = dict.fromkeys(Level, 0.0)
         self._quiet_until[Level.ERROR] = time.monotonic() + _DISCOVERY
         self._logged_level = Level.OK
-        self.publish_settings()
+        s = loop.settings
+        self._resolved = {
+            f"resolved_{key}_fields": [
+                path.on(node.resolve_topic_name(path.topic)) for path in paths
+            ]
+            for key, paths in (("state", s.state_paths), ("command", s.command_paths))
+        }
+        self._publish_settings(s)
         self.publish_changes()
 
     @property
@@ -63,12 +71,12 @@ class Telemetry:
         return int(self._last_progress["fallbacks"])
 
     def publish_tick(self) -> None:
-        """Tell of the period just answered, if anyone listens."""
+        """Publish the last state and command, if there is a subscriber."""
         if self._tick.get_subscription_count():
             self._tick.publish(vector_message(self._loop.last_tick))
 
     def publish_changes(self) -> None:
-        """Follow a tick."""
+        """Publish what has changed. Call it after each tick."""
         loop = self._loop
         if loop.mode is not self._last_mode:
             self._last_mode = loop.mode
@@ -83,12 +91,7 @@ class Telemetry:
 
     def publish_settings(self) -> None:
         """Latch the settings as JSON, so that a bag of the run explains itself."""
-        s = self._loop.settings
-        values = s.as_dict()
-        for key, paths in (("state", s.state_paths), ("command", s.command_paths)):
-            resolved = [path.on(self._node.resolve_topic_name(path.topic)) for path in paths]
-            values[f"resolved_{key}_fields"] = resolved
-        self._settings.publish(String(data=json.dumps(values)))
+        self._later(self._publish_settings, self._loop.settings)
 
     def diagnose(self, problems: list[tuple[Level, str]], urgent: bool = False) -> None:
         """Publish diagnostics from another thread, unless the last are still being worked out."""
@@ -125,7 +128,8 @@ class Telemetry:
 
     def _glance(self) -> None:
         controller = self._loop.controller
-        self._sigma_min.publish(Float64(data=controller.sigma_min))
+        if self._sigma_min.get_subscription_count():
+            self._sigma_min.publish(Float64(data=controller.sigma_min))
         if controller.setpoint is not self._last_setpoint:
             self._last_setpoint = controller.setpoint
             self._reference.publish(vector_message(controller.setpoint))
@@ -141,13 +145,16 @@ class Telemetry:
             self.say(line)
         self._last_line = line
 
+    def _publish_settings(self, s: NodeSettings) -> None:
+        self._settings.publish(String(data=json.dumps(s.as_dict() | self._resolved)))
+
     def _publish_law(self, law: Law) -> None:
         self._law.publish(law_message(law))
 
     def _publish_progress(self, status: Status, old: dict[str, Any], new: dict[str, Any]) -> None:
         self._progress.publish(String(data=json.dumps(new)))
         if status.event and any(new[key] != old[key] for key in ("event", "fallbacks")):
-            self._node.get_logger().warning(status.event)
+            self._node.get_logger().warning(event_message(status.event))
 
     def _publish_diagnostics(self, snapshot: Snapshot) -> None:
         level, message, values = self._health.assess(snapshot)
@@ -178,8 +185,8 @@ class Telemetry:
 
 def _phase_line(status: Status) -> str:
     if status.phase in (Phase.FALLBACK, Phase.STOP):
-        return f"phase: {status.phase}; {status.reason}"
+        return f"phase: {status.phase}; {status.reason.message}"
     if not status.settings.learning:
-        law = "learned" if status.law.learned else "first"
-        return f"learning is frozen, on the {law} law; ~/resume lets it learn"
+        law = "learned" if status.law.learned else "initial"
+        return f"learning is frozen, and the {law} law is in use; call ~/resume to learn"
     return f"phase: {status.phase}" + f", with a history of {status.history}" * bool(status.history)
