@@ -49,7 +49,7 @@ def test_fit_finds_the_optimum_for_the_weights(pfdeepo):
 
 
 def test_fit_writes_files_that_start_a_node_at_rest(pfdeepo, tmp_path):
-    assert "vouch for this gain" in pfdeepo(
+    assert "Validated: the gain above" in pfdeepo(
         f"fit log.csv {COLUMNS} --params p.yaml --checkpoint c.npz"
     )
     s = Scenario.load("p.yaml").controller
@@ -69,7 +69,7 @@ def test_fit_writes_files_that_start_a_node_at_rest(pfdeepo, tmp_path):
         ({"count": 8}, "too few samples"),
         ({"count": 300, "shake": 0}, "u1, u2 never changes"),
         ({"count": 300, "shake": 0, "K": optimum()}, "follows the others exactly"),
-        ({"count": 300, "shake": 1e-4, "K": optimum() / 2}, "shake each input harder"),
+        ({"count": 300, "shake": 1e-4, "K": optimum() / 2}, "Add more noise to each input"),
     ],
 )
 def test_fit_says_what_is_lacking_and_writes_nothing(pfdeepo, tmp_path, log, words):

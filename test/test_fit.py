@@ -202,7 +202,9 @@ def test_the_report_draws_the_true_plant_in_seconds_and_the_printed_gain():
     assert len(f) > 100
     assert degrees == pytest.approx(np.degrees(np.unwrap(np.angle(true))), abs=45)
 
-    lines = {line.get_label(): line.get_ydata() for line in axes["A step of 1 in x1"].lines}
+    lines = {
+        line.get_label(): line.get_ydata() for line in axes["Response to a unit step in x1"].lines
+    }
     F, error = A + B @ np.c_[result.gain, 0], [np.array([-1.0, 0])]
     for _ in range(300):
         error.append(F @ error[-1])

@@ -155,7 +155,7 @@ def test_a_servo_that_follows_its_goal_is_not_told_to_shake_harder(fit):
     position = lfilter([0, 0.3], [1, -0.7], goal).round(1) + 0.2 * noise(2000)
     lacking = fit(position[:, None], goal[:, None])["lacking"]
     assert "excitation:" not in lacking
-    assert "shake" not in lacking
+    assert "more noise" not in lacking
 
 
 @pytest.mark.parametrize(("value", "words"), [(3.0, "ever changes"), (1e200, "too few samples")])

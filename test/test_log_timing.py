@@ -163,7 +163,7 @@ def test_the_last_change_stands_to_the_end(hold):
     k = k[k < 600]
     log = messages(TICKS, respond(TICKS, TICKS[k], U[k]), TICKS[k] + 1e-3, U[k])
     check(log, COUNT - 1)
-    assert "stand until the next" in log.notes[0]
+    assert "hold until the next" in log.notes[0]
 
 
 def test_a_command_that_nearly_always_changes_is_told_from_one_that_is_sometimes_lost():

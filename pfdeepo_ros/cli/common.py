@@ -27,12 +27,18 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
         "scenario", nargs="?", default="default", help=f"{shipped}, or a parameter file"
     )
     parser.add_argument("--algorithm", help="pfdeepo or deepo")
-    parser.add_argument("--gamma", help="the gate on the state")
-    parser.add_argument("--delta", help="the gate on the gain's change")
-    parser.add_argument("--seed", type=int, help="the (first) seed")
-    parser.add_argument("--params", default="", metavar="FILE", help="lay this file over it")
+    parser.add_argument(
+        "--gamma", help="the distance from the setpoint below which learning pauses"
+    )
+    parser.add_argument(
+        "--delta", help="the change in the gain below which the command is dithered"
+    )
+    parser.add_argument("--seed", type=int, help="the random seed, or the first of several")
+    parser.add_argument(
+        "--params", default="", metavar="FILE", help="override the scenario's values"
+    )
     add_namespace(parser)
-    add_set(parser, "any parameter; plant.NAME or pfdeepo.NAME sets one node's alone")
+    add_set(parser, "set any parameter; plant.NAME or pfdeepo.NAME sets it for that node only")
 
 
 def add_namespace(parser: argparse.ArgumentParser) -> None:

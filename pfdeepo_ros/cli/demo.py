@@ -32,8 +32,8 @@ EPILOG = """examples:
   pfdeepo demo
   pfdeepo demo --algorithm deepo --record run_bag --csv run.csv --report run.html
 
-The nodes stay on this machine, in a ROS domain of their own. Exits with 1 if the loop did not
-close."""
+The nodes communicate only on this machine, in a ROS domain of their own. The gap is how far the
+control law's cost lies above the optimum. Exits with 1 if the control loop did not close."""
 
 _START_TIMEOUT = 30.0
 _LEAST_ANSWERS = 10
@@ -43,7 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
     common.add_scenario(parser)
     add = parser.add_argument
-    add("--duration", type=common.count, default=12, metavar="SECONDS", help="(default: 12)")
+    add(
+        "--duration",
+        type=common.count,
+        default=12,
+        metavar="SECONDS",
+        help="length of the run (default: 12)",
+    )
     add("--record", type=Path, metavar="BAG", help="write a new rosbag2 of the run")
     add("--csv", type=Path, metavar="FILE", help="write a new CSV of the states and commands")
     add("--domain", type=int, choices=range(233), metavar="ID", help="use this ROS_DOMAIN_ID")
@@ -66,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
 
     observer, fault = _run_nodes(scenario, args.duration, args.domain)
     if fault:
-        print(f"pfdeepo: the loop did not close: {fault}", file=sys.stderr)
+        print(f"pfdeepo: the control loop did not close: {fault}", file=sys.stderr)
         return 1
 
     x, u = whole_array("/state", settings.n_states), whole_array("/command", settings.n_inputs)
@@ -88,11 +94,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _run_nodes(scenario: Scenario, duration: float, domain: int | None) -> tuple["Observer", str]:
-    """Return all that was heard, and why the loop did not close, if it did not."""
+    """Return the observer with all messages, and why the loop failed, if it did."""
     from pfdeepo_ros.nodes.observer import observing
     from pfdeepo_ros.nodes.processes import private_domain, running_node
 
-    # Fail here, in words: the node would only decline to configure.
+    # Raise any error here, with its message: the node would only fail to configure.
     Store(ControlLoop(scenario.controller)).load()
     scenario = scenario.changed({"autostart": False})
     parameters = {name: scenario.for_ros(name) for name in ("pfdeepo", "plant")}
@@ -148,11 +154,11 @@ def _open_loop(observer: "Observer") -> str:
         mode = content.data if topic == "/pfdeepo/mode" else mode
         answers += topic == "/command" and mode != "safe"
     if "/state" not in observer.latest:
-        return "no state was heard; can DDS use the loopback interface here?"
+        return "no state message arrived; check that DDS can use the loopback interface"
     if answers < _LEAST_ANSWERS:
-        return f"the controller answered only {answers} states"
+        return f"the controller sent only {answers} commands"
     if mode == "safe":
-        return "the run ended on the safe command: the state diverged or stopped coming"
+        return "the run ended on the safe command: the state diverged or its messages stopped"
     return ""
 
 

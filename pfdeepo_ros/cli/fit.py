@@ -16,7 +16,7 @@ from pfdeepo_ros.data import Log, checkpoint, parameters, read_log
 from pfdeepo_ros.data.fit import Fit, History, fit, start
 from pfdeepo_ros.link.wiring import NodeSettings
 
-SUMMARY = "find the optimal gain for a CSV or a bag, and tell whether the data vouch for it"
+SUMMARY = "compute a control law from a CSV file or a bag, and validate it on that log"
 EPILOG = """examples:
   pfdeepo fit run.csv --states x1,x2,x3,x4 --inputs u1,u2 --q 10,1,1,1 --r 0.1
   pfdeepo fit state.csv command.csv --states 2,3 --inputs u
@@ -24,32 +24,44 @@ EPILOG = """examples:
       --inputs '/effort/commands:data[0]' --params robot.yaml --checkpoint robot.npz
   pfdeepo fit work.csv --states q1,q2,v1,v2 --inputs u1,u2 --urdf arm.urdf --joints hip knee
 
-The sign is u = Kx. Exits with 1, and writes no --params or --checkpoint, if the data do not
-vouch for the gain or, with --joints, for the load model."""
+The sign convention is u = Kx. If the law (with --urdf, the load model) is not validated, the
+command exits with 1 and writes no --params or --checkpoint file."""
 
 _FIRST_LAW = frozenset({"initial_gain", "initial_p", "initial_i", "initial_d"})
-_NO_POINT = "the log shows no point at which the plant would rest; give one with --set setpoint"
+_NO_POINT = "the log contains no equilibrium of the plant; give one with --set setpoint=..."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
     add = parser.add_argument
-    add("log", type=Path, nargs="+", help="a CSV file or a bag, or several of one run")
-    add("--states", type=common.split, default=[], metavar="A,B", help="columns or field paths")
-    add("--inputs", type=common.split, default=[], metavar="U", help="likewise, for the commands")
-    add("--q", help="the state weight: a number, a diagonal or a matrix (default: 1)")
-    add("--r", help="the input weight (default: 1)")
+    add("log", type=Path, nargs="+", help="a CSV file or a bag, or several from the same run")
+    add(
+        "--states",
+        type=common.split,
+        default=[],
+        metavar="A,B",
+        help="the measured signals: columns of a CSV, or field paths of a bag",
+    )
+    add(
+        "--inputs",
+        type=common.split,
+        default=[],
+        metavar="U",
+        help="the commands, named in the same way",
+    )
+    add("--q", help="the cost of state error: a number, a diagonal or a matrix (default: 1)")
+    add("--r", help="the cost of the commands, in the same form (default: 1)")
     add(
         "--delay",
-        help="whole periods between a command and its effect; negative if it is logged late",
+        help="sample periods from a command to its effect; negative if commands are logged late",
     )
-    add("--rate", help="samples per second, if the log does not tell")
-    add("--urdf", type=Path, metavar="FILE", help="the robot's description, for the load model")
-    add("--joints", nargs="+", metavar="NAME", help="learn their load model, and no gain")
-    common.add_set(parser, "any other parameter of the node")
-    add("--time", metavar="COLUMN", help="the time column, or none to trust the samples' order")
-    add("--encoding", help="the CSV's encoding, if it cannot be told")
-    add("--decimal", choices=".,", metavar="MARK", help="its decimal mark, if it cannot be told")
+    add("--rate", help="the sample rate in Hz, if the log's times have no unit")
+    add("--urdf", type=Path, metavar="FILE", help="learn this robot's load model, and no gain")
+    add("--joints", nargs="+", metavar="NAME", help="its joints, in the order of --inputs")
+    common.add_set(parser, "set any other parameter of the node")
+    add("--time", metavar="COLUMN", help="the time column, or none to use the rows' order")
+    add("--encoding", help="the CSV's text encoding (default: detected)")
+    add("--decimal", choices=".,", metavar="MARK", help="its decimal mark (default: detected)")
     add(
         "--msg",
         type=Path,
@@ -79,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
     if args.joints:
         values["joints"] = [name for word in args.joints for name in common.split(word)]
     if (of_load := bool(values.keys() & {"urdf", "joints"})) and args.report:
-        raise ValueError("--report draws a linear model, not a load model; leave it out")
+        raise ValueError("--report cannot plot a load model; leave it out with --urdf")
     refuse_unknown(values, NodeSettings.fields())
     try:
         delay = parsing.integer(values.get("delay", 0), least=-50, most=50)
@@ -127,14 +139,16 @@ def run(args: argparse.Namespace) -> int:
         point = start.resting_point(samples, model, controller.law, settings, settings.setpoint)
         result.feedforward, result.setpoint = point
         if not start.is_shown(point, samples):
-            result.warnings.append("the log does not reach this setpoint or its feedforward")
+            result.warnings.append("the setpoint or its feedforward is outside the log's range")
     elif result.vouched and result.setpoint is None:
         result.warnings.append(_NO_POINT)
 
     if result.vouched and values.keys() & _FIRST_LAW:
         given = Loop.close(controller.status.model, Law.first(settings))
         if given.value(settings.q, settings.r) is None:
-            result.warnings.append("the given first law, which the node falls back to, is unstable")
+            result.warnings.append(
+                "your initial law, to which the node falls back, is unstable on the model"
+            )
 
     summary = _summary(result, log, rate)
     print(common.to_json(_facts(result, log, rate)) if args.json else summary)
@@ -185,8 +199,8 @@ def _reading(result: Fit, log: Log, rate: float | None) -> list[str]:
 def _summary(result: Fit, log: Log, rate: float | None) -> str:
     lines = [
         *_reading(result, log, rate),
-        f"kicks and glitches rejected: {result.outliers}",
-        f"history: {result.history} stages" if result.history else "history: none",
+        f"outliers rejected: {result.outliers}",
+        f"history: {result.history} past samples" if result.history else "history: none",
         "",
     ]
     rows = [["", *log.states]]
@@ -197,7 +211,7 @@ def _summary(result: Fit, log: Log, rate: float | None) -> str:
 
     for name, gains in zip(log.inputs, () if result.gain is None else result.gain, strict=False):
         row(f"gain to {name}", gains, ".5g")
-    row("residual std", result.residual_std, ".3g")
+    row("one-step error (std)", result.residual_std, ".3g")
     row("  as a share of motion", result.unexplained, ".1%")
     row(f"error over {result.horizon} unseen steps", result.prediction_error, ".1%")
     row("setpoint", result.setpoint, ".5g")
@@ -210,15 +224,15 @@ def _summary(result: Fit, log: Log, rate: float | None) -> str:
         lines.append(f"suggested gamma, with that state_scale: {result.gamma:.3g}")
     margin = f" (margin {result.margin:.3g}; 1 is needed)" if result.margin else ""
     if not result.vouched:
-        lines += [f"The data do NOT vouch for a gain{margin}.", f"Lacking: {result.lacking}."]
+        lines += [f"NOT validated{margin}.", f"{result.refusal}."]
     elif result.gain_is == "law":
-        lines.append(f"The data vouch for this gain, u = Kx{margin}.")
+        lines.append(f"Validated: the gain above, as u = Kx{margin}.")
     else:
-        lines.append(f"The data vouch for a law with history{margin}, which --checkpoint holds.")
+        lines.append(f"Validated: a law with history{margin}. Save it with --checkpoint.")
         lines.append(
-            "No static gain passes the same checks."
+            "No gain without history passes the same checks."
             if result.gain is None
-            else "They also vouch for this gain, u = Kx, which is the best without one."
+            else "The gain above, as u = Kx, is the best without history. It is validated too."
         )
     return "\n".join([*lines, *(f"Warning: {warning}." for warning in result.warnings)])
 
@@ -257,12 +271,12 @@ def _memory(result: Fit, controller: Controller, values: dict[str, Any]) -> Memo
 
 def _first_law(values: dict[str, Any], result: Fit, log: Log, rate: float | None) -> dict[str, Any]:
     if rate is None:
-        raise ValueError(f"{log.path} does not tell its rate in Hz; give --rate to write --params")
+        raise ValueError(f"{log.path} has no known sample rate; give --rate to write --params")
     if values.keys() & _FIRST_LAW:
         return {}
     if result.first is None:
         raise ValueError(
-            "the data vouch for no static gain or PD that the node could fall back on; give "
+            "the node needs an initial law, and no static gain or PD could be validated; give "
             "your own with --set initial_gain=... or initial_p=..., or write only --checkpoint"
         )
     return start.parameters(result.first, rate)

@@ -31,7 +31,7 @@ def begun(log: Log) -> Log:
 def learn(log: Log, values: dict[str, Any], rate: float | None) -> tuple[Fit, Memory]:
     """Return the verdict, and what a controller with that load model would remember."""
     if rate is None:
-        raise ValueError(f"{log.path} does not tell its rate in Hz; give --rate")
+        raise ValueError(f"{log.path} has no known sample rate; give --rate in Hz")
     controller = Controller(s := NodeSettings.pick(values | {"rate": rate}))
     if (positions := positions_of(s)) is None:
         raise ValueError("name the joints with --joints, in the order of --inputs")
@@ -45,20 +45,24 @@ def learn(log: Log, values: dict[str, Any], rate: float | None) -> tuple[Fit, Me
     fitted = np.zeros(len(names), bool) if load is None else load.weights[1:].any(axis=0)
     failed = ~fitted & (explained <= 0)
     faults = {
-        "enough motion of {}; record it moving both ways, for longer": ~fitted & ~failed,
-        "a model that predicts the command of {}. The cause is not known; check that --states "
+        "enough motion of {}: record for longer, with motion in both directions": ~fitted & ~failed,
+        "a model that predicts the command of {}: the cause is not known. Check that --states "
         "begins with the positions, and that they and --inputs follow --joints": failed,
     }
     found = [text.format(", ".join(names[which])) for text, which in faults.items() if which.any()]
     if load is None:
-        result.lacking = "; and ".join(found)
+        result.lacking = ". Also missing is ".join(found)
     else:
-        result.warnings += [f"only a constant load is known. Lacking: {text}" for text in found]
+        result.warnings += [
+            f"only a constant load was fitted, for lack of {text}" for text in found
+        ]
         if len(weak := names[fitted & (explained < _USEFUL)]):
-            result.warnings.append(f"most of the command of {', '.join(weak)} is unexplained")
+            result.warnings.append(
+                f"the model explains under half of the command of {', '.join(weak)}"
+            )
         if not (controller.feedback.any() or s.feedforward_gain.any()):
             result.warnings.append(
-                "a load model alone holds no position; give your PID, as in --set initial_p=10"
+                "a load model cannot hold a position alone; give your PID, as in --set initial_p=10"
             )
     return result, replace(controller.memory(), load=load, load_data=data, proven=False)
 
@@ -67,10 +71,13 @@ def summary(result: Fit, reading: list[str], joints: Any) -> str:
     """Return the verdict in words, below the lines on how the log was read."""
     assert result.load_explained is not None
     shares = (f"{share:.1%}" if np.isfinite(share) else "-" for share in result.load_explained)
-    rows = [["", *parsing.texts(joints)], ["command explained on the unseen part", *shares]]
-    verdict = ["The data vouch for this load model, which --checkpoint holds."]
+    rows = [
+        ["", *parsing.texts(joints)],
+        ["share of the command explained, on unseen data", *shares],
+    ]
+    verdict = ["Validated: the load model. Save it with --checkpoint."]
     if not result.vouched:
-        verdict = ["The data do NOT vouch for a load model.", f"Lacking: {result.lacking}."]
+        verdict = ["NOT validated.", f"{result.refusal}."]
     warnings = (f"Warning: {warning}." for warning in result.warnings)
     return "\n".join([*reading, "", common.table(rows), "", *verdict, *warnings])
 
@@ -82,6 +89,6 @@ def _require_positions(log: Log, joints: tuple[str, ...], positions: Array) -> N
         named = [i for i, field in enumerate(fields) if ("position", joint) in field.steps]
         if named and place not in named:
             raise ValueError(
-                f"{log.states[place]} would be taken for the position of '{joint}'; begin --states "
+                f"{log.states[place]} would be read as the position of '{joint}'; begin --states "
                 "with the positions, in the order of --joints"
             )

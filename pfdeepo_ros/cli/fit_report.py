@@ -13,7 +13,7 @@ from pfdeepo_ros.report import Report, loop_panels, model_panels, prediction_pan
 def report(
     log: Log, result: Fit, history: History, summary: str, s: Settings, rate: float | None
 ) -> Report:
-    """Return the report on a log, whether or not it was vouched for."""
+    """Return the report on a log, whether or not its law was validated."""
     trace = history.trace(log, rate)
     trace.settings = {name: s.as_dict()[name] for name in ("q", "r", "delay")}
     if result.setpoint is not None:
@@ -40,11 +40,11 @@ def _laws(result: Fit, grounds: Grounds, s: Settings) -> dict[str, Law]:
     laws: dict[str, Law | None] = {"old, as given": Law.first(s)}
     if not Law.first(s).feedback.any():
         laws = {"old, from the log": logged_law(grounds.samples, grounds.model, s)}
-    laws["new" if result.vouched else "new, NOT vouched for"] = grounds.law
+    laws["new" if result.vouched else "new, NOT validated"] = grounds.law
     if result.gain_is == "static":
         laws["static gain"] = Law.static(result.gain, s.delay)
     if result.first is not None and result.first.stages:
-        laws["first PD"] = result.first
+        laws["initial PD"] = result.first
     elif s.delay and result.gain_is == "law":
-        laws["first gain"] = result.first
+        laws["initial gain"] = result.first
     return {name: law for name, law in laws.items() if law}

@@ -1,4 +1,4 @@
-"""Parses the command line, and turns faults into one line and an exit code."""
+"""Parses the command line, and turns errors into one line and an exit code."""
 
 import argparse
 import os
@@ -13,7 +13,7 @@ _COMMANDS = ("tune", "init", "export", "demo", "sim", "fit", "paper", "report")
 _EPILOG = """example:
   pfdeepo sim cartpole --seeds 5
 
-exit codes: 0 success, 1 the result is bad (see each command), 2 bad input, 130 interrupted"""
+exit codes: 0 success, 1 a bad result (see each command's --help), 2 bad input, 130 interrupted"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,7 +13,7 @@ from pfdeepo_ros.core.trace import Series, Trace
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant, simulate
 
-SUMMARY = "redraw the paper's figures from its settings, and show the gap that it leaves out"
+SUMMARY = "reproduce the PFDeePO paper's figures, and plot each law's cost above the optimum"
 EPILOG = """example:
   pfdeepo paper --report paper.html"""
 
@@ -24,7 +24,7 @@ _AT_REST = 60
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
-    parser.add_argument("--seed", type=int, default=0, help="the noise's seed (default: 0)")
+    parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     common.add_report(parser, "pfdeepo-paper.png")
 
 
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     }
     everyone = runs | {"pfdeepo's default": run_on_paper_plant(Scenario.load("default"))}
 
-    rows = [["", f"RMS state, k ≥ {_AT_REST}", "final σ_min(Φ)", "first gap", "final gap"]]
+    rows = [["", f"RMS state, k ≥ {_AT_REST}", "final σ_min(Φ)", "initial gap", "final gap"]]
     for name, trace in everyone.items():
         assert trace.sigma_min
         assert trace.gaps
@@ -56,7 +56,8 @@ def run(args: argparse.Namespace) -> int:
         gaps = map(common.percent, trace.gaps.values[[0, -1]])
         rows.append([name, f"{rest:.3g}", f"{trace.sigma_min.values[-1]:.3g}", *gaps])
     summary = (
-        f"{common.table(rows)}\nThe default shakes the plant for its first "
+        f"{common.table(rows)}\nThe gap is the cost above the optimum. "
+        "The default adds excitation for the first "
         f"{Scenario.load('default').controller.excitation_steps - offline} of these steps."
     )
     print(summary)
@@ -67,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
 
     def figure_2(ax: Any) -> None:
         panels.sigma_min(ax, runs)
-        ax.set_title("Figure 2: the richness of the data", loc="left", fontsize=10, weight="bold")
+        ax.set_title("Figure 2: excitation in the data", loc="left", fontsize=10, weight="bold")
 
     def gap(ax: Any) -> None:
         panels.gaps(ax, {name: [trace] for name, trace in everyone.items()})

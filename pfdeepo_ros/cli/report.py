@@ -10,24 +10,35 @@ from pfdeepo_ros.data.logs.recording import read_trace
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
 
-SUMMARY = "draw a bag of a real run"
+SUMMARY = "plot a run of the controller from a bag"
 EPILOG = """example:
   pfdeepo report run_bag --report run.html
 
-Record the state, the command and all of the node's own topics, /pfdeepo/*."""
+The bag should hold the state and command topics, and the node's own topics, /pfdeepo/*."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
     add = parser.add_argument
-    add("bag", type=Path, help="a bag of ROS 2 or ROS 1")
+    add("bag", type=Path, help="a ROS 2 or ROS 1 bag")
     add(
-        "--states", type=common.split, default=[], metavar="A,B", help="paths (default: the node's)"
+        "--states",
+        type=common.split,
+        default=[],
+        metavar="A,B",
+        help="field paths of the states (default: those that the node used)",
     )
-    add("--inputs", type=common.split, default=[], metavar="U", help="likewise, for the commands")
+    add("--inputs", type=common.split, default=[], metavar="U", help="the same for the commands")
     add("--node", default="pfdeepo", help="the controller's name, if the bag has several")
-    add("--msg", type=Path, action="append", default=[], metavar="PATH", help="as for fit")
-    add("--scenario", help="the plant, if it is known: adds the gap")
+    add(
+        "--msg",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="PATH",
+        help="a .msg file or folder, for a type that the bag does not define",
+    )
+    add("--scenario", help="the simulated plant of the run, to plot the cost above the optimum")
     common.add_namespace(parser)
     common.add_report(parser, "pfdeepo-report.html")
 

@@ -14,13 +14,14 @@ from pfdeepo_ros.core.trace import Series, Trace, progress_of
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant, Run, simulate
 
-SUMMARY = "simulate a scenario without ROS, over seeds and settings"
+SUMMARY = "simulate a scenario without ROS, and compare random seeds or settings"
 EPILOG = """examples:
   pfdeepo sim cartpole --report cartpole.html
   pfdeepo sim default --seeds 20 --compare pfdeepo,deepo
   pfdeepo sim springs --sweep gamma=0.02,0.05,0.2
 
-Every variant meets the same noise and kicks. Exits with 1 if a law destabilised the plant."""
+Every variant gets the same noise and disturbances. The gap is how far the control law's cost
+lies above the optimum. Exits with 1 if a law destabilised the plant."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -111,7 +112,7 @@ def _measure(outcome: Run, steps: int) -> dict[str, Any]:
 
 
 def _summary(results: dict[str, list[dict[str, Any]]]) -> str:
-    rows = [["", "first gap", "final gap", "worst", "destabilised", "cost per step", "at rest"]]
+    rows = [["", "initial gap", "final gap", "worst", "destabilised", "cost per step", "at rest"]]
     notes = []
     for name, runs in results.items():
         column = {key: [run[key] for run in runs] for key in runs[0]}
@@ -132,7 +133,7 @@ def _summary(results: dict[str, list[dict[str, Any]]]) -> str:
         if any(column["history"]):
             least, most = min(column["history"]), max(column["history"])
             stages = f"{least} to {most}" if least < most else most
-            notes.append(f"{name}, stages of history: {stages}")
+            notes.append(f"{name}, past samples in the history: {stages}")
         if gaps[2] > 0.01:
             notes.append(
                 f"{name}, worst seed: {column['learning'][np.argmax(column['final_gap'])]}"
@@ -153,7 +154,7 @@ def _report(args: argparse.Namespace, summary: str, traces: dict[str, list[Trace
     summary = "\n".join([summary, *describe_progress(first)])
     if others or len(traces) > 1:
         panels = comparison_panels(traces) + panels
-        summary += f"\nThe top row compares; the rows below show the first seed of {name}."
+        summary += f"\nThe top row compares all runs. The others show the first seed of {name}."
     Report(f"pfdeepo sim {args.scenario}", summary, panels, [first], first.settings).save(
         args.report
     )

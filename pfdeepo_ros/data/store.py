@@ -44,8 +44,8 @@ class Store:
                     loop.retime(saved.period)
                 loop.controller.restore(memory)
                 self._latency = saved.latency
-                gain = "its gain" if memory.learned else "initial_gain"
-                return f"resumed from {self.path} with {memory.data.count:.0f} samples and {gain}"
+                law = "the learned law" if memory.learned else "the initial law"
+                return f"resumed from {self.path} with {memory.data.count:.0f} samples and {law}"
         if loop.settings.initial_data:
             return _learn_from_log(loop.controller, loop.settings)
         return "starting with no data"
@@ -95,7 +95,10 @@ def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
         setpoint = controller.setpoint
         log = read_log(path, states, inputs, delay=s.delay, setpoint=setpoint, rate=s.rate)
         if (len(log.states), len(log.inputs)) != (s.n_states, s.n_inputs):
-            raise LogError(f"{path} has {len(log.states)} states and {len(log.inputs)} inputs")
+            raise LogError(
+                f"{path} has {len(log.states)} states and {len(log.inputs)} inputs, which differs "
+                "from n_states and n_inputs; set initial_data_states and initial_data_inputs"
+            )
         try:
             result = fit(controller, log)
             break
@@ -107,12 +110,11 @@ def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
         raise LogError(f"{tried} (initial_data_states and initial_data_inputs name the columns)")
     _require_rate(log, s.rate)
     notes = [f"read {result.transitions} transitions from {path}", *log.notes, *result.warnings]
-    notes.append(
-        "using their gain" if result.vouched else f"keeping initial_gain: {result.lacking}"
-    )
+    refused = f"keeping the initial law. {result.refusal}"
+    notes.append("using the law fitted to the log" if result.vouched else refused)
     model = controller.status.model
     if result.vouched and Loop.close(model, Law.first(s)).value(s.q, s.r) is None:
-        notes.append("initial_gain, which a reset or x_min and x_max fall back to, is unstable")
+        notes.append("the initial law, to which the node falls back, is unstable on the model")
     return "; ".join(notes)
 
 
@@ -123,7 +125,8 @@ def _require_rate(log: Log, rate: float) -> None:
     units = [1.0] if log.timed else [1.0, 1e3, 1e6, 1e9]
     if not any(math.isclose(unit / log.period, rate, rel_tol=0.05) for unit in units):
         raise LogError(
-            f"{log.path} has a step of {log.period:.4g}, which does not suit rate {rate:g}"
+            f"{log.path} has a time step of {log.period:.4g}, which does not suit rate {rate:g}; "
+            "give a log that was recorded at the node's rate"
         )
 
 

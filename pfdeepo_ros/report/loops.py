@@ -53,9 +53,9 @@ def loop_panels(
                 ax.plot([], [], "k", ls=style, lw=1, label=literal(name))
         name = trace.state_names[state]
         title = (
-            "The commands in that step"
+            "Commands during the step response"
             if command
-            else f"A step of 1 in {name}, with its feedforward"
+            else f"Response to a unit step in {name}, with feedforward"
         )
         describe(ax, title, "time (s)" if rate else "sample", "u" if command else name)
         legend(ax)

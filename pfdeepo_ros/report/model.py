@@ -33,7 +33,7 @@ def prediction_panels(
         times, both = broken(Series(times[view], np.column_stack((x, guess))[view]))
         ax.plot(times, both[:, 0], "k", lw=1, label="measured")
         ax.plot(times, both[:, 1], "C1", lw=1, label=f"simulated, {steps} steps at a time")
-        title = f"Unseen data at their worst (error in all: {error[i]:.0%} of the motion)"
+        title = f"Prediction of unseen data, worst part (overall error {error[i]:.0%})"
         describe(ax, title, trace.time_label, trace.state_names[i])
         legend(ax)
 
@@ -74,9 +74,9 @@ def model_panels(
             for other in others:
                 ax.plot(f[at], ours + shown(other[k, at]), f"C{k}", lw=0.5, ls=":")
         title = (
-            "Phase, where it is known"
+            "Phase, where the data determine it"
             if phase
-            else "Frequency response, with a 95% band and rival models dotted"
+            else "Frequency response, 95% band, and alternative models (dotted)"
         )
         ax.set_xlim(f[0], f[-1])
         describe(ax, title, unit, "degrees" if phase else "dB")

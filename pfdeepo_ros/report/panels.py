@@ -17,10 +17,10 @@ from pfdeepo_ros.report.axes import STYLES, broken, describe, legend, literal
 Panel = Callable[[Axes], None]
 
 _MODES = {
-    "hold": ("#ffffff", "hold: the law alone"),
-    "excite": ("#ffe3a3", "excite: shaken for first data"),
-    "adapt": ("#a9dfb0", "adapt: gain moving fast"),
-    "dither": ("#cfe2f7", "dither: the law scaled, learning"),
+    "hold": ("#ffffff", "hold: feedback only"),
+    "excite": ("#ffe3a3", "excite: excitation added"),
+    "adapt": ("#a9dfb0", "adapt: gain changing fast"),
+    "dither": ("#cfe2f7", "dither: command scaled at random"),
     "probe": ("#e9def3", "probe: noise added"),
     "safe": ("#f7b9b9", "safe: the safe command"),
 }
@@ -82,13 +82,13 @@ def commands(ax: Axes, trace: Trace) -> None:
 
 
 def distance(ax: Axes, trace: Trace) -> None:
-    """Draw the norm that the gate sees, and γ."""
+    """Draw the scaled distance from the setpoint, and γ."""
     _shade(ax, trace)
     distances(ax, {"": trace})
 
 
 def distances(ax: Axes, traces: Mapping[str, Trace]) -> None:
-    """Draw the norm that the gate sees, for several runs."""
+    """Draw the scaled distance from the setpoint, for several runs."""
     for name, trace in traces.items():
         # A filtered velocity at rest fades through dozens of decades.
         size = _positive(np.maximum(trace.distance(), _FLOOR * trace.setting("gamma", 0.0)[:, 0]))
@@ -109,9 +109,9 @@ def gains(ax: Axes, trace: Trace) -> None:
     times, K = _to_the_end(trace.gains, trace)
     names = [f"u{i + 1}←x{j + 1}" for i, j in np.ndindex(*K.shape[1:])] if K.ndim == 3 else []
     _lines(ax, Series(times, K.reshape(len(K), -1)), names, held=True)
-    title = "Gain, entry by entry"
+    title = "Entries of the gain"
     if trace.setting("history", 0.0)[-1, 0] > 0:
-        title = "Best gain on x alone (the law in force also has a history)"
+        title = "Best static gain (the active law also uses past samples)"
     _label(ax, trace, title, "K in u = Kx")
 
 
@@ -122,10 +122,10 @@ def phases(ax: Axes, trace: Trace) -> None:
     ax.step(times, [_PHASES.index(now["phase"]) for now in progress], where="post", lw=1.5)
     ax.set_yticks(range(len(_PHASES)), _PHASES)
     ax.set_ylim(-0.5, len(_PHASES) - 0.5)
-    _label(ax, trace, "Phase, and the law's history (dotted)", "")
+    _label(ax, trace, "Phase, and length of the law's history (dotted)", "")
     stages, right = [now["history"] for now in progress], ax.twinx()
     right.step(times, stages, "k:", where="post", lw=1.3)
-    right.set(ylabel="stages", ylim=(-0.2, max(stages) + 1), yticks=range(max(stages) + 1))
+    right.set(ylabel="past samples", ylim=(-0.2, max(stages) + 1), yticks=range(max(stages) + 1))
 
 
 def sigma_min(ax: Axes, traces: Mapping[str, Trace]) -> None:
@@ -138,7 +138,7 @@ def sigma_min(ax: Axes, traces: Mapping[str, Trace]) -> None:
         ax.plot(times, shown, lw=1.3, label=literal(name))
     _log_scale(ax)
     legend(ax)
-    _label(ax, trace, "Richness of the data (0 means not enough to learn)", "σ_min(Φ)")
+    _label(ax, trace, "Excitation in the data (0 means too little to learn from)", "σ_min(Φ)")
 
 
 def gaps(ax: Axes, runs: Mapping[str, Sequence[Trace]]) -> None:
@@ -155,7 +155,7 @@ def gaps(ax: Axes, runs: Mapping[str, Sequence[Trace]]) -> None:
     _log_scale(ax, "%")
     legend(ax)
     spread = f" (median and range of {len(traces)} seeds)" if len(traces) > 1 else ""
-    _label(ax, trace, f"Cost of the law in force, above the optimum{spread}", "gap")
+    _label(ax, trace, f"Cost of the active law above the optimum{spread}", "gap")
 
 
 def _is_eventful(trace: Trace) -> bool:

@@ -1,4 +1,4 @@
-"""The same tour before and after a tuning, side by side."""
+"""The same test motion before and after tuning, side by side."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -20,7 +20,7 @@ def tour_panels(
     for what, labels, y, field in (
         ("motion, with the reference dashed", names, unit, "measured"),
         ("tracking error", names, unit, "errors"),
-        ("command, less the reference's share", inputs, "command", "commands"),
+        ("command, without the reference feedforward", inputs, "command", "commands"),
     ):
         both = np.vstack([getattr(tour, field) for tour in tours.values()])
         for when, tour in tours.items():

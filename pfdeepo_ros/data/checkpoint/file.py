@@ -31,7 +31,7 @@ _ADDED_IN = {
 }
 _LARGEST = 32 * 2**20
 _MOST_MEMBERS = 64
-_MEND = "It was left as it is; move it away or choose another path"
+_MEND = "The file was not changed; move it away or choose another path"
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
         _replace(path.resolve(), archive.getvalue())
     except OSError as error:
         raise CheckpointError(
-            f"cannot save checkpoint {path}: {error.strerror}. An earlier one is untouched"
+            f"cannot save checkpoint {path}: {error.strerror}. Any earlier one was not changed"
         ) from None
 
 
@@ -141,7 +141,7 @@ def load(path: Path) -> Checkpoint:
             arrays = {one.filename.removesuffix(".npy"): _array(archive, one) for one in members}
         meta = json.loads(arrays["meta"].item())
         if meta["format"] != FORMAT:
-            raise ValueError("it is of another format")
+            raise ValueError("it is not a pfdeepo checkpoint")
         if meta["version"] in range(1, VERSION + 1):
             for version in range(int(meta["version"]) + 1, VERSION + 1):
                 meta |= _ADDED_IN[version]
@@ -152,7 +152,7 @@ def load(path: Path) -> Checkpoint:
         raise CheckpointError(f"checkpoint {path} is corrupt ({error}). {_MEND}") from None
     raise CheckpointError(
         f"checkpoint {path} has format version {meta['version']}, and this pfdeepo reads "
-        f"versions 1 to {VERSION}. It was left as it is; upgrade pfdeepo"
+        f"versions 1 to {VERSION}. The file was not changed; upgrade pfdeepo"
     )
 
 

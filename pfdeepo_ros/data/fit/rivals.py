@@ -141,7 +141,7 @@ def _delays(samples: Samples, model: Model, stated: int, hint: int) -> tuple[lis
             found.append((_misfit(other, z), stated + shift, other))
     found.sort(key=itemgetter(0))
     rivals = [
-        Rival(Kind.DELAY, f"a delay of {delay}", other, max(delay, 0))
+        Rival(Kind.DELAY, f"a delay of {delay} periods", other, max(delay, 0))
         for misfit, delay, other in found
         if misfit <= bar and other is not ours
     ]
@@ -195,7 +195,7 @@ def _orders(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
         if order > earned and misfit < best - chance:
             earned, best = order, misfit
         if order != model.order and order <= max(earned, model.order + 1) and misfit <= bar:
-            yield Rival(Kind.ORDER, f"a history of {order}", other, s.delay)
+            yield Rival(Kind.ORDER, f"a history of {order} samples", other, s.delay)
 
 
 def _with_rejected(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
@@ -226,4 +226,4 @@ def _halves(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
             np.sum(other.in_noise_units(whole.residual(data.factor).T) ** 2) - model.n * other.dof
         )
         if all(theirs < _CALMER * ours) and chi2 > 2 * model.theta.size + _CHANCE:
-            yield Rival(Kind.HALF, f"the {name} half alone", other, s.delay)
+            yield Rival(Kind.HALF, f"only the {name} half of the data", other, s.delay)

@@ -75,6 +75,12 @@ class Fit:
     """A static or a PD law that the data vouch for too."""
     grounds: Grounds | None = None
 
+    @property
+    def refusal(self) -> str:
+        """`lacking` as a sentence for people."""
+        check, _, explanation = self.lacking.partition(": ")
+        return f"Failed check ({check}): {explanation}"
+
 
 def fit(controller: Controller, log: Log, history: History | None = None) -> Fit:
     """Feed a log to a controller, and put its law in use if the data vouch for it.
@@ -103,7 +109,7 @@ def _fit(controller: Controller, log: Log, history: History | None, is_trial: bo
         raise LogError(
             f"{log.path} has no two consecutive, complete samples ({faults or 'it is too short'}); "
             + "".join(f"{note}; " for note in log.notes)
-            + "check the columns, or give --time none to trust their order"
+            + "check the columns, or give --time none to ignore the times and use the rows' order"
         )
 
     solved, status = controller.solve(), controller.status
@@ -143,7 +149,7 @@ def _judge(
             delay, trial, ratio = _try_delay(grounds, log, s, delay)
             found = causes.tried_delay(delay, log.delay, trial.lacking, ratio)
             if taken_in and trial.vouched and found:
-                result.warnings.append(f"the history takes in a delay: {found}")
+                result.warnings.append(f"the law's history compensates for a delay: {found}")
             elif delay < 0 and passes and _bears(grounds, trial, delay - log.delay, s):
                 result.warnings.append(causes.EARLY_STATE)
             elif found and not taken_in:
@@ -162,12 +168,14 @@ def _judge(
             or causes.no_law(status.reason, model, margin)
         )
         if share >= 0.001 and not doubt:
-            result.lacking += f" ({share:.1%} of the transitions were rejected)"
+            result.lacking += f". Also, {share:.1%} of the transitions were rejected as outliers"
         result.margin *= not doubt and result.margin <= 1
         if law is not None and not model.order:
             result.gain, result.gain_is = law.gain, "unvouched"
     if share > causes.MANY and "were rejected" not in result.lacking:
-        result.warnings.append(f"{share:.0%} of the transitions were rejected; check the sensors")
+        result.warnings.append(
+            f"{share:.0%} of the transitions were rejected as outliers; check the sensors"
+        )
     result.warnings += filter(None, [causes.bias(model)])
     return bool(doubt)
 
@@ -210,7 +218,7 @@ def _doubt(grounds: Grounds, solved: bool, share: float, log: Log, s: Settings) 
         return rejected
     # That a law fails on a longer history says nothing new if it fails on this one.
     telling = [rival for rival in others if solved or rival.kind is not rivals.Kind.ORDER]
-    if (dissent := causes.dissent(telling, law, s)) or not (solved or prediction):
+    if (dissent := causes.disagreement(telling, law, s)) or not (solved or prediction):
         return dissent
     return causes.poor_prediction(prediction, log) or causes.ringing(law if solved else None)
 
@@ -253,6 +261,6 @@ def _prepare(result: Fit, grounds: Grounds, law: Law, optimal: Law | None, s: Se
         result.feedforward, result.setpoint = point
     if optimal is not None and (ratio := cost(law) / cost(optimal)) > _GENTLE:
         result.warnings.append(
-            f"the law is gentler than q and r ask for, at {ratio:.1f} times the optimum's cost: "
-            "a bolder one lacks the margins or the data"
+            f"the law is less aggressive than q and r ask for, and costs {ratio:.1f} times the "
+            "optimum. A more aggressive law had too little margin, or could not be validated"
         )

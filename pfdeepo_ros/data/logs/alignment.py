@@ -95,13 +95,13 @@ class _Loop:
     def notes(self) -> Iterator[str]:
         """What was assumed."""
         if self._receiver.tick:
-            yield "many messages share a receive time, so their order was trusted"
+            yield "many messages have the same receive time, so their order in the log was used"
         if self._thinned:
-            yield "the commands are slower and set the period; --rate can choose that of the states"
+            yield "the commands' rate was used; to use the states' higher rate, give it as --rate"
         elif self._pacer is None and all(self._periodic):
-            yield "the commands do not keep step with the states, so each period has their mean"
+            yield "commands and states are not in step, so the commands were averaged per period"
         elif self._pacer is None:
-            yield "the commands come only now and then, so each was taken to stand until the next"
+            yield "the commands are irregular, so each was assumed to hold until the next"
 
     def rows(self, block: Array, own: slice, left_out: Counter[str]) -> Array:
         """Return the rows whose states lie in the part `own` of a block."""

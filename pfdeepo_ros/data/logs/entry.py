@@ -40,14 +40,14 @@ def read_log(
     """
     paths = [Path(p).expanduser() for p in ([path] if isinstance(path, str | PathLike) else path)]
     if not paths:
-        raise LogError("no log is named; give a CSV file or a bag")
+        raise LogError("no log was given; give a CSV file or a bag")
     for one in paths:
         if not one.exists():
             raise LogError(f"{one} does not exist; give a CSV file or a bag's folder")
         if is_bag(one) != is_bag(paths[0]):
             raise LogError(f"{paths[0]} and {one} cannot be joined; give only CSV files or bags")
     if len({one.resolve() for one in paths}) < len(paths):
-        raise LogError("a log is named twice; give each once")
+        raise LogError("the same log was given twice; give each once")
 
     if not is_bag(paths[0]):
         if not (states and inputs):

@@ -23,9 +23,9 @@ from pfdeepo_ros.data.logs.transitions import Batch, Log
 from pfdeepo_ros.data.logs.windows import opening, overlapping
 
 _NOTES = {
-    Rounded: "the times are too coarse for the period, so the samples were taken as evenly spaced",
-    Delayed: "the times jitter but the motion does not, so the samples were taken as evenly spaced",
-    Uneven: "the samples are unevenly spaced, so they were resampled, with the mean command",
+    Rounded: "the timestamps are coarsely rounded, so the samples were treated as evenly spaced",
+    Delayed: "only the timestamps jitter, so the samples were treated as evenly spaced",
+    Uneven: "the samples are unevenly spaced, so they were resampled at a constant rate",
 }
 
 
@@ -44,7 +44,7 @@ def link(log: Log, blocks: Iterable[Array], trust_order: bool = False) -> Iterat
         if tied.mean() > 0.3 and not clock_is_coarse(tied, head[:, 2:]):
             last = is_filled_forward(tied, head[:, 2:])
             which = "last" if last else "first"
-            log.notes.append(f"several rows share each time, and only the {which} of them was used")
+            log.notes.append(f"several rows share each timestamp, and only the {which} was used")
             head = head[np.r_[~tied, True] if last else np.r_[True, ~tied]]
             blocks = _without_repeats(log, blocks, 0.25 * usual, last)
             usual = usual_step(head[:, 0]) or usual

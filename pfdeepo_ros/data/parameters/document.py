@@ -135,7 +135,7 @@ def _beyond(limit: str, stack: list[_Collection], mark: Any) -> ValueError:
     keys = [c.key[:40] for c in stack if isinstance(c.event, yaml.MappingStartEvent)]
     place = f" in {'.'.join(filter(None, keys[2:5] or keys))}" if keys else ""
     return ValueError(
-        f"passes the limit of {limit}{place} at line {mark.line + 1}, with its aliases written out"
+        f"passes the limit of {limit}{place} at line {mark.line + 1} (aliases count in full)"
     )
 
 
@@ -160,9 +160,7 @@ def _entries(node: yaml.Node) -> list[tuple[str, yaml.Node]]:
         elif isinstance(key, yaml.ScalarNode):
             own.append((key.value, child))
         else:
-            raise ValueError(
-                f"has a list or a mapping for a name at line {key.start_mark.line + 1}"
-            )
+            raise ValueError(f"has a list or a mapping as a key at line {key.start_mark.line + 1}")
     for name, _ in own:
         inherited.pop(name, None)
     return [*inherited.items(), *own]

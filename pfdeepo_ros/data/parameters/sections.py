@@ -66,7 +66,7 @@ def misplaced(found: Sequence[Section], node: str, namespace: str) -> str:
     return (
         f"the section {own[0].heading} lies in another namespace than the node's, "
         f"/{namespace.strip('/')}; start the node in {own[0].namespace}, "
-        f"or head the section /**/{node}"
+        f"or rename the section to /**/{node}"
     )
 
 

@@ -52,9 +52,9 @@ def read_table(
     read with certainty raises LogError during iteration.
     """
     if not columns:
-        raise LogError(f"{path}: no columns are asked for; name at least one")
+        raise LogError(f"{path}: no columns were given; name at least one")
     if decimal not in (None, ".", ","):
-        raise LogError(f"{path}: {decimal!r} is no decimal mark; give --decimal . or --decimal ,")
+        raise LogError(f"{path}: --decimal must be a point or a comma, not {decimal!r}")
     timeless = time is not None and time.lower() == "none"
     names = [*columns, time] if time and not timeless else columns
     with _open(path, names, encoding) as (header, rows, share):

@@ -9,7 +9,7 @@ from .numbers import readings
 from .text import LineError, Lines
 
 _CUT_NUMBER = re.compile(r"\s*[-+]?([\d.,]+[eE][-+]?)?(?<=[-+eE])")
-_OPEN_QUOTE = 'a quote (") opens a cell that swallows the rows below; close or remove it'
+_OPEN_QUOTE = 'a quote (") opens a cell that runs on into the rows below; close or remove it'
 
 
 def read_rows(header: Header, body: Iterator[str], text: Lines) -> Iterator[tuple[int, list[str]]]:

@@ -157,7 +157,7 @@ class Clock:
                 continue
             minute, form, second = _stamp(cell)
             if form != first_form:
-                cause = f"cannot be compared with {first!r}; write all times alike, as ISO 8601"
+                cause = f"cannot be compared with {first!r}; write all times in ISO 8601 format"
                 raise CellError(cell, cause)
             time = (minute - first_minute) + (second - first_second)
             if not form[0]:  # without a date, midnight shows as a jump of about a day

@@ -23,7 +23,7 @@ class Decoder:
 
         if channel.encoding not in ("cdr", "ros1"):
             raise DefinitionError(
-                f"{channel.topic} is written as {channel.encoding}, not by ROS; choose another"
+                f"{channel.topic} is written as {channel.encoding}, not as ROS data; leave it out"
             )
         self.kind = re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", channel.kind)
         if not re.fullmatch(r"\w+(/\w+)+", self.kind):

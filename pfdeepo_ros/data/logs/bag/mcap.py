@@ -43,7 +43,7 @@ class Mcap:
                 self._learn(self._load(file, span) for span in self._spans)
         self.channels: Collection[Channel] = list(self._channels.values())
         if self.damaged and not self.channels:
-            raise StorageError("no message in it is whole; `mcap recover` may find some")
+            raise StorageError("it has no intact message; `mcap recover` may find some")
 
     def read(self, topics: Collection[str]) -> Iterator[tuple[float, list[Record]]]:
         """Yield the topics' messages in order of time, though the chunks may overlap."""

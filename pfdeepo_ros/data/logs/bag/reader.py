@@ -140,9 +140,9 @@ class Bag:
             self._note_damage(path, storage)
 
     def _note_damage(self, path: Path, storage: Storage) -> None:
-        note = f"{path.name} is cut short or damaged, and only what is whole of it was read"
+        note = f"{path.name} is cut short or damaged, so only its intact messages were read"
         if isinstance(storage, mcap.Mcap):
-            note += " (`mcap recover` mends the file)"
+            note += " (`mcap recover` repairs the file)"
         if storage.damaged and note not in self.notes:
             self.notes.append(note)
 
@@ -167,7 +167,7 @@ class Bag:
                 out.writelines(unzstd(packed))
             if not path.stat().st_size:
                 raise StorageError(
-                    "it is cut short or damaged, and none of it unpacks; copy it anew"
+                    "it is cut short or damaged, and none of it unpacks; copy it again"
                 )
         elif (journal := sqlite.write_ahead_log(path)).exists():
             path = Path(shutil.copyfile(path, self._scratch() / path.name))
@@ -176,8 +176,8 @@ class Bag:
             if _magic(path).startswith(magic):
                 return storage(path)
         if not path.stat().st_size:
-            raise StorageError("it is empty, as the recorder wrote nothing to it; record again")
-        raise StorageError("it is neither MCAP, SQLite nor a bag of ROS 1; give another file")
+            raise StorageError("it is empty, because the recorder wrote nothing; record again")
+        raise StorageError("it is not an MCAP, SQLite or ROS 1 bag; give another file")
 
     def _scratch(self) -> Path:
         """Return a new folder that lasts as long as this object."""

@@ -30,7 +30,7 @@ class Ros1:
             self.damaged = True
             found = dict(self._connections())
         if self.damaged and not found:
-            raise StorageError("no message in it is whole; `rosbag reindex` may find some")
+            raise StorageError("it has no intact message; `rosbag reindex` may find some")
         self._channels = {
             key: Channel("/" + topic.lstrip("/"), kind, "ros1", definition)
             for key, (topic, kind, definition) in found.items()

@@ -30,7 +30,7 @@ def find_fields(bag: Bag, paths: Sequence[str], default_topic: str) -> tuple[Fie
             data = getattr(first and first.content, "data", ())
             if not (size := np.size(data)):
                 raise LogError(
-                    f"{bag.path}: {topic} has no data array; give paths, as {topic}:field"
+                    f"{bag.path}: {topic} has no data array; name its fields, as in {topic}:FIELD"
                 )
             fields += (
                 whole_array(topic, size) if np.ndim(data) else [Field.parse(f"{topic}:data", "")]
@@ -57,7 +57,7 @@ def read_signals(
     """
     topics = {field.topic for field in fields}
     angles = np.flatnonzero([field.wrapped for field in fields[: len(centre)]])
-    causes = {field: f"nothing arrives on {field.topic}" for field in fields}
+    causes = {field: f"there is no message on {field.topic}" for field in fields}
     seen = np.zeros(len(fields), dtype=bool)
     for times, channels, raws in bag.blocks(topics, progress):
         block = np.full((len(times), 2 + len(fields)), np.nan)

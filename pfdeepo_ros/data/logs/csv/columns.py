@@ -39,7 +39,7 @@ def read_csv(
     scale = 1e-6 if _is_from_px4(first, rate) else 1.0
     log.timed = first.timed or scale != 1
     if scale != 1:
-        log.notes.append("`timestamp` was taken to be in microseconds, as PX4 writes it")
+        log.notes.append("`timestamp` was assumed to be in microseconds, as in PX4's logs")
     head, tables = opening(_with_times(chain([first], blocks), scale))
     assert head is not None
     if first.times is not None and _holds_messages(head):

@@ -56,8 +56,8 @@ def join(files: Mapping[Path, tuple[list[int], Iterator[Block]]]) -> Iterator[Bl
             raise LogError(f"{path} has no time to be joined by; name its column with --time")
         if first.timed != leader.timed:
             raise LogError(
-                f"only one of {leading} and {path} tells the unit of its time; "
-                "name both columns alike, such as time_s"
+                f"the unit of time is known for only one of {leading} and {path}; "
+                "give both time columns the same name, such as time_s"
             )
 
     def rows(path: Path) -> Iterator[Array]:
