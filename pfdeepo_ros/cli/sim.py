@@ -10,6 +10,7 @@ import numpy as np
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.cli.live import describe_progress
 from pfdeepo_ros.core.controller import Controller
+from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.core.trace import Series, Trace, progress_of
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant, Run, simulate
@@ -135,9 +136,8 @@ def _summary(results: dict[str, list[dict[str, Any]]]) -> str:
             stages = f"{least} to {most}" if least < most else most
             notes.append(f"{name}, past samples in the history: {stages}")
         if gaps[2] > 0.01:
-            notes.append(
-                f"{name}, worst seed: {column['learning'][np.argmax(column['final_gap'])]}"
-            )
+            reason = Reason(column["learning"][np.argmax(column["final_gap"])])
+            notes.append(f"{name}, worst seed: {reason.message}")
     return "\n".join([common.table(rows), *notes])
 
 

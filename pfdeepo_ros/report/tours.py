@@ -20,7 +20,7 @@ def tour_panels(
     for what, labels, y, field in (
         ("motion, with the reference dashed", names, unit, "measured"),
         ("tracking error", names, unit, "errors"),
-        ("command, without the reference feedforward", inputs, "command", "commands"),
+        ("command minus feedforward_gain × reference", inputs, "command", "commands"),
     ):
         both = np.vstack([getattr(tour, field) for tour in tours.values()])
         for when, tour in tours.items():
