@@ -62,7 +62,7 @@ def scenario_of(args: argparse.Namespace) -> Scenario:
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Return those of the named options that were used, and all of --set."""
     values = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-    return values | {name: value_of(text) for name, text in args.set}
+    return values | {name: parameters.value_of(text) for name, text in args.set}
 
 
 def assignment(text: str) -> tuple[str, str]:
@@ -71,11 +71,6 @@ def assignment(text: str) -> tuple[str, str]:
     if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not '{text}'")
     return name.strip(), value
-
-
-def value_of(text: str) -> Any:
-    """Read a value as a parameter file would."""
-    return parameters.value_of(text)
 
 
 def split(text: str) -> list[str]:

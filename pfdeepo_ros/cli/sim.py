@@ -12,6 +12,7 @@ from pfdeepo_ros.cli.live import describe_progress
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.core.trace import Series, Trace, progress_of
+from pfdeepo_ros.data.parameters import value_of
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant, Run, simulate
 
@@ -93,7 +94,7 @@ def _variants(base: Scenario, sweeps: list[tuple[str, str]]) -> dict[str, Scenar
         raise ValueError("a sweep needs values, as in --sweep gamma=0.1,0.2; for seeds use --seeds")
     variants = {}
     for choice in itertools.product(*axes):
-        variant = base.changed({name: common.value_of(text) for name, text in choice})
+        variant = base.changed({name: value_of(text) for name, text in choice})
         algorithm = variant.controller.algorithm  # checks it, before any run starts
         variants[" ".join(f"{name}={text}" for name, text in choice) or algorithm] = variant
     return variants

@@ -83,9 +83,9 @@ class Fit:
 
 
 def fit(controller: Controller, log: Log, history: History | None = None) -> Fit:
-    """Feed a log to a controller, and put its law in use if the data vouch for it.
+    """Feed a log to a controller, and switch to the fitted law if it is validated.
 
-    Otherwise the first law stays. Data that are merely too few stay too; misleading ones do not.
+    Otherwise the initial law stays. Data that are merely too few are kept; misleading data are not.
     """
     return _fit(controller, log, history, is_trial=False)
 
@@ -117,7 +117,11 @@ def _fit(controller: Controller, log: Log, history: History | None, is_trial: bo
     with np.errstate(all="ignore"):
         samples = excerpt.samples(status.model, controller.settings.longest_history)
         result.lacking = causes.no_model(status.model, samples, log)
-        if solved if result.lacking else _judge(result, controller, solved, samples, log, is_trial):
+        if result.lacking:
+            misleading = solved
+        else:
+            misleading = _judge(result, controller, solved, samples, log, is_trial)
+        if misleading:
             controller.reset()
     return result
 
@@ -255,9 +259,8 @@ def _prepare(result: Fit, grounds: Grounds, law: Law, optimal: Law | None, s: Se
     if law.stages and cost(optimal) < _PD_WORTH * cost(static):
         pd = start.pd_law(model, s, holds)
         result.first = pd if cost(pd) < _PD_WORTH * cost(static) else static
-    if start.is_shown(
-        point := start.resting_point(grounds.samples, model, law, s), grounds.samples
-    ):
+    point = start.resting_point(grounds.samples, model, law, s)
+    if start.is_shown(point, grounds.samples):
         result.feedforward, result.setpoint = point
     if optimal is not None and (ratio := cost(law) / cost(optimal)) > _GENTLE:
         result.warnings.append(

@@ -17,8 +17,8 @@ from pfdeepo_ros.data.logs.commands import (
     is_step_test,
     keeps_step,
 )
-from pfdeepo_ros.data.logs.evidence import best_inputs, is_quantised, usual_step
-from pfdeepo_ros.data.logs.topics import Receiver, Series, States, find_topics
+from pfdeepo_ros.data.logs.timing import best_inputs, is_quantised, usual_step
+from pfdeepo_ros.data.logs.topics import Series, States, coarse_tick, find_topics
 from pfdeepo_ros.data.logs.transitions import Log
 from pfdeepo_ros.data.logs.windows import opening, overlapping
 from pfdeepo_ros.link.timing import JITTER
@@ -62,13 +62,12 @@ class _Loop:
 
     def __init__(self, head: Array, n: int, rate: float | None, trust_order: bool) -> None:
         self._n = n
-        sensors = find_topics(head, range(2, 2 + n))
-        self._inputs = find_topics(head, range(2 + n, head.shape[1]))
-        self._receiver = Receiver.of(head, sensors)
-        self._states = States(sensors, head, self._receiver)
+        self._tick = coarse_tick(head, range(2, 2 + n))
+        self._states = States(find_topics(head, range(2, 2 + n), self._tick), head)
+        self._inputs = find_topics(head, range(2 + n, head.shape[1]), self._tick)
         states, _ = self._states.assemble(head)
         commands = self._commands(head)
-        self._lead = 0.0 if self._receiver.tick else JITTER * (usual_step(states.arrived) or 0.0)
+        self._lead = 0.0 if self._tick else JITTER * (usual_step(states.arrived) or 0.0)
         self._may_be_stale = not self._states.stamped and not is_quantised(states.values)
         self._periodic = [is_periodic(states, series) for series in commands]
         self._pacer: int | None = int(np.argmin([len(series.rows) for series in commands]))
@@ -94,7 +93,7 @@ class _Loop:
     @property
     def notes(self) -> Iterator[str]:
         """What was assumed."""
-        if self._receiver.tick:
+        if self._tick:
             yield "many messages have the same receive time, so their order in the log was used"
         if self._thinned:
             yield "the commands' rate was used; to use the states' higher rate, give it as --rate"
@@ -129,7 +128,7 @@ class _Loop:
         return messages
 
     def _commands(self, block: Array) -> list[Series]:
-        return [topic.messages(block, self._receiver) for topic in self._inputs]
+        return [topic.messages(block) for topic in self._inputs]
 
     def _find_pacer(self, states: Series, commands: list[Series], rate: float | None) -> int | None:
         step = usual_step(states.measured) or 1.0

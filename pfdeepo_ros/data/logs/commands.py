@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.data.logs.evidence import best_inputs, usual_step
+from pfdeepo_ros.data.logs.timing import best_inputs, usual_step
 from pfdeepo_ros.data.logs.topics import Index, Series, latest_at, nearest
 from pfdeepo_ros.link.timing import JITTER
 

@@ -10,15 +10,21 @@ import numpy as np
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.logs.commands import mean_between
-from pfdeepo_ros.data.logs.evidence import (
+from pfdeepo_ros.data.logs.timing import (
+    REACH,
+    Delayed,
     Mask,
+    Pace,
+    Rounded,
+    Uneven,
+    bunched,
     burst_step,
     clock_is_coarse,
+    find_pace,
     group_step,
     is_filled_forward,
     usual_step,
 )
-from pfdeepo_ros.data.logs.pace import REACH, Delayed, Pace, Rounded, Uneven, bunched, find_pace
 from pfdeepo_ros.data.logs.transitions import Batch, Log
 from pfdeepo_ros.data.logs.windows import opening, overlapping
 

@@ -4,7 +4,6 @@ A block of messages has the columns [arrival, stamp, x…, u…], with NaN for w
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.data.logs.evidence import Mask, clock_is_coarse, usual_step
+from pfdeepo_ros.data.logs.timing import Mask, clock_is_coarse, usual_step
 
 Index = NDArray[np.intp]
 
@@ -57,55 +56,37 @@ class Series(NamedTuple):
         return np.maximum.accumulate(times)
 
 
-@dataclass(frozen=True)
-class Receiver:
-    """The clock that timed the messages' arrival."""
+class Topic(NamedTuple):
+    """Columns that are filled by the same messages."""
 
+    columns: list[int]
+    stamped: bool
+    """Whether its messages have distinct stamps."""
     tick: float | None = None
-    """Its step, if that is so long that one topic has several messages in it."""
+    """The resolution of the receive times, if several messages of one topic can share a time."""
 
-    @classmethod
-    def of(cls, block: Array, topics: Sequence["Topic"]) -> "Receiver":
-        """Judge it by some topics of a block."""
-        for topic in topics:
-            heard = topic.messages(block, cls())
-            times = heard.arrived[fresh(heard)] if topic.stamped else heard.arrived
-            if (np.diff(times) == 0).sum() > 0.05 * len(times):
-                return cls(usual_step(block[:, 0]) or 1.0)
-        return cls()
+    def messages(self, block: Array) -> Series:
+        """Pick this topic's messages from a block."""
+        back = np.maximum(-np.diff(block[:, 0], prepend=-np.inf), 0)
+        times = np.maximum.accumulate(block[:, 0] + np.cumsum(back))  # undo backward jumps
+        values = block[:, self.columns]
+        rows = np.flatnonzero(np.isfinite(values).all(axis=1))
+        arrived, received = self._spread(times)[rows], self._spread(times[rows])
+        measured = block[rows, 1] if self.stamped else received
+        found = Series(rows, arrived, received, measured, values[rows], self.stamped)
+        return found.only(np.isfinite(measured))
 
-    def spread(self, times: Array) -> Array:
-        """Return sorted times with those of one tick spread over it, in their order."""
+    def _spread(self, times: Array) -> Array:
+        """Spread equal times evenly over their tick, in their order."""
         if self.tick is None:
             return times
         first, after = np.searchsorted(times, times), np.searchsorted(times, times, "right")
         span = np.r_[times, np.inf][after] - times
         span[span > 1.5 * self.tick] = self.tick
-        spread: Array = times + span * (np.arange(len(times)) - first) / (after - first)
-        return spread
+        return times + span * (np.arange(len(times)) - first) / (after - first)
 
 
-@dataclass(frozen=True)
-class Topic:
-    """Columns that get their values together."""
-
-    columns: list[int]
-    stamped: bool
-    """Whether it has stamps that tell its messages apart."""
-
-    def messages(self, block: Array, receiver: Receiver) -> Series:
-        """Pick this topic's messages from a block."""
-        back = np.maximum(-np.diff(block[:, 0], prepend=-np.inf), 0)
-        times = np.maximum.accumulate(block[:, 0] + np.cumsum(back))  # as the order has it
-        values = block[:, self.columns]
-        rows = np.flatnonzero(np.isfinite(values).all(axis=1))
-        arrived, received = receiver.spread(times)[rows], receiver.spread(times[rows])
-        measured = block[rows, 1] if self.stamped else received
-        found = Series(rows, arrived, received, measured, values[rows], self.stamped)
-        return found.only(np.isfinite(measured))
-
-
-def find_topics(block: Array, columns: range) -> list[Topic]:
+def find_topics(block: Array, columns: range, tick: float | None = None) -> list[Topic]:
     """Group the columns that are filled in the same rows."""
     groups: dict[bytes, list[int]] = {}
     for column in columns:
@@ -115,10 +96,19 @@ def find_topics(block: Array, columns: range) -> list[Topic]:
         rows = block[np.isfinite(block[:, members[0]])]
         steps = np.diff(rows[:, 1])
         advancing = np.isfinite(steps).sum() > 0.9 * len(steps) and bool((steps > 0).any())
-        topics.append(
-            Topic(members, advancing and not clock_is_coarse(steps == 0, rows[:, members]))
-        )
+        stamped = advancing and not clock_is_coarse(steps == 0, rows[:, members])
+        topics.append(Topic(members, stamped, tick))
     return topics
+
+
+def coarse_tick(block: Array, columns: range) -> float | None:
+    """Return the resolution of the receive times, if it is too coarse for these columns' topics."""
+    for topic in find_topics(block, columns):
+        series = topic.messages(block)
+        times = series.arrived[fresh(series)] if topic.stamped else series.arrived
+        if (np.diff(times) == 0).sum() > 0.05 * len(times):
+            return usual_step(block[:, 0]) or 1.0
+    return None
 
 
 def fresh(series: Series) -> Mask:
@@ -130,17 +120,17 @@ def fresh(series: Series) -> Mask:
 class States:
     """The slowest topic sets the pace, and each other one gives its nearest message."""
 
-    def __init__(self, topics: Sequence[Topic], block: Array, receiver: Receiver) -> None:
+    def __init__(self, topics: Sequence[Topic], block: Array) -> None:
         """Learn the topics' rates from a block."""
         self.stamped = all(topic.stamped for topic in topics)
-        self._topics, self._receiver = topics, receiver
-        steps = [usual_step(t.messages(block, receiver).measured) or 0.0 for t in topics]
+        self._topics = topics
+        steps = [usual_step(t.messages(block).measured) or 0.0 for t in topics]
         self._slowest = max(steps)
         self._slow = [step >= _AS_SLOW * self._slowest for step in steps]
 
     def assemble(self, block: Array) -> tuple[Series, Index]:
         """Return the complete states in a block, and the rows that only repeat a message."""
-        heard = [topic.messages(block, self._receiver) for topic in self._topics]
+        heard = [topic.messages(block) for topic in self._topics]
         repeats = np.concatenate([series.rows[~fresh(series)] for series in heard])
         heard = [series.only(fresh(series)) for series in heard]
         if len(heard) == 1:

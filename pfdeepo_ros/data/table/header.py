@@ -119,7 +119,8 @@ def _has_number(line: str, delimiter: str, places: Sequence[int]) -> bool:
     return any(readings(cell) for place, cell in enumerate(cells) if place in places)
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
+    """Whether a cell looks like a number or a time."""
     return bool(readings(cell)) or (":" in cell and cell[0].isdigit())
 
 
@@ -167,7 +168,7 @@ def _by_place(lines: dict[int, str], names: Sequence[str], delimiters: str) -> H
     rows = list(lines.items())
     for (i, (number, line)), delimiter in product(enumerate(rows), delimiters):
         cells = _cells(line, delimiter)
-        values = sum(map(_is_value, cells))
+        values = sum(map(is_value, cells))
         words = sum(not is_missing(cell) for cell in cells) - values
         after = _cells(rows[min(i + 1, len(rows) - 1)][1], delimiter)
         if line.startswith("# ") or not 1 < len(cells) == len(after) or values <= words:

@@ -1,6 +1,8 @@
 """From a file to blocks of numbers."""
 
+import csv
 import io
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -13,15 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import LogError
-from .header import Header, find_header
+from .header import Header, find_header, is_value, split
 from .numbers import CellError, Numbers, is_missing, readings
-from .rows import read_rows
 from .text import LineError, Lines, choose_encoding
 from .times import Clock, fraction_unit, is_fraction
 
 BLOCK_ROWS = 20_000
 BLOCK_CELLS = 400_000
 _HEAD_BYTES, _HEAD_CELLS = 1 << 18, 50_000
+_CUT_NUMBER = re.compile(r"\s*[-+]?([\d.,]+[eE][-+]?)?(?<=[-+eE])")
+_OPEN_QUOTE = 'a quote (") opens a cell that runs on into the rows below; close or remove it'
 
 
 @dataclass(frozen=True)
@@ -103,9 +106,8 @@ def _open(
 def _are_units(cells: Sequence[str]) -> bool:
     """Whether the cells of a row are words, with no number or time among them."""
     filled = [cell for cell in cells if not is_missing(cell)]
-    return any(not any(map(str.isdigit, cell)) for cell in filled) and not any(
-        readings(cell) or (":" in cell and cell[0].isdigit()) for cell in filled
-    )
+    has_word = any(not any(map(str.isdigit, cell)) for cell in filled)
+    return has_word and not any(map(is_value, filled))
 
 
 def _fraction(
@@ -171,3 +173,58 @@ def _blocks(
         else:
             times = arrays.pop() / fraction + arrays.pop() if fraction else arrays.pop()
             yield Block(times, np.column_stack(arrays), clock.timed, name, clock.origin)
+
+
+def read_rows(header: Header, body: Iterator[str], text: Lines) -> Iterator[tuple[int, list[str]]]:
+    """The line number and cells of each row that is not blank, a comment or cut short."""
+    delimiter = header.delimiter
+    named = max(place for place, name in enumerate(header.names, start=1) if name)
+    usual = 0  # the width of the first row: rows may end in a delimiter where the header does not
+    reader = split(body, delimiter)
+    end = header.line
+    try:
+        for row in reader:
+            line, end = end + 1, header.line + reader.line_num
+            if end > line:
+                inner = (part for cell in row for part in cell.split("\n")[1:])
+                if any(part.count(delimiter) >= named - 1 for part in inner):
+                    raise LineError(line, _OPEN_QUOTE)
+            if not (row and row[0][:1].isalnum()) and _is_filler(row, named):
+                continue
+            if line == text.unterminated and (len(row) < usual or _CUT_NUMBER.fullmatch(row[-1])):
+                return
+            usual = usual or len(row)
+            if len(row) != named and not _lines_up(row, named, len(header.names), usual):
+                raise LineError(line, _ragged(len(row), named, header))
+            yield line, row
+    except csv.Error:
+        huge = f"a cell has more than {csv.field_size_limit():,} characters; remove it"
+        spans = header.line + reader.line_num > end + 1
+        raise LineError(end + 1, _OPEN_QUOTE if spans else huge) from None
+
+
+def _is_filler(row: list[str], named: int) -> bool:
+    """Whether a row is blank or a comment, which a row that starts with #N/A is not."""
+    if row and row[0].startswith("#"):
+        return row[0][:2] in ("#", "# ") or len(row) < named
+    return not "".join(row).strip()
+
+
+def _lines_up(row: list[str], named: int, width: int, usual: int) -> bool:
+    """Whether a row only adds the usual trailing delimiters, or notes under unnamed columns."""
+    if len(row) < named or len(row) > max(width, usual):
+        return False
+    if not any(row[named:]):
+        return True
+    return not "".join(row[width:]).strip() and not any(map(readings, row[named:width]))
+
+
+def _ragged(cells: int, named: int, header: Header) -> str:
+    if cells < named:
+        mend = "complete or remove the line"
+    elif header.delimiter == ",":
+        mend = "if it has decimal commas or commas in text, quote them or save with semicolons"
+    else:
+        mend = "name every column, and quote text that holds the delimiter"
+    source = f"the header on line {header.line} names" if header.line else "the first row has"
+    return f"{cells} cells, but {source} {named} columns; {mend}"

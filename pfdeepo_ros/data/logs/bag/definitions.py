@@ -7,11 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.logs.bag.storage import Channel
-
-
-class DefinitionError(Exception):
-    """A topic's messages cannot be decoded. The message gives the cause and the mend."""
 
 
 class Decoder:
@@ -22,12 +19,12 @@ class Decoder:
         from rosbags.typesys import Stores, get_typestore
 
         if channel.encoding not in ("cdr", "ros1"):
-            raise DefinitionError(
+            raise LogError(
                 f"{channel.topic} is written as {channel.encoding}, not as ROS data; leave it out"
             )
         self.kind = re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", channel.kind)
         if not re.fullmatch(r"\w+(/\w+)+", self.kind):
-            raise DefinitionError(f"{channel.topic} has no ROS type; choose another topic")
+            raise LogError(f"{channel.topic} has no ROS type; choose another topic")
         self.is_cdr = channel.encoding == "cdr"
         faults = []
         # Bags without definitions are of Humble or older, and a few types have changed since.
@@ -37,7 +34,7 @@ class Decoder:
                 self.store.register(_gather(self.kind, channel.definition, places, standard))
                 self._try(samples)
                 return
-            except DefinitionError as error:
+            except LogError as error:
                 faults.append(str(error))
             except Exception as error:  # the parsers and the decoder each have their own
                 cause = " ".join(str(error).split())[:200].rstrip(".")
@@ -45,7 +42,7 @@ class Decoder:
                     f"the messages on {channel.topic} do not fit the definition of {self.kind} "
                     f"({cause}); give the .msg file that they were recorded with, as --msg"
                 )
-        raise DefinitionError(faults[0])
+        raise LogError(faults[0])
 
     def __call__(self, raw: bytes) -> Any:
         """Return a message."""
@@ -77,7 +74,7 @@ def _gather(kind: str, embedded: str, places: Sequence[Path], standard: Any) -> 
             elif file := file or _find_installed(name):
                 known |= _parse(file.read_text("utf-8-sig", errors="replace"), name)
         if name not in known:
-            raise DefinitionError(
+            raise LogError(
                 f"the definition of {name} is missing; source the workspace that has it, "
                 f"or give --msg {name.rpartition('/')[2]}.msg"
             )

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.logs.bag.definitions import Decoder
-from pfdeepo_ros.data.logs.evidence import Mask
+from pfdeepo_ros.data.logs.timing import Mask
 from pfdeepo_ros.link.fields import ANGLES, Field, FieldError
 
 Bytes = NDArray[np.uint8]

@@ -3,13 +3,14 @@
 import struct
 import zlib
 from bisect import bisect_left
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from operator import itemgetter
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from pfdeepo_ros.data.logs.bag.storage import Channel, Record, StorageError, decompress
+from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs.bag.storage import Channel, Record, decompress
 
 MAGIC = b"\x89MCAP0\r\n"
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _STATISTICS, _DATA_END = 2, 3, 4, 5, 6, 11, 15
@@ -35,19 +36,17 @@ class Mcap:
     def __init__(self, path: Path) -> None:
         self.damaged = True
         self._path, self._size = path, path.stat().st_size
-        self._channels: dict[int, Channel] = {}
+        self.channels: dict[int, Channel] = {}
         with path.open("rb") as file:
             self._spans = self._survey(file)
             # The summary is optional, and so is each of its parts.
-            if self.damaged or self._learn([file.read()]) != len(self._channels):
+            if self.damaged or self._learn([file.read()]) != len(self.channels):
                 self._learn(self._load(file, span) for span in self._spans)
-        self.channels: Collection[Channel] = list(self._channels.values())
         if self.damaged and not self.channels:
-            raise StorageError("it has no intact message; `mcap recover` may find some")
+            raise LogError("it has no intact message; `mcap recover` may find some")
 
-    def read(self, topics: Collection[str]) -> Iterator[tuple[float, list[Record]]]:
-        """Yield the topics' messages in order of time, though the chunks may overlap."""
-        wanted = {key: c for key, c in self._channels.items() if c.topic in topics}
+    def read(self, wanted: dict[int, Channel]) -> Iterator[tuple[float, list[Record]]]:
+        """Yield the wanted messages in order of time, though the chunks may overlap."""
         spans = sorted(self._spans)
         waiting: list[Record] = []
         with self._path.open("rb") as file:
@@ -122,7 +121,7 @@ class Mcap:
                         topic, encoding = _strings(data, start + 4, 2)
                         if schema in schemas:
                             name, definition = schemas[schema]
-                            self._channels[key] = Channel(topic, name, encoding, definition)
+                            self.channels[key] = Channel(topic, name, encoding, definition)
                     elif kind == _STATISTICS:
                         (count,) = struct.unpack_from("<10xI", data, start)
         return count

@@ -17,16 +17,8 @@ import numpy as np
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.logs.bag import mcap, ros1, sqlite
-from pfdeepo_ros.data.logs.bag.definitions import Decoder, DefinitionError
-from pfdeepo_ros.data.logs.bag.storage import (
-    ZSTD_MAGIC,
-    Channel,
-    Record,
-    Storage,
-    StorageError,
-    unpacked,
-    unzstd,
-)
+from pfdeepo_ros.data.logs.bag.definitions import Decoder
+from pfdeepo_ros.data.logs.bag.storage import ZSTD_MAGIC, Channel, Record, Storage, unpacked, unzstd
 from pfdeepo_ros.data.parameters.document import leaves
 from pfdeepo_ros.extras import require
 
@@ -70,7 +62,7 @@ class Bag:
         self._decoders: dict[Channel, Decoder] = {}
         self._recordings = [self._open_all(path) for path in paths]
         storages = [storage for files in self._recordings for storage in files.values()]
-        self.topics: list[str] = sorted({c.topic for s in storages for c in s.channels})
+        self.topics: list[str] = sorted({c.topic for s in storages for c in s.channels.values()})
 
     def resolve(self, topic: str) -> str:
         """Return the recorded name of a topic. A relative one may lie in any namespace."""
@@ -121,7 +113,7 @@ class Bag:
         if channel not in self._decoders:
             try:
                 self._decoders[channel] = Decoder(channel, raws[:3], self._definitions)
-            except DefinitionError as error:
+            except LogError as error:
                 raise LogError(f"{self.path}: {error}") from None
         return self._decoders[channel]
 
@@ -132,8 +124,9 @@ class Bag:
         progress: Callable[[float], None] | None,
     ) -> Iterator[list[Record]]:
         for count, (path, storage) in enumerate(files.items()):
+            wanted = {key: c for key, c in storage.channels.items() if c.topic in topics}
             with _naming(path):
-                for share, piece in storage.read(topics):
+                for share, piece in storage.read(wanted):
                     if progress:
                         progress((count + share) / len(files))
                     yield piece
@@ -166,9 +159,7 @@ class Bag:
             with path.open("rb") as packed, (path := self._scratch() / path.stem).open("wb") as out:
                 out.writelines(unzstd(packed))
             if not path.stat().st_size:
-                raise StorageError(
-                    "it is cut short or damaged, and none of it unpacks; copy it again"
-                )
+                raise LogError("it is cut short or damaged, and none of it unpacks; copy it again")
         elif (journal := sqlite.write_ahead_log(path)).exists():
             path = Path(shutil.copyfile(path, self._scratch() / path.name))
             shutil.copyfile(journal, sqlite.write_ahead_log(path))
@@ -176,8 +167,8 @@ class Bag:
             if _magic(path).startswith(magic):
                 return storage(path)
         if not path.stat().st_size:
-            raise StorageError("it is empty, because the recorder wrote nothing; record again")
-        raise StorageError("it is not an MCAP, SQLite or ROS 1 bag; give another file")
+            raise LogError("it is empty, because the recorder wrote nothing; record again")
+        raise LogError("it is not an MCAP, SQLite or ROS 1 bag; give another file")
 
     def _scratch(self) -> Path:
         """Return a new folder that lasts as long as this object."""
@@ -190,7 +181,7 @@ class Bag:
 def _naming(path: Path) -> Iterator[None]:
     try:
         yield
-    except (StorageError, OSError) as error:
+    except (LogError, OSError) as error:
         raise LogError(f"{path} is not a readable bag: {error}") from error
 
 
@@ -206,9 +197,8 @@ def _files_in(folder: Path) -> list[Path]:
     with suppress(OSError, ValueError, TypeError, KeyError):
         metadata = dict(leaves(folder / "metadata.yaml"))
         names = metadata["rosbag2_bagfile_information", "relative_file_paths"]
-        if (listed := [folder / Path(name).name for name in names]) and all(
-            map(Path.exists, listed)
-        ):
+        listed = [folder / Path(name).name for name in names]
+        if listed and all(map(Path.exists, listed)):
             # A list that was cut short lacks the later parts, whose names differ only in a number.
             series = {_PART.sub("", file.name) for file in listed}
             files = list({*listed, *(f for f in files if _PART.sub("", f.name) in series)})

@@ -2,13 +2,14 @@
 
 import io
 import struct
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
-from pfdeepo_ros.data.logs.bag.storage import Channel, Record, StorageError, decompress
+from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs.bag.storage import Channel, Record, decompress
 
 MAGIC = b"#ROSBAG V2.0\n"
 _MESSAGE, _CHUNK, _CONNECTION = b"\2", b"\5", b"\7"
@@ -30,16 +31,15 @@ class Ros1:
             self.damaged = True
             found = dict(self._connections())
         if self.damaged and not found:
-            raise StorageError("it has no intact message; `rosbag reindex` may find some")
-        self._channels = {
+            raise LogError("it has no intact message; `rosbag reindex` may find some")
+        self.channels = {
             key: Channel("/" + topic.lstrip("/"), kind, "ros1", definition)
             for key, (topic, kind, definition) in found.items()
         }
-        self.channels: Collection[Channel] = list(self._channels.values())
 
-    def read(self, topics: Collection[str]) -> Iterator[tuple[float, list[Record]]]:
-        """Yield the topics' messages."""
-        if wanted := {key: c for key, c in self._channels.items() if c.topic in topics}:
+    def read(self, wanted: dict[int, Channel]) -> Iterator[tuple[float, list[Record]]]:
+        """Yield the wanted messages."""
+        if wanted:  # `rosbags` would take an empty list for all channels
             try:
                 yield from self._as_written(wanted) if self.damaged else self._by_index(wanted)
             except Exception:

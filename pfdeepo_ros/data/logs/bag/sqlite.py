@@ -1,11 +1,12 @@
 """The SQLite files of rosbag2."""
 
 import sqlite3
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from pfdeepo_ros.data.logs.bag.storage import Channel, Record, StorageError
+from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs.bag.storage import Channel, Record
 
 MAGIC = b"SQLite format 3\0"
 _PIECE = 4096
@@ -28,16 +29,14 @@ class Sqlite:
                     query = "SELECT topic_type, encoded_message_definition FROM message_definitions"
                     definitions = dict(db.execute(query))
         except sqlite3.DatabaseError as error:
-            raise StorageError(f"{error}; `sqlite3 FILE .recover` may save some of it") from None
-        self._channels = {
+            raise LogError(f"{error}; `sqlite3 FILE .recover` may save some of it") from None
+        self.channels = {
             key: Channel(*map(str, (topic, kind, encoding, definitions.get(kind) or "")))
             for key, topic, kind, encoding in rows
         }
-        self.channels: Collection[Channel] = list(self._channels.values())
 
-    def read(self, topics: Collection[str]) -> Iterator[tuple[float, list[Record]]]:
-        """Yield the topics' messages by time or, from where that index is broken, as written."""
-        wanted = {key: c for key, c in self._channels.items() if c.topic in topics}
+    def read(self, wanted: dict[int, Channel]) -> Iterator[tuple[float, list[Record]]]:
+        """Yield the wanted messages by time or, from where that index is broken, as written."""
         among = f"WHERE {_SOUND} AND topic_id IN ({','.join('?' * len(wanted))})"
         total, last, piece = 0, (-1, -1), list[Record]()
         with closing(self._connect()) as db:

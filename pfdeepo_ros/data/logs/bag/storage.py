@@ -2,7 +2,7 @@
 
 import bz2
 import io
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
@@ -27,19 +27,16 @@ Record = tuple[int, Channel, bytes]
 """A message, with its receive time in nanoseconds."""
 
 
-class StorageError(Exception):
-    """Nothing of a file can be read. The message gives the cause and the mend."""
-
-
 class Storage(Protocol):
-    """One file of a bag."""
+    """One file of a bag. Opening it raises LogError if none of it can be read."""
 
-    channels: Collection[Channel]
+    channels: dict[int, Channel]
+    """By the file's own key for each."""
     damaged: bool
-    """Whether a part of it was found to be lost."""
+    """Whether a part of the file was found to be lost."""
 
-    def read(self, topics: Collection[str]) -> Iterator[tuple[float, list[Record]]]:
-        """Yield the topics' messages in order of time, in pieces, each with the share read."""
+    def read(self, wanted: dict[int, Channel]) -> Iterator[tuple[float, list[Record]]]:
+        """Yield some channels' messages in order of time, in pieces, with the share read so far."""
 
 
 @cache

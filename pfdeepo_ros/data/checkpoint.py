@@ -1,4 +1,7 @@
-"""Checkpoints: a NumPy .npz archive with no pickle in it. docs/robot.md has the format."""
+"""Checkpoints: what a controller learned, as a NumPy .npz archive without pickled objects.
+
+docs/robot.md describes the format.
+"""
 
 import io
 import json
@@ -22,6 +25,8 @@ from pfdeepo_ros.core.settings import MAX_HISTORY, MAX_INPUTS, MAX_STATES
 from pfdeepo_ros.core.settings import parsing as p
 from pfdeepo_ros.data.errors import CheckpointError
 from pfdeepo_ros.link.fields import Field
+
+__all__ = ["FORMAT", "VERSION", "Checkpoint", "CheckpointError", "load", "save"]
 
 FORMAT = "pfdeepo-checkpoint"
 VERSION = 3
