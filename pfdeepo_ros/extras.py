@@ -16,7 +16,7 @@ class MissingExtraError(ImportError):
 
 
 def require(extra: str, purpose: str) -> None:
-    """Raise MissingExtraError, with the command that mends it, unless an extra is installed."""
+    """Raise MissingExtraError, with the command that installs it, if an extra is missing."""
     if find_spec(module := _MODULES[extra]) is None:
         source = "source your ROS 2 setup file, or " if extra == "ros" else ""
         raise MissingExtraError(

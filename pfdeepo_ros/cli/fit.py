@@ -27,7 +27,7 @@ EPILOG = """examples:
 The sign convention is u = Kx. If the law (with --urdf, the load model) is not validated, the
 command exits with 1 and writes no --params or --checkpoint file."""
 
-_FIRST_LAW = frozenset({"initial_gain", "initial_p", "initial_i", "initial_d"})
+_INITIAL_LAW = frozenset({"initial_gain", "initial_p", "initial_i", "initial_d"})
 _NO_POINT = "the log contains no equilibrium of the plant; give one with --set setpoint=..."
 
 
@@ -136,14 +136,14 @@ def run(args: argparse.Namespace) -> int:
 
     if result.vouched and result.grounds and _has_setpoint(values):
         model, _, samples, *_ = result.grounds
-        point = start.resting_point(samples, model, controller.law, settings, settings.setpoint)
+        point = start.operating_point(samples, model, controller.law, settings, settings.setpoint)
         result.feedforward, result.setpoint = point
-        if not start.is_shown(point, samples):
+        if not start.is_in_range(point, samples):
             result.warnings.append("the setpoint or its feedforward is outside the log's range")
     elif result.vouched and result.setpoint is None:
         result.warnings.append(_NO_POINT)
 
-    if result.vouched and values.keys() & _FIRST_LAW:
+    if result.vouched and values.keys() & _INITIAL_LAW:
         given = Loop.close(controller.status.model, Law.first(settings))
         if given.value(settings.q, settings.r) is None:
             result.warnings.append(
@@ -159,7 +159,7 @@ def run(args: argparse.Namespace) -> int:
     if result.vouched and (args.params or args.checkpoint):
         values = _node_values(values, result, settings) | _wiring(log, rate)
         if args.params:
-            values |= _first_law(values, result, log, rate)
+            values |= _initial_law(values, result, log, rate)
         _write(args, values, _memory(result, controller, values))
     return int(not result.vouched)
 
@@ -250,7 +250,7 @@ def _node_values(values: dict[str, Any], result: Fit, s: Settings) -> dict[str, 
         found["setpoint"] = result.setpoint
     if "feedforward" not in values:
         found["feedforward"] = result.feedforward - s.feedforward_gain @ result.setpoint
-    # Without noise, a gate made from the residuals would be made from rounding.
+    # Without noise, a γ made from the residuals would reflect only rounding.
     noisy = result.unexplained is not None and result.unexplained.min() > 1e-6
     if noisy and not values.keys() & {"gamma", "state_scale"}:
         found |= {"gamma": result.gamma, "state_scale": result.state_scale}
@@ -269,10 +269,12 @@ def _memory(result: Fit, controller: Controller, values: dict[str, Any]) -> Memo
     return replace(memory, gain=gain, asked=asked, target=point)
 
 
-def _first_law(values: dict[str, Any], result: Fit, log: Log, rate: float | None) -> dict[str, Any]:
+def _initial_law(
+    values: dict[str, Any], result: Fit, log: Log, rate: float | None
+) -> dict[str, Any]:
     if rate is None:
         raise ValueError(f"{log.path} has no known sample rate; give --rate to write --params")
-    if values.keys() & _FIRST_LAW:
+    if values.keys() & _INITIAL_LAW:
         return {}
     if result.first is None:
         raise ValueError(

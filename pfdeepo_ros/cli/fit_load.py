@@ -23,7 +23,7 @@ _USEFUL = 0.5
 
 
 def begun(log: Log) -> Log:
-    """Return the log once its first batch is read, which tells its rate."""
+    """Return the log after reading its first batch, so that its rate is known."""
     log.batches = chain(list(islice(log.batches, 1)), log.batches)
     return log
 
@@ -83,7 +83,7 @@ def summary(result: Fit, reading: list[str], joints: Any) -> str:
 
 
 def _require_positions(log: Log, joints: tuple[str, ...], positions: Array) -> None:
-    """A bag's paths tell which state is a joint's position, so a wrong order can be caught."""
+    """Check the order of the states, where a bag's field paths show which are positions."""
     fields = [Field.parse(text, "") for text in log.states] if log.is_bag else []
     for joint, place in zip(joints, positions, strict=True):
         named = [i for i, field in enumerate(fields) if ("position", joint) in field.steps]

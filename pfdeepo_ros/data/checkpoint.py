@@ -36,12 +36,12 @@ _ADDED_IN = {
 }
 _LARGEST = 32 * 2**20
 _MOST_MEMBERS = 64
-_MEND = "The file was not changed; move it away or choose another path"
+_ADVICE = "The file was not changed; move it away or choose another path"
 
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """What was learned, and on which loop. What is not known of the loop is None or empty."""
+    """What was learned, and the settings of its loop. Unknown settings are None or empty."""
 
     memory: Memory
     rate: float | None = None
@@ -63,7 +63,7 @@ class Checkpoint:
                 continue
             if name != "rate" or not math.isclose(self.rate or 0, other.rate or 0, rel_tol=0.02):
                 raise CheckpointError(
-                    f"checkpoint {path} was made with {name} {value}, not {wanted}. {_MEND}"
+                    f"checkpoint {path} was made with {name} {value}, not {wanted}. {_ADVICE}"
                 )
 
     def _loop(self) -> dict[str, object]:
@@ -83,7 +83,7 @@ def _without_namespaces(paths: tuple[str, ...]) -> list[str] | None:
 
 
 def save(checkpoint: Checkpoint, path: Path) -> None:
-    """Write atomically. Only a sound checkpoint of the same loop is ever replaced."""
+    """Write atomically. An existing file is replaced only if it is a valid one of the same loop."""
     if path.exists():
         load(path).require_same_loop(checkpoint, path)
     memory, data, deep = checkpoint.memory, checkpoint.memory.data, checkpoint.memory.deep
@@ -154,7 +154,7 @@ def load(path: Path) -> Checkpoint:
     except (PermissionError, FileNotFoundError, IsADirectoryError) as error:
         raise CheckpointError(f"cannot read checkpoint {path}: {error.strerror}") from None
     except _DAMAGE as error:
-        raise CheckpointError(f"checkpoint {path} is corrupt ({error}). {_MEND}") from None
+        raise CheckpointError(f"checkpoint {path} is corrupt ({error}). {_ADVICE}") from None
     raise CheckpointError(
         f"checkpoint {path} has format version {meta['version']}, and this pfdeepo reads "
         f"versions 1 to {VERSION}. The file was not changed; upgrade pfdeepo"

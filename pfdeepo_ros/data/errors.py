@@ -1,8 +1,8 @@
-"""What goes wrong with a user's files."""
+"""The errors raised for a user's files."""
 
 
 class LogError(ValueError):
-    """A log cannot be read. The message names the file, the cause and the mend."""
+    """A log cannot be read. The message names the file, the cause and what to do."""
 
 
 class CheckpointError(ValueError):

@@ -1,4 +1,4 @@
-"""A loop's knowledge on disk: where it starts from, and where it is kept."""
+"""Starts a control loop from a checkpoint or a log, and saves its checkpoints."""
 
 import math
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -33,7 +33,7 @@ class Store:
         self._latency: float | None = None
 
     def load(self) -> str:
-        """Start the loop from its checkpoint, or else from its log, and say which in words."""
+        """Load the loop's checkpoint, or else its log. Return a line that says what was done."""
         loop = self._loop
         if self.path is not None and self.path.exists():
             saved = checkpoint.load(self.path)
@@ -119,7 +119,7 @@ def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
 
 
 def _require_rate(log: Log, rate: float) -> None:
-    """Refuse a log of another rate. A time column of unknown unit may be in any usual one."""
+    """Refuse a log of another rate. A time column of unknown unit may be in s, ms, µs or ns."""
     if log.period is None or (not log.timed and log.period == 1):  # no time, or a counter
         return
     units = [1.0] if log.timed else [1.0, 1e3, 1e6, 1e9]

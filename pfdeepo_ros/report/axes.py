@@ -14,7 +14,7 @@ STYLES: Final = ("-", "--", ":", "-.")  # for lines that may lie on one another
 MOST_DRAWN = 4
 """The states or responses that are drawn."""
 _GAP = 3.5
-"""Times the usual step nearby, which a thinned series lengthens as it goes."""
+"""A step this many times the nearby steps is a gap. Steps vary along a thinned series."""
 
 
 def broken(series: Series, sampled: Array | None = None) -> Series:

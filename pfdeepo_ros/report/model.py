@@ -14,7 +14,7 @@ from pfdeepo_ros.report.axes import MOST_DRAWN, broken, describe, frequencies, l
 from pfdeepo_ros.report.panels import Panel
 
 _HORIZONS = 15
-"""The simulations in view."""
+"""How many successive simulations a plot shows."""
 _DRAWS = 100
 
 

@@ -1,4 +1,4 @@
-"""A law from a log, and what the log is worth."""
+"""Fit a control law to a log, and validate it on that log."""
 
 from pfdeepo_ros.data.fit.history import History
 from pfdeepo_ros.data.fit.start import initial_gain

@@ -1,4 +1,4 @@
-"""The part of a log that is kept aside, so that models can be tried on it once it is read."""
+"""The part of a log that is kept in memory, to test models on after the log has been read."""
 
 from typing import NamedTuple
 
@@ -21,12 +21,12 @@ class Samples(NamedTuple):
     times: Array
     z: Array
     """[1; u; x; w₁; …; x⁺], with all stages."""
-    sound: Array
-    """Whether the memory is whole."""
+    complete: Array
+    """Whether the row has a full history, with no gap in it."""
     kept: Array
-    """Whether the fitted model takes it for a sample of the plant, not a kick or a glitch."""
+    """Whether the fitted model accepts the row, which is otherwise an outlier."""
     run: Array
-    """Rows that chain share this number."""
+    """Consecutive rows with no gap between them share this number."""
     empty: Data
 
     @property
@@ -40,13 +40,13 @@ class Samples(NamedTuple):
         return self.z[:, 1 + self.empty.m :][:, : self.empty.n]
 
     def older(self, rows: Array, shift: Array) -> Array:
-        """Return the rows so many periods before these, but none beyond a gap."""
+        """Return the rows `shift` periods before these, stopping at any gap."""
         run = self.run[rows]
         first, after = np.searchsorted(self.run, run), np.searchsorted(self.run, run, "right")
         return np.clip(rows - shift, first, after - 1)
 
     def shifted(self, shift: int) -> Batch:
-        """Return the transitions as they are if each command acts so many periods later."""
+        """Return the transitions with each command acting `shift` periods later."""
         k = np.arange(len(self.z))
         k = k[self.older(k, shift) == k - shift]
         return Batch(
@@ -54,8 +54,8 @@ class Samples(NamedTuple):
         )
 
     def usable(self, order: int) -> Array:
-        """Return the rows that a model of this order can be held against."""
-        return self.sound if order else np.ones_like(self.sound)
+        """Return which rows have enough history for a model of this order."""
+        return self.complete if order else np.ones_like(self.complete)
 
     def columns(self, order: int) -> Array:
         """Return z as a model of this order reads it."""
@@ -67,7 +67,7 @@ class Samples(NamedTuple):
 
 
 class Excerpt:
-    """Keeps a short log whole, and of a long one the liveliest stretch of each equal part."""
+    """Keeps all of a short log, and the most excited stretch from each part of a long log."""
 
     def __init__(self, n: int, m: int) -> None:
         self._stretches: list[Array] = []
@@ -81,25 +81,25 @@ class Excerpt:
         rows = np.vstack((self._open, rows))
         *whole, self._open = np.split(rows, range(_STRETCH, len(rows), _STRETCH))
         for stretch in whole:
-            rivals = [self._stretches.pop()] if self._seen % self._stride else []
-            self._stretches.append(max([*rivals, stretch], key=self._life).copy())
+            choices = [self._stretches.pop()] if self._seen % self._stride else []
+            self._stretches.append(max([*choices, stretch], key=self._excitation).copy())
             self._seen += 1
             if self._seen == _STRETCHES * self._stride:
                 pairs = zip(self._stretches[::2], self._stretches[1::2], strict=True)
-                self._stretches = [max(pair, key=self._life) for pair in pairs]
+                self._stretches = [max(pair, key=self._excitation) for pair in pairs]
                 self._stride *= 2
 
     def samples(self, model: Model, stages: int) -> Samples:
-        """Return what was kept, with its memory, as the model judges it."""
+        """Return the kept rows with their history, and mark the model's outliers."""
         n, m, rows = model.n, model.m, np.vstack((*self._stretches, self._open))
         X, U, X1 = np.split(rows[:, 1:], [n, n + m], axis=1)
-        z, sound = Thread(n, m, stages).follow_all(X, U, X1)
+        z, complete = Thread(n, m, stages).follow_all(X, U, X1)
         empty = Data.empty(n, m, stages)
         own = z[:, empty.columns(model.order)]
         kept = explains(model, own) | model.nearly_explains(own)
         run = np.r_[0, np.cumsum((X[1:] != X1[:-1]).any(axis=1))]
-        return Samples(rows[:, 0], z, sound, kept, run, empty)
+        return Samples(rows[:, 0], z, complete, kept, run, empty)
 
-    def _life(self, stretch: Array) -> float:
+    def _excitation(self, stretch: Array) -> float:
         commands = stretch[:, 1 + self._n :][:, : self._m]
         return float(np.log(commands.std(axis=0) + 1e-100).sum())

@@ -1,4 +1,4 @@
-"""A log's course over time, for a report."""
+"""The signals of a log over time, for a report."""
 
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.trace import Recorder, Series, Trace
@@ -8,11 +8,11 @@ _DRAWN = 20_000
 
 
 class History:
-    """Follows a log for a report: its signals, and the gain and σ_min as the data grow."""
+    """Records a log for a report: its signals, and the gain and σ_min as the data grow."""
 
-    def __init__(self, scout: Controller) -> None:
-        """`scout` is a spare controller; it is fed in small pieces, which the fit is not."""
-        self._scout, self._count = scout, 0
+    def __init__(self, spare: Controller) -> None:
+        """`spare` is a second controller. It is fed in small pieces, unlike that of the fit."""
+        self._spare, self._count = spare, 0
         self._states, self._commands = Recorder(_DRAWN), Recorder(_DRAWN)
         self._gains, self._sigma_min = Recorder(), Recorder()
 
@@ -27,13 +27,13 @@ class History:
             piece = Batch(*(part[begin : begin + 10 + self._count // 8] for part in batch))
             begin += len(piece.times)
             self._count += len(piece.times)
-            self._scout.add_data(piece.states, piece.inputs, piece.next_states)
-            self._sigma_min.add(piece.times[-1], self._scout.sigma_min)
-            if not self._scout.status.model.order and self._scout.solve():
-                self._gains.add(piece.times[-1], self._scout.gain)
+            self._spare.add_data(piece.states, piece.inputs, piece.next_states)
+            self._sigma_min.add(piece.times[-1], self._spare.sigma_min)
+            if not self._spare.status.model.order and self._spare.solve():
+                self._gains.add(piece.times[-1], self._spare.gain)
 
     def trace(self, log: Log, rate: float | None = None) -> Trace:
-        """Return what was seen. A `rate` gives seconds where the log does not."""
+        """Return what was recorded. `rate` converts the times to seconds if they have no unit."""
 
         def series(recorder: Recorder) -> Series:
             times, values = recorder.series()

@@ -12,7 +12,7 @@ _SEEN = 0.75
 
 
 class _Collector(LoadEstimator):
-    """Keeps the samples. The node's own fit forgets, and would weigh only a log's last minute."""
+    """Keeps all samples. The node's estimator forgets, and would use only a log's last minute."""
 
     def __init__(self, s: Settings, positions: Array) -> None:
         super().__init__(s, positions)

@@ -12,11 +12,11 @@ from pfdeepo_ros.data.fit.excerpt import Samples
 from pfdeepo_ros.data.fit.start import pd_of
 
 _WHITE = 0.9
-"""Noise is white if the last command leaves this share of it unexplained."""
+"""The residual counts as white if the previous command leaves this share of it unexplained."""
 
 
 def logged_law(samples: Samples, model: Model, s: Settings) -> Law | None:
-    """Return the static or PD law that ran, if the commands are that plus white noise."""
+    """Return the static or PD law that the commands follow, if what remains is white noise."""
     X, reach = samples.states, s.delay + 1
     k = reach + np.flatnonzero(samples.run[reach:] == samples.run[:-reach])
     if len(k) < 10 * model.n:

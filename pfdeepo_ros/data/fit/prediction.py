@@ -21,13 +21,13 @@ from pfdeepo_ros.data.fit.excerpt import Samples
 _PIECES = 12
 _SHORTEST, _LONGEST = 10, 200
 _GROWTH = 2.0
-"""The horizon ends where an unstable plant has let an error grow by e to this power."""
+"""On an unstable plant, the horizon ends once an error has grown by exp(_GROWTH)."""
 _STARTS = 200
 """The most simulations in a piece."""
 _POOR = 0.5
-"""Of the motion: a smaller error is good enough for feedback, whatever its cause."""
+"""An error below this share of the motion is good enough for feedback, whatever its cause."""
 _SURPRISING = 2.0
-"""Times the error that the noise alone would cause, if the model were right."""
+"""An error also passes if it is below this multiple of the error expected from noise."""
 
 
 class Prediction(NamedTuple):
@@ -41,7 +41,7 @@ class Prediction(NamedTuple):
 
     @property
     def failed(self) -> Array:
-        """Which states are predicted poorly, and worse than noise accounts for."""
+        """Which states have an error that is large, and larger than noise explains."""
         return ~(self.error <= np.maximum(_POOR, _SURPRISING * self.expected))
 
 
@@ -51,10 +51,10 @@ def predict(samples: Samples, model: Model, law: Law | None, steps: int = 0) -> 
     z, good = samples.columns(order), samples.kept & samples.usable(order)
     index = np.arange(count)
     piece = _pieces(model, z, good)
-    # What follows a kick still rings with it, and the memory cannot know.
+    # A model with history cannot predict the samples just after a kick, so skip them.
     kicks = np.maximum.accumulate(np.where(samples.kept, -count, index))
     calm = good & (index - kicks > th.WAKE * bool(order))
-    # A simulation ends at a gap, at a kick, and where the samples that the model has seen begin.
+    # A simulation ends at a gap, at a kick, and at the end of its piece.
     ends = np.r_[(np.diff(samples.run) > 0) | (np.diff(piece) > 0) | ~calm[1:], True] | ~calm
     last = np.flatnonzero(ends)
     stretch = np.searchsorted(last, index)
@@ -86,14 +86,14 @@ def predict(samples: Samples, model: Model, law: Law | None, steps: int = 0) -> 
 
 
 def _pieces(model: Model, z: Array, good: Array) -> Array:
-    """Number the rows by piece. Those that tell much are short, so that none holds it all."""
+    """Return each row's piece. Informative pieces are short, so no piece holds all excitation."""
     leverage = good * (model.whiten(z)[0] ** 2).sum(axis=1)
     weight = 1 / len(z) + leverage / (leverage.sum() + 1e-100)
     return (_PIECES * (np.cumsum(weight) - weight / 2) / weight.sum()).astype(int)
 
 
 def _horizon(model: Model, law: Law | None) -> int:
-    """Return the steps that matter to the loop: its slowest time constant."""
+    """Return how many steps to simulate: the closed loop's slowest time constant."""
 
     def growth(F: Array) -> float:
         return math.log(np.abs(np.linalg.eigvals(F)).max() + 1e-100)

@@ -1,6 +1,7 @@
-"""Other models that fit the log about as well. A law must hold on each of them.
+"""Rivals: other models that fit the log about as well. The law must work on each of them.
 
-The certificate covers the noise in one model's coefficients, but not the choice of that model.
+The stability certificate covers the error in one model's coefficients, but not a wrong choice of
+delay, history or samples.
 """
 
 import math
@@ -22,27 +23,27 @@ from pfdeepo_ros.data.fit.excerpt import Samples
 from pfdeepo_ros.data.fit.signals import LONGEST_DELAY, is_feedback, shift_misfits
 
 _LATER = 16
-"""The most periods by which a command is tried later than stated, or before it was logged."""
+"""Rival delays are tried up to this many periods, in either direction."""
 _CLEAR = 0.3
-"""The log of the factor on the residuals' variance by which one shift stands out."""
+"""A distant delay is accepted if it lowers the log of the residual variance by this much."""
 _CHANCE = 25.0
 """The χ² by which the true model may fit worse than another, by chance."""
 _ALIKE = 0.1
-"""The share of what the commands explain, or of the noise if less, that a rival may lose."""
+"""A rival may fit worse by this share of what the commands explain, or of the noise if less."""
 _SAMPLES_PER_REGRESSOR = 10
-"""With fewer, a longer history is a fit to the noise."""
+"""With fewer samples than this, a longer history would only fit the noise."""
 _SIGMAS = 4.0
-"""Standard deviations by which a longer history must fit better, unless it is the next."""
+"""A history two or more stages longer must fit better by this many standard deviations."""
 _EXPLAINED = 0.5
-"""Rejected samples are no kicks if a model can cut their residuals to this share."""
-_CALMER = 4.0
-"""A half that leaves an input's effect this many times as uncertain as the whole is at rest."""
+"""Rejected samples are not outliers if another model cuts their residuals to this share."""
+_AT_REST = 4.0
+"""Half a log counts as rest if its input gains are this many times as uncertain as the whole's."""
 _HARM = 1.05
-"""Times the cost with no feedback at all: a law that costs more pushes the wrong way."""
+"""A law is harmful if it costs more than this multiple of the cost without feedback."""
 
 
 class Kind(Enum):
-    """In what a rival differs."""
+    """How a rival differs from the fitted model."""
 
     DELAY = auto()
     REJECTED = auto()
@@ -51,7 +52,7 @@ class Kind(Enum):
 
 
 class Rival(NamedTuple):
-    """A model, and the whole periods after which a command reaches it."""
+    """An alternative model, with its input delay in periods."""
 
     kind: Kind
     name: str
@@ -76,7 +77,7 @@ class Rival(NamedTuple):
         return math.inf if P is None else float(np.vdot(E, P[:n, :n] @ E))
 
     def harm(self, law: Law, s: Settings) -> str:
-        """Say what the law would do to this plant, unless it does no harm."""
+        """Say how the law fails on this model, or return "" if it does not."""
         if math.isinf(cost := self.cost(law, s)):
             return "unstable"
         if self.kind is not Kind.ORDER and cost > _HARM * self.cost(Law.static(0 * law.gain), s):
@@ -87,10 +88,10 @@ class Rival(NamedTuple):
 def find(
     samples: Samples, model: Model, s: Settings, stated: int, hint: int
 ) -> tuple[list[Rival], int]:
-    """Return the rivals, those with the most telling cause first, and the delay that the data show.
+    """Return the rivals, most specific cause first, and the delay that fits the data best.
 
-    A delay is negative if commands are logged after they act. `hint` is the one that fits best
-    without history, where a lag passes for a delay too.
+    A delay is negative if commands are logged after they act. `hint` is the best delay for a model
+    without history, which mistakes a lag for a delay.
     """
     delays, best = _delays(samples, model, stated, hint)
     others = (
@@ -101,20 +102,20 @@ def find(
 
 
 def _misfit(model: Model, z: Array) -> float:
-    """Return the log of the residuals' volume, which is −2/N of the likelihood's."""
+    """Return log det of the residual covariance: −2/N times the log-likelihood, plus a constant."""
     floor = th.PRECISION * z[:, -model.n :].std(axis=0) + 1e-100
     root: Array = np.linalg.qr(np.vstack((model.S_root.T, np.diag(floor))), mode="r")
     return 2 * float(np.log(np.abs(root.diagonal())).sum())
 
 
 def _worst_misfit(ours: Model, z: Array) -> float:
-    """Return the most that still counts as fitting about as well."""
+    """Return the largest misfit that still counts as fitting about as well as `ours`."""
     explained = math.log1p(max(0.0, ours.evidence(ours.commands.ravel()) / ours.dof))
     return _misfit(ours, z) + _CHANCE / ours.dof + _ALIKE * min(explained, 1.0)
 
 
 def _within_reach(samples: Samples, rows: Array, most: int) -> tuple[int, Array]:
-    """Return the longest shift up to `most` that half of the rows take with no gap, and those."""
+    """Return the largest shift up to `most` with no gap for half of the rows, and those rows."""
     for shift in range(most, 0, -1 if most > 0 else 1):
         if 2 * len(k := rows[samples.older(rows, shift) == rows - shift]) >= len(rows):
             return shift, k
@@ -131,8 +132,9 @@ def _delays(samples: Samples, model: Model, stated: int, hint: int) -> tuple[lis
         return [], stated
     bar, found = _worst_misfit(ours, z), [(_misfit(ours, z), stated, ours)]
     shifts = np.arange(earlier, later + 1)
-    # Under feedback a later command tells x⁺ to any model with history. So it must fit alone too.
-    alone, causal = _alone(samples, k, shifts, stated), shifts >= -max(stated, 0)
+    # Under feedback, later commands reveal x⁺ to a model with history. So a negative shift must
+    # also fit as a single command.
+    alone, causal = _single_misfits(samples, k, shifts, stated), shifts >= -max(stated, 0)
     tried = (shifts != 0) & (causal | (alone <= alone[causal].min() + _ALIKE))
     for shift in shifts[tried].tolist():
         z[:, commands] = every[np.ix_(k - shift, commands)]
@@ -146,17 +148,17 @@ def _delays(samples: Samples, model: Model, stated: int, hint: int) -> tuple[lis
         if misfit <= bar and other is not ours
     ]
     found = [entry for entry in found if entry[1] >= min(stated, 0)]
-    # A history takes in what is left of a delay, so a few too short fit as well as the true one.
+    # A history absorbs some delay, so slightly short delays fit as well as the true one.
     best = {delay for misfit, delay, _ in found if misfit <= found[0][0] + _CHANCE / ours.dof}
     clear = max(best) == hint or (stated not in best and max(best) - min(best) <= order)
     return rivals, max(best) if clear else stated
 
 
-def _alone(samples: Samples, rows: Array, shifts: Array, stated: int) -> Array:
-    """Return the misfit of each shift's command, which is infinite where it is feedback."""
+def _single_misfits(samples: Samples, rows: Array, shifts: Array, stated: int) -> Array:
+    """Return the misfit of a single command at each shift, or infinity where it is feedback."""
     misfits, acting = shift_misfits(samples, rows, shifts), -max(stated, 0)
     best = int(shifts[misfits.argmin()])
-    # A law answers in the next row, or in the one after that. Then the row between tells nothing.
+    # Feedback reacts one or two rows later. If two, the row between explains nothing.
     quiet = all(misfits[shifts == acting - 1] > misfits.max() - _ALIKE)
     if acting - 1 - quiet <= best < acting and is_feedback(samples, rows, best, acting):
         misfits[shifts < acting] = math.inf
@@ -164,15 +166,15 @@ def _alone(samples: Samples, rows: Array, shifts: Array, stated: int) -> Array:
 
 
 def _far_delay(samples: Samples, model: Model, stated: int, otherwise: int) -> int:
-    """Return a delay that no history takes in, if one stands out: negative, or very long."""
+    """Return a negative or very long delay if it fits clearly best, and else `otherwise`."""
     delays = np.arange(-LONGEST_DELAY, LONGEST_DELAY + 1)
     near = (delays >= min(stated, 0)) & (delays <= max(stated, 0) + _LATER)
-    # Commands that are paired wrongly can get the very samples rejected in which they act.
+    # With a wrong delay, the samples in which the commands act may be the rejected ones.
     for rows in (np.arange(len(samples.z)), np.flatnonzero(samples.kept)):
         if len(rows) > _SAMPLES_PER_REGRESSOR * (3 * model.n + model.m):
-            misfits = _alone(samples, rows, delays - stated, stated)
+            misfits = _single_misfits(samples, rows, delays - stated, stated)
             bar = misfits[near].min() - _CLEAR - 2 * _CHANCE / len(rows)
-            # Sines come round again, so a logger that is a little late goes before a remote shift.
+            # Periodic commands also fit at distant shifts, so prefer the small ones.
             for some in (np.where(np.abs(delays) <= _LATER, misfits, math.inf), misfits):
                 if some.min() < bar:
                     return int(min(delays[some < some.min() + _ALIKE / 10], key=abs))
@@ -180,26 +182,26 @@ def _far_delay(samples: Samples, model: Model, stated: int, otherwise: int) -> i
 
 
 def _orders(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
-    good = samples.kept & samples.sound
+    good = samples.kept & samples.complete
     most = int(good.sum()) // (_SAMPLES_PER_REGRESSOR * (model.n + model.m)) - 1
     most = min(max(most, model.order), samples.empty.order)
     deep, z = samples.data(most, good), samples.states[good]
     if not (ours := Model(deep.leading(model.order))).knows_noise or ours.singular:
         return
     bar, best, width = _worst_misfit(ours, z), _misfit(ours, z), model.n * (model.n + model.m)
-    earned = model.order
+    supported = model.order
     for order in range(most + 1):
         misfit = _misfit(other := Model(deep.leading(order)), z)
-        # Stages that fit nothing but noise would contradict any law, sooner or later.
-        chance = _SIGMAS * math.sqrt(2 * width * max(order - earned, 0)) / ours.dof
-        if order > earned and misfit < best - chance:
-            earned, best = order, misfit
-        if order != model.order and order <= max(earned, model.order + 1) and misfit <= bar:
+        # Skip histories that only fit noise: one of them would contradict any law.
+        chance = _SIGMAS * math.sqrt(2 * width * max(order - supported, 0)) / ours.dof
+        if order > supported and misfit < best - chance:
+            supported, best = order, misfit
+        if order != model.order and order <= max(supported, model.order + 1) and misfit <= bar:
             yield Rival(Kind.ORDER, f"a history of {order} samples", other, s.delay)
 
 
 def _with_rejected(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
-    """Yield a model that explains what ours misses: all, or what it had no data to judge."""
+    """Yield models that explain the outliers: all of them, or those too unusual to be judged."""
     usable, every = samples.usable(model.order), samples.columns(model.order)
     missed = (model.whiten(every)[1] ** 2).sum(axis=1) > model.outlier_bar
     for rows, odd in ((usable, ~samples.kept), (usable & samples.kept, missed)):
@@ -214,7 +216,7 @@ def _with_rejected(samples: Samples, model: Model, s: Settings) -> Iterator[Riva
 
 
 def _halves(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
-    """Yield the model of each half that shows another plant. A half at rest shows only friction."""
+    """Yield the model of each half of the log that differs from the whole, unless it is at rest."""
     good, m = np.flatnonzero(samples.kept & samples.usable(model.order)), model.m
     whole = Model(samples.data(model.order, good))
     for name, rows in zip(("first", "second"), np.array_split(good, 2), strict=True):
@@ -225,5 +227,5 @@ def _halves(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
         chi2 = (
             np.sum(other.in_noise_units(whole.residual(data.factor).T) ** 2) - model.n * other.dof
         )
-        if all(theirs < _CALMER * ours) and chi2 > 2 * model.theta.size + _CHANCE:
+        if all(theirs < _AT_REST * ours) and chi2 > 2 * model.theta.size + _CHANCE:
             yield Rival(Kind.HALF, f"only the {name} half of the data", other, s.delay)

@@ -9,20 +9,20 @@ from pfdeepo_ros.data.logs.transitions import Batch
 LONGEST_DELAY = 50
 _FROZEN, _LEAD_IN = 50, 8  # rows
 _EXACT, _SLIGHT, _NEAR = 1e-5, 1e-3, 0.02
-"""Shares of a state's spread that the other states leave unexplained."""
+"""A state is redundant if the others leave less than one of these shares of it unexplained."""
 _DRIVEN = 0.1
-"""The share of a remainder's next value that the other signals explain, if it is a state."""
+"""A remainder is a real state if the other signals explain this share of its next value."""
 
 
 def remainder(effects: Array, *causes: Array) -> Array:
-    """Return what least squares on some causes and a constant leaves of each column."""
+    """Return the residual of each column after a least-squares fit to `causes` and a constant."""
     A = np.column_stack(causes)
     A, effects = (A - A.mean(axis=0)) / (A.std(axis=0) + 1e-100), effects - effects.mean(axis=0)
     return effects - A @ np.linalg.lstsq(A, effects, rcond=1e-10)[0]
 
 
 def padding(batch: Batch) -> Array:
-    """Return the rows of a long freeze, at zero or at an end, and the jump into it."""
+    """Mark long runs of equal rows that are zero or at an end, and the jump into each run."""
     _, X, U, X1 = batch
     frozen = (X == X1).all(axis=1) & np.r_[True, (U[1:] == U[:-1]).all(axis=1)]
     runs = np.flatnonzero(np.diff(np.r_[False, frozen, False])).reshape(-1, 2)
@@ -59,10 +59,10 @@ def dependent_states(samples: Samples) -> list[int]:
 
 
 def shift_misfits(samples: Samples, rows: Array, shifts: Array) -> Array:
-    """Return how badly x⁺ fits the last three states and the one command that is so much older.
+    """Return, for each shift, how badly x⁺ fits the last three states and that one command.
 
-    Each is the log of the residuals' volume. A history of commands would blur the shifts, and
-    would let a later command give away the x⁺ that it answers.
+    The misfit is log det of the residual covariance. Using several commands would blur the shifts,
+    and under feedback a later command would reveal x⁺.
     """
     X, x_next = samples.states, samples.z[rows, -samples.empty.n :]
     past = np.column_stack([np.ones(len(rows)), *(X[samples.older(rows, k)] for k in range(3))])
@@ -77,10 +77,10 @@ def shift_misfits(samples: Samples, rows: Array, shifts: Array) -> Array:
 
 
 def is_feedback(samples: Samples, rows: Array, shift: int, acting: int) -> bool:
-    """Tell whether the command at `shift` fits x⁺ because it answers x⁺, and not as its cause.
+    """Tell whether the command at `shift` is a reaction to x⁺, rather than its cause.
 
-    A plant's command explains a change of state, where a law's follows the state itself, or the
-    differences of its noise. And feedback opposes the effect of the command at the shift `acting`.
+    A cause explains the change of the state. Feedback follows the state itself, or the differences
+    of its noise, and it opposes the effect of the command at the shift `acting`.
     """
     n, x_next = samples.empty.n, samples.z[rows, -samples.empty.n :]
     past = samples.states[samples.older(rows, np.c_[:3])]

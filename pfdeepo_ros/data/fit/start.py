@@ -1,4 +1,4 @@
-"""What a node needs beside the law: a first law to fall back on, a resting point and a gate."""
+"""What a node needs besides the law: an initial law, an operating point and a value for γ."""
 
 import math
 from collections.abc import Callable
@@ -17,44 +17,46 @@ from pfdeepo_ros.data.fit.excerpt import Samples
 
 Check = Callable[[Law], bool]
 
-_DEARER = 10.0 ** np.arange(9)
+_R_MULTIPLIERS = 10.0 ** np.arange(9)
 _DISCOUNTS = 12
 _VISITED = 0.1
-"""A signal works about 0 if it spends at least this share of the time on each side."""
+"""A signal counts as centred on 0 if it spends at least this share of the time on each side."""
 
 
 def initial_gain(controller: Controller) -> Array | None:
-    """Return a gain that the data validate with no predictor, as `initial_gain` is applied."""
+    """Return a gain that is validated without delay compensation, as `initial_gain` must be."""
     law = static_law(controller.status.model, controller.settings, controller.gain)
     return None if law is None else law.gain
 
 
 def static_law(
-    model: Model, s: Settings, gain: Array, holds: Check = lambda law: True
+    model: Model, s: Settings, gain: Array, passes: Check = lambda law: True
 ) -> Law | None:
     """Return u = Kx with `gain` if that passes the checks, or else with the best K that does."""
 
     def law_of(K: Array) -> Law:
         return Law.static(K, s.delay)
 
-    if gain.any() and not search.objection(model, law_of(gain), s) and holds(law_of(gain)):
+    if gain.any() and not search.objection(model, law_of(gain), s) and passes(law_of(gain)):
         return law_of(gain)
     if model.order:
-        return _best_of_form(model, s, np.eye(model.n), law_of, holds)
-    gains = (lqr.optimal_gain(model.A, model.B, s.q, dearer * s.r) for dearer in _DEARER)
+        return _best_of_form(model, s, np.eye(model.n), law_of, passes)
+    gains = (
+        lqr.optimal_gain(model.A, model.B, s.q, multiplier * s.r) for multiplier in _R_MULTIPLIERS
+    )
     laws = (law_of(K) for K in gains if K is not None)
-    return next((law for law in laws if not search.objection(model, law, s) and holds(law)), None)
+    return next((law for law in laws if not search.objection(model, law, s) and passes(law)), None)
 
 
-def pd_law(model: Model, s: Settings, holds: Check) -> Law | None:
+def pd_law(model: Model, s: Settings, passes: Check) -> Law | None:
     """Return the best PD law that passes the checks on a model with history."""
     n, m = model.n, model.m
     x, before = np.eye(n, 2 * n + m), np.eye(n, 2 * n + m, n + m)
-    return _best_of_form(model, s, np.vstack((x, x - before)), lambda K: pd_of(K, s.delay), holds)
+    return _best_of_form(model, s, np.vstack((x, x - before)), lambda K: pd_of(K, s.delay), passes)
 
 
 def parameters(first: Law, rate: float) -> dict[str, Array]:
-    """Return the settings that make a static or a PD law the node's first."""
+    """Return the settings that make a static or a PD law the node's initial law."""
     if not first.stages:
         return {"initial_gain": first.gain}
     m, n = first.gain.shape
@@ -68,13 +70,13 @@ def pd_of(K: Array, delay: int) -> Law:
 
 
 def _best_of_form(
-    model: Model, s: Settings, reads: Array, law_of: Callable[[Array], Law], holds: Check
+    model: Model, s: Settings, reads: Array, law_of: Callable[[Array], Law], passes: Check
 ) -> Law | None:
-    """Descend on u = Θ·reads·ξ, for ever dearer commands until the law passes."""
+    """Optimise u = Θ·reads·ξ, and raise the R multiplier until the law passes the checks."""
     theta: Array = np.zeros((model.m, len(reads)))
     loop = search.disturbed(model, Loop.close(model, law_of(theta)))
     C = reads @ np.eye(reads.shape[1], len(loop.A))
-    # The descent needs a stable start. A discount makes any loop stable, and is then withdrawn.
+    # The descent needs a stable start. Discounting gives one, and is reduced step by step.
     for _ in range(_DISCOUNTS):
         radius = np.abs(np.linalg.eigvals(loop.A + loop.B @ theta @ C)).max()
         if radius < 1 - th.LEAK:
@@ -83,18 +85,18 @@ def _best_of_form(
         damped = loop._replace(A=discount * loop.A, B=discount * loop.B)
         if (theta := structured.descend(damped, C, theta, s.q, s.r)) is None:
             return None
-    for dearer in _DEARER:
-        if (theta := structured.descend(loop, C, theta, s.q, dearer * s.r)) is None:
+    for multiplier in _R_MULTIPLIERS:
+        if (theta := structured.descend(loop, C, theta, s.q, multiplier * s.r)) is None:
             return None
-        if not search.objection(model, law := law_of(theta), s) and holds(law):
+        if not search.objection(model, law := law_of(theta), s) and passes(law):
             return law
     return None
 
 
-def resting_point(
+def operating_point(
     samples: Samples, model: Model, law: Law, s: Settings, aim: Array | None = None
 ) -> Target:
-    """Return the equilibrium at which the log worked, or the command that holds the state `aim`."""
+    """Return the equilibrium nearest to the log's centre, or the one at the state `aim`."""
 
     def centre(values: Array) -> Array:
         low, high = np.quantile(values, [_VISITED, 1 - _VISITED], axis=0)
@@ -107,7 +109,7 @@ def resting_point(
         return Target(point.u + trim.review(model, law, Target(point.u, aim), none, trimmed).u, aim)
     leverage, misfit = model.judge(z := point.sample(model.order))
     if misfit > model.outlier_bar * leverage:
-        # The least move, in units of the log's own spread, after which the plant would rest.
+        # The smallest move to an equilibrium, in units of each signal's standard deviation.
         spread = np.r_[U.std(axis=0), X.std(axis=0)]
         units = [Target(*np.split(d, [model.m])).sample(model.order) for d in np.diag(spread)]
         effects = model.residual(np.array(units)) + model.theta[:, 0]
@@ -116,7 +118,7 @@ def resting_point(
     return Target(point.u, np.clip(point.x, s.x_min, s.x_max))
 
 
-def is_shown(point: Target, samples: Samples) -> bool:
+def is_in_range(point: Target, samples: Samples) -> bool:
     """Tell whether a point lies in the range that each signal took."""
     visited, values = _visited(samples), np.r_[point.u, point.x]
     slack = _VISITED * np.ptp(visited, axis=0)
@@ -125,11 +127,11 @@ def is_shown(point: Target, samples: Samples) -> bool:
 
 def _visited(samples: Samples) -> Array:
     """Return [u; x] of the samples that are neither rejected nor repeats."""
-    rows = samples.kept & samples.sound
+    rows = samples.kept & samples.complete
     return np.hstack((samples.inputs, samples.states))[rows if rows.any() else samples.kept]
 
 
-def gate(model: Model, law: Law) -> tuple[Array | None, float | None]:
+def rest_threshold(model: Model, law: Law) -> tuple[Array | None, float | None]:
     """Return each state's RMS at rest, and a γ that noise alone exceeds under 1% of the time."""
     if (Sigma := Loop.close(model, law).covariance()) is None:
         return None, None

@@ -1,4 +1,4 @@
-"""The verdict on a log. It offers no trial on the plant, so its law must earn more."""
+"""Fit a log and validate the law. With no trial on the plant, it must pass extra checks."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -21,16 +21,16 @@ from pfdeepo_ros.data.fit.history import History
 from pfdeepo_ros.data.fit.prediction import Prediction, predict
 from pfdeepo_ros.data.logs.transitions import Batch, Log
 
-_GENTLE = 1.5
+_COSTLY = 1.5
 """A law that costs this many times the optimum's is worth a warning."""
 _PD_WORTH = 0.5
-"""A PD replaces a static first law if it costs less than this share."""
+"""A PD replaces a static initial law if it costs less than this share."""
 _SOMEWHAT = 2 * math.log(1.5)
 """A misfit that differs by less comes from residuals within a factor of 1.5."""
 
 
 class Grounds(NamedTuple):
-    """What a verdict rests on."""
+    """The model, the data and the test results behind a verdict."""
 
     model: Model
     law: Law | None
@@ -51,7 +51,7 @@ class Fit:
     gain: Array | None = None
     """K in u = Kx, m×n."""
     margin: float = 0.0
-    """That of the law. It presumes a credible model, and is 0 without one."""
+    """The law's validation margin. It is 0 if the model itself failed a check."""
     lacking: str = ""
     residual_std: Array | None = None
     unexplained: Array | None = None
@@ -60,9 +60,9 @@ class Fit:
     gamma: float | None = None
     warnings: list[str] = field(default_factory=list)
     gain_is: str = "none"
-    """`law`, `static` for the stand-in of a law with history, `unvouched` or `none`."""
+    """`law`, `static` for the best gain beside a law with history, `unvouched` or `none`."""
     history: int = 0
-    """The model's stages of memory."""
+    """How many past samples the model reads."""
     horizon: int | None = None
     prediction_error: Array | None = None
     """Over `horizon` steps of unseen data, as a share of each state's motion."""
@@ -72,7 +72,7 @@ class Fit:
     load_explained: Array | None = None
     """The share of each command that a load model explains on unseen data."""
     first: Law | None = None
-    """A static or a PD law that the data vouch for too."""
+    """A validated static or PD law, to serve as the initial law."""
     grounds: Grounds | None = None
 
     @property
@@ -141,39 +141,39 @@ def _judge(
     result.grounds = grounds = Grounds(model, law, samples, prediction, others)
     _measure(result, grounds)
 
-    doubt = _doubt(grounds, solved, share, log, s)
+    failure = _failed_check(grounds, solved, share, log, s)
     stuck = status.reason is Reason.DELAY
     if (delay := hint if stuck and delay == log.delay else delay) != log.delay:
-        # A history takes in a delay that is longer than stated, and no other.
-        passes = solved and not doubt
-        taken_in = bool(passes and model.order and delay > log.delay)
+        # A history can compensate only for a delay that is longer than stated.
+        passes = solved and not failure
+        compensated = bool(passes and model.order and delay > log.delay)
         if is_trial:
-            doubt = (not taken_in) * f"the right delay: {causes.other_delay(delay, log.delay)}"
+            failure = (not compensated) * f"the right delay: {causes.other_delay(delay, log.delay)}"
         else:
             delay, trial, ratio = _try_delay(grounds, log, s, delay)
             found = causes.tried_delay(delay, log.delay, trial.lacking, ratio)
-            if taken_in and trial.vouched and found:
+            if compensated and trial.vouched and found:
                 result.warnings.append(f"the law's history compensates for a delay: {found}")
-            elif delay < 0 and passes and _bears(grounds, trial, delay - log.delay, s):
+            elif delay < 0 and passes and _tolerates_shift(grounds, trial, delay - log.delay, s):
                 result.warnings.append(causes.EARLY_STATE)
-            elif found and not taken_in:
-                doubt = f"the right delay: {found}"
-            elif (stuck or solved) and not (doubt or taken_in):
-                doubt = causes.unconfirmed_delay(delay, log.delay)
+            elif found and not compensated:
+                failure = f"the right delay: {found}"
+            elif (stuck or solved) and not (failure or compensated):
+                failure = causes.unconfirmed_delay(delay, log.delay)
 
-    result.vouched = solved and not doubt
+    result.vouched = solved and not failure
     if result.vouched:
         _prepare(result, grounds, controller.law, optimal, s)
     else:
         margin = None if law is None else result.margin
         result.lacking = (
-            doubt
+            failure
             or causes.no_response(model, samples, log)
             or causes.no_law(status.reason, model, margin)
         )
-        if share >= 0.001 and not doubt:
+        if share >= 0.001 and not failure:
             result.lacking += f". Also, {share:.1%} of the transitions were rejected as outliers"
-        result.margin *= not doubt and result.margin <= 1
+        result.margin *= not failure and result.margin <= 1
         if law is not None and not model.order:
             result.gain, result.gain_is = law.gain, "unvouched"
     if share > causes.MANY and "were rejected" not in result.lacking:
@@ -181,11 +181,11 @@ def _judge(
             f"{share:.0%} of the transitions were rejected as outliers; check the sensors"
         )
     result.warnings += filter(None, [causes.bias(model)])
-    return bool(doubt)
+    return bool(failure)
 
 
 def _try_delay(grounds: Grounds, log: Log, s: Settings, delay: int) -> tuple[int, Fit, float]:
-    """Fit again. Return the delay to use, its verdict, and its error on unseen data over ours."""
+    """Fit with another delay. Return that delay, its fit, and the ratio of prediction errors."""
     ours = grounds.prediction
 
     def attempt(delay: int) -> tuple[int, Fit, float]:
@@ -206,8 +206,8 @@ def _try_delay(grounds: Grounds, log: Log, s: Settings, delay: int) -> tuple[int
     return first
 
 
-def _bears(grounds: Grounds, trial: Fit, shift: int, s: Settings) -> bool:
-    """Tell whether earlier commands fit only somewhat better, and leave the law harmless."""
+def _tolerates_shift(grounds: Grounds, trial: Fit, shift: int, s: Settings) -> bool:
+    """Tell whether shifted commands fit only a little better, and the law works on their model."""
     rows = np.arange(len(grounds.samples.z))
     ours, theirs = signals.shift_misfits(grounds.samples, rows, np.array([0, shift]))
     if trial.grounds is None or grounds.law is None or ours - theirs > _SOMEWHAT:
@@ -215,15 +215,15 @@ def _bears(grounds: Grounds, trial: Fit, shift: int, s: Settings) -> bool:
     return not rivals.Rival(rivals.Kind.DELAY, "", trial.grounds.model, 0).harm(grounds.law, s)
 
 
-def _doubt(grounds: Grounds, solved: bool, share: float, log: Log, s: Settings) -> str:
-    """Say why the model is not to be believed, if it is not."""
+def _failed_check(grounds: Grounds, solved: bool, share: float, log: Log, s: Settings) -> str:
+    """Return the first check that the model or the law fails, or "" if there is none."""
     model, law, samples, prediction, others = grounds
     if (rejected := causes.rejections(share, samples, model)) or not model.responds:
         return rejected
-    # That a law fails on a longer history says nothing new if it fails on this one.
-    telling = [rival for rival in others if solved or rival.kind is not rivals.Kind.ORDER]
-    if (dissent := causes.disagreement(telling, law, s)) or not (solved or prediction):
-        return dissent
+    # If the law already fails on this model, another history is not the cause to report.
+    relevant = [rival for rival in others if solved or rival.kind is not rivals.Kind.ORDER]
+    if (disagreement := causes.disagreement(relevant, law, s)) or not (solved or prediction):
+        return disagreement
     return causes.poor_prediction(prediction, log) or causes.ringing(law if solved else None)
 
 
@@ -235,11 +235,11 @@ def _measure(result: Fit, grounds: Grounds) -> None:
         result.horizon, result.prediction_error = prediction.steps, prediction.error
     if law is not None:
         result.margin = certificate.margin(model, Loop.close(model, law))
-        result.state_scale, result.gamma = start.gate(model, law)
+        result.state_scale, result.gamma = start.rest_threshold(model, law)
 
 
 def _prepare(result: Fit, grounds: Grounds, law: Law, optimal: Law | None, s: Settings) -> None:
-    """Add what goes with a law that is vouched for."""
+    """Add the gain, the initial law and the operating point that go with a validated law."""
     model = grounds.model
 
     def holds(law: Law) -> bool:
@@ -259,10 +259,10 @@ def _prepare(result: Fit, grounds: Grounds, law: Law, optimal: Law | None, s: Se
     if law.stages and cost(optimal) < _PD_WORTH * cost(static):
         pd = start.pd_law(model, s, holds)
         result.first = pd if cost(pd) < _PD_WORTH * cost(static) else static
-    point = start.resting_point(grounds.samples, model, law, s)
-    if start.is_shown(point, grounds.samples):
+    point = start.operating_point(grounds.samples, model, law, s)
+    if start.is_in_range(point, grounds.samples):
         result.feedforward, result.setpoint = point
-    if optimal is not None and (ratio := cost(law) / cost(optimal)) > _GENTLE:
+    if optimal is not None and (ratio := cost(law) / cost(optimal)) > _COSTLY:
         result.warnings.append(
             f"the law is less aggressive than q and r ask for, and costs {ratio:.1f} times the "
             "optimum. A more aggressive law had too little margin, or could not be validated"

@@ -1,1 +1,1 @@
-"""Logs: tables and bags in, true transitions out. `read_log` is the one way in."""
+"""Read CSV files and bags as transitions. `read_log` is the entry point."""

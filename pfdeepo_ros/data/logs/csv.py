@@ -31,12 +31,12 @@ def read_csv(
     **options: Any,
 ) -> Iterator[Batch]:
     """Read rows as consecutive samples, or as messages if each fills only some of the columns."""
-    shares = share_out(paths, [*log.states, *log.inputs], options["encoding"])
+    shares = assign_columns(paths, [*log.states, *log.inputs], options["encoding"])
     files: dict[Path, tuple[list[int], Iterator[Block]]] = {}
     for path, columns in shares.items():
         names = list(columns.values())
         blocks = read_table(path, names, progress=None if files else progress, **options)
-        files[path] = list(columns), _none_empty(path, names, blocks)
+        files[path] = list(columns), _require_values(path, names, blocks)
     blocks = join(files) if len(files) > 1 else next(iter(files.values()))[1]
 
     first = next(blocks)
@@ -53,7 +53,7 @@ def read_csv(
     yield from link(log, tables, trust_order=first.times is None)
 
 
-def _none_empty(path: Path, names: Sequence[str], blocks: Iterable[Block]) -> Iterator[Block]:
+def _require_values(path: Path, names: Sequence[str], blocks: Iterable[Block]) -> Iterator[Block]:
     filled = np.zeros(len(names), dtype=bool)
     for block in blocks:
         filled |= np.isfinite(block.values).any(axis=0)
@@ -64,7 +64,7 @@ def _none_empty(path: Path, names: Sequence[str], blocks: Iterable[Block]) -> It
 
 
 def _is_from_px4(block: Block, rate: float | None) -> bool:
-    """Tell whether a bare `timestamp` counts microseconds: in no other unit is its step likely."""
+    """Tell whether a `timestamp` with no unit is in microseconds, from its step and its origin."""
     if block.timed or block.times is None or block.clock not in ("timestamp", "timestamp_sample"):
         return False
     times = block.times[np.isfinite(block.values[:, 0])]
@@ -88,7 +88,7 @@ def _with_times(blocks: Iterable[Block], scale: float) -> Iterator[Array]:
 
 
 def _holds_messages(rows: Array) -> bool:
-    """Tell empty cells that belong to another topic's row from samples that have a hole."""
+    """Tell whether cells are empty because each row is one topic's message, not from data loss."""
     filled = np.isfinite(rows[:, 2:])
     partial = ~filled.all(axis=1)
     period = usual_step(rows[filled[:, filled.sum(axis=0).argmax()], 0])
@@ -100,7 +100,7 @@ def _holds_messages(rows: Array) -> bool:
     return bool(between[partial].mean() > 0.5 or begun.mean(axis=0).min() < 0.6)
 
 
-def share_out(
+def assign_columns(
     paths: Sequence[Path], names: Sequence[str], encoding: str | None
 ) -> dict[Path, dict[int, str]]:
     """Return the columns to read from each file, by their place in `names`.

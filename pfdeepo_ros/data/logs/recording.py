@@ -1,4 +1,4 @@
-"""The trace of a live run, from the messages that the node heard and sent."""
+"""The trace of a live run, from the messages that the node received and sent."""
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -37,7 +37,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
 def _samples(
     messages: Iterable[Message], states: Sequence[Field], inputs: Sequence[Field]
 ) -> Iterator[tuple[bool, Sample]]:
-    """Yield each state and command, and which it is. Raise FieldError if either never comes."""
+    """Yield (is_command, sample) pairs. Raise FieldError if no state or no command comes."""
     assemblers = {False: Assembler(states, 1.0), True: Assembler(inputs, 1.0)}
     angles, unseen = np.flatnonzero([field.wrapped for field in states]), dict(assemblers)
     stamps: dict[str, float] = {}
@@ -59,7 +59,7 @@ def _samples(
 
 
 def rows_of(messages: Iterable[Message], states: Sequence[Field], inputs: Sequence[Field]) -> Array:
-    """Return [time, x…, u…] for each state that was answered."""
+    """Return [time, x…, u…] for each state that was followed by a command."""
     blank = [np.full(len(fields), np.nan) for fields in (inputs, states)]
     table = [
         np.r_[s.arrived, np.nan, (*blank[1], *s.x) if is_command else (*s.x, *blank[0])]

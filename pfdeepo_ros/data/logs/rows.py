@@ -9,22 +9,9 @@ import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs import timing
 from pfdeepo_ros.data.logs.commands import mean_between
-from pfdeepo_ros.data.logs.timing import (
-    REACH,
-    Delayed,
-    Mask,
-    Pace,
-    Rounded,
-    Uneven,
-    bunched,
-    burst_step,
-    clock_is_coarse,
-    find_pace,
-    group_step,
-    is_filled_forward,
-    usual_step,
-)
+from pfdeepo_ros.data.logs.timing import REACH, Delayed, Mask, Rounded, Sampling, Uneven
 from pfdeepo_ros.data.logs.transitions import Batch, Log
 from pfdeepo_ros.data.logs.windows import opening, overlapping
 
@@ -36,36 +23,39 @@ _NOTES = {
 
 
 def link(log: Log, blocks: Iterable[Array], trust_order: bool = False) -> Iterator[Batch]:
-    """Yield the steps from one row to the next that are true transitions, and count the others."""
-    n, pace = len(log.states), None
+    """Yield the pairs of rows that are one period apart, and count the others in `left_out`."""
+    n, sampling = len(log.states), None
     head, blocks = opening(blocks)
     if head is not None and len(head) > 1 and not trust_order:
-        if (usual := usual_step(head[:, 0])) is None:
+        if (usual := timing.usual_step(head[:, 0])) is None:
             raise LogError(
                 f"{log.path}: the time column never advances; "
                 "sort the rows, name another with --time, or give --time none"
             )
-        usual = burst_step(head[:, 0], head[:, 2:], usual) or group_step(head[:, 0]) or usual
-        tied = bunched(np.diff(head[:, 0]), usual)
-        if tied.mean() > 0.3 and not clock_is_coarse(tied, head[:, 2:]):
-            last = is_filled_forward(tied, head[:, 2:])
+        times, values = head[:, 0], head[:, 2:]
+        usual = timing.burst_step(times, values, usual) or timing.group_step(times) or usual
+        tied = timing.bunched(np.diff(times), usual)
+        if tied.mean() > 0.3 and not timing.clock_is_coarse(tied, values):
+            last = timing.is_filled_forward(tied, values)
             which = "last" if last else "first"
             log.notes.append(f"several rows share each timestamp, and only the {which} was used")
             head = head[np.r_[~tied, True] if last else np.r_[True, ~tied]]
             blocks = _without_repeats(log, blocks, 0.25 * usual, last)
-            usual = usual_step(head[:, 0]) or usual
-        pace = find_pace(head[:, 0], head[:, 2 : 2 + n], head[:, 2 + n :], usual)
-        log.period = pace.period
-        if note := _NOTES.get(type(pace)):
+            usual = timing.usual_step(head[:, 0]) or usual
+        sampling = timing.find_sampling(head[:, 0], head[:, 2 : 2 + n], head[:, 2 + n :], usual)
+        log.period = sampling.period
+        if note := _NOTES.get(type(sampling)):
             log.notes.append(note)
 
-    if isinstance(pace, Uneven):
-        blocks = _resampled(log, blocks, pace)
+    if isinstance(sampling, Uneven):
+        blocks = _resampled(log, blocks, sampling)
     for rows, own in overlapping(blocks, REACH + abs(log.delay) + 1):
-        if isinstance(pace, Uneven):  # the faults were counted, and left as rows with no command
+        if isinstance(
+            sampling, Uneven
+        ):  # the faults were counted, and left as rows with no command
             good = np.isfinite(rows[:-1]).all(axis=1)
         else:
-            good = _sound_steps(log, rows, own, pace)
+            good = _valid_steps(log, rows, own, sampling)
         span = np.arange(min(log.delay, 0), max(log.delay, 0) + 1)  # from a step to its command
         k = np.arange(max(own.start - 1, span[-1]), min(own.stop - 1, len(good) + span[0]))
         k = k[good[k[:, None] - span].all(axis=1)]
@@ -73,13 +63,13 @@ def link(log: Log, blocks: Iterable[Array], trust_order: bool = False) -> Iterat
         yield Batch(rows[k, 0], X[k], U[k - log.delay], X[k + 1])
 
 
-def _sound_steps(log: Log, rows: Array, own: slice, pace: Pace | None) -> Mask:
-    """Return which steps are sound, and count the faults of those that end in `own`."""
+def _valid_steps(log: Log, rows: Array, own: slice, sampling: Sampling | None) -> Mask:
+    """Return which steps are valid, and count the faults of those that end in `own`."""
     known = np.isfinite(rows[:, : 2 + len(log.states)]).all(axis=1)
     steps = np.diff(rows[:, 0])
     faults = {"missing": ~(np.isfinite(rows[:-1]).all(axis=1) & known[1:])}
-    if pace is not None:
-        short, long = pace.broken(steps)
+    if sampling is not None:
+        short, long = sampling.broken(steps)
         stale = rows[:-1, 1] + rows[1:, 1] > 0
         faults |= {"disorder": steps < 0, "repeated": short | stale, "skipped": long}
     good = np.ones(len(steps), dtype=bool)
@@ -99,11 +89,11 @@ def _without_repeats(
         yield rows[own][~repeated]
 
 
-def _resampled(log: Log, blocks: Iterable[Array], pace: Pace) -> Iterator[Array]:
+def _resampled(log: Log, blocks: Iterable[Array], sampling: Sampling) -> Iterator[Array]:
     """Yield rows at whole periods. The last of each unbroken run has no command."""
-    n, period = len(log.states), pace.period
+    n, period = len(log.states), sampling.period
     for rows, own in overlapping(blocks, 8 * REACH):
-        ends = np.flatnonzero(~_sound_steps(log, rows, own, pace)) + 1
+        ends = np.flatnonzero(~_valid_steps(log, rows, own, sampling)) + 1
         for start, stop in zip(np.r_[0, ends], np.r_[ends, len(rows)], strict=True):
             if stop - start < 2 or stop <= own.start or start >= own.stop:
                 continue

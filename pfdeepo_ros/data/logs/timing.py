@@ -17,9 +17,9 @@ Mask = NDArray[np.bool_]
 REACH = 8
 """Within so many samples, the log must catch up after a sample that was logged late."""
 _DECISIVE = 10.0
-"""The gain in log-likelihood for which the plainer reading of a log is given up."""
+"""Another interpretation replaces the simplest one if its log-likelihood is this much higher."""
 _LARGEST_GROUP = 8
-"""More close rows than this are a short capture, not the devices or topics of one moment."""
+"""The most devices or topics that are expected to write a row each for one moment."""
 
 
 def usual_step(times: Array) -> float | None:
@@ -48,7 +48,7 @@ def _misfit(causes: Array, changes: Array) -> float:
 
 
 def best_inputs(X: Array, readings: Sequence[Array]) -> int:
-    """Return which reading of the inputs explains the states X: the first, unless it is beaten."""
+    """Return the index of the inputs that explain X best. The first wins unless clearly worse."""
     known = np.isfinite(np.hstack(readings)[:-1]).all(axis=1)
     changes = np.diff(X, axis=0)[known]
     misfits = [_misfit(_causes(X, U)[known], changes) for U in readings]
@@ -76,12 +76,12 @@ def clock_is_coarse(tied: Mask, values: Array) -> bool:
     apart = np.nan_to_num(np.abs(values[group:] - values[:-group])).mean(axis=0)
     within, across = changes[tied].mean(axis=0), changes[~tied].mean(axis=0)
     alike = (within > 0.6 * across) & (across > 0.4 * within) & (apart > 0.5 * within)
-    lively = (changes > 0).sum(axis=0) >= 0.2 * (~tied).sum()
-    return bool(lively.any() and alike[lively].all())
+    changing = (changes > 0).sum(axis=0) >= 0.2 * (~tied).sum()
+    return bool(changing.any() and alike[changing].all())
 
 
 def burst_step(times: Array, values: Array, usual: float) -> float | None:
-    """Return the time between bursts, if even samples were timed as a buffer gave them up."""
+    """Return the time between bursts, if evenly spaced samples were timed as they left a buffer."""
     steps = np.diff(times)
     between = steps > 100 * usual
     if between.mean() < 0.01 or not clock_is_coarse(~between, values):
@@ -101,20 +101,20 @@ def group_step(times: Array) -> float | None:
 
 
 def is_filled_forward(tied: Mask, values: Array) -> bool:
-    """Tell whether a column changes only among rows of one time, so that the first row is old."""
+    """Tell whether a column changes only within rows of one time, so the first of them is stale."""
     changes = np.abs(np.diff(values, axis=0)) > 0
     return bool((changes[~tied].sum(axis=0) < 0.05 * changes[tied].sum(axis=0)).any())
 
 
 def is_quantised(values: Array) -> bool:
-    """Tell whether each column moves by only a few counts a step, and so may well stand still."""
+    """Tell whether each column moves only a few counts per step, so that repeats are plausible."""
     moves = (column[column > 0] for column in np.abs(np.diff(values, axis=0)).T)
     return all(np.median(sizes) < 4.5 * sizes.min() for sizes in moves if len(sizes))
 
 
 @dataclass(frozen=True)
-class Pace:
-    """Samples that keep their time. A step that is nearer to 0 or 2 periods than to 1 is broken."""
+class Sampling:
+    """Evenly spaced samples with accurate times. A step off by over half a period is broken."""
 
     period: float
 
@@ -124,8 +124,8 @@ class Pace:
 
 
 @dataclass(frozen=True)
-class Rounded(Pace):
-    """Even samples, timed by a clock whose tick is not much shorter than the period, or longer."""
+class Rounded(Sampling):
+    """Evenly spaced samples, whose times are rounded to about a period or more."""
 
     longest: float
 
@@ -134,8 +134,8 @@ class Rounded(Pace):
         return np.zeros(len(steps), dtype=bool), steps > self.longest
 
 
-class Delayed(Pace):
-    """Even samples, each timed with a delay of its own."""
+class Delayed(Sampling):
+    """Evenly spaced samples, each logged with a different latency."""
 
     def broken(self, steps: Array) -> tuple[Mask, Mask]:
         """Tell a lost sample from a late one: only a loss delays all those that follow."""
@@ -148,7 +148,7 @@ class Delayed(Pace):
         return short, ((steps > 1.25) & (shift > 0.6)) | ((steps > 1.5) & swapped)
 
 
-class Uneven(Pace):
+class Uneven(Sampling):
     """Samples that were truly taken at uneven times, and so have to be resampled."""
 
     def broken(self, steps: Array) -> tuple[Mask, Mask]:
@@ -156,15 +156,15 @@ class Uneven(Pace):
         return steps == 0, steps > 2.5 * self.period
 
 
-def find_pace(times: Array, X: Array, U: Array, usual: float) -> Pace:
-    """Judge how samples were timed. `usual` is their usual step."""
+def find_sampling(times: Array, X: Array, U: Array, usual: float) -> Sampling:
+    """Classify how the samples were timed. `usual` is their usual step."""
     steps = np.diff(times)
     if clock_is_coarse(tied := bunched(steps, usual), np.hstack((X, U))):
         longest = 1.5 * usual
         return Rounded(_slope(steps[(steps >= 0) & (steps <= longest)]), longest)
     near = ~tied & (steps > 0) & (steps < 2.5 * usual)
     if near.sum() < 3 * REACH:
-        return Pace(usual)
+        return Sampling(usual)
 
     low, high = np.percentile(steps[near], [1, 99])
     either = np.isclose(steps, low, rtol=0.01, atol=0) | np.isclose(steps, high, rtol=0.01, atol=0)
@@ -177,15 +177,15 @@ def find_pace(times: Array, X: Array, U: Array, usual: float) -> Pace:
     periods = steps[near] / usual
     off = np.abs(periods - np.maximum(periods.round(), 1)) > 0.1
     if off.mean() < 0.1 and (periods < 0.75).mean() < 0.01:
-        return Pace(usual)
+        return Sampling(usual)
     if times_are_true(steps, X, U, near & (steps < 1.6 * usual)):
         return Uneven(_slope(steps[near & (steps < 1.9 * usual)]))
-    pace = Delayed(_slope(steps[near]) if _wander(steps[near]) < 2 * usual else usual)
+    sampling = Delayed(_slope(steps[near]) if _wander(steps[near]) < 2 * usual else usual)
     for _ in range(3):  # the gaps and the period each depend on the other
-        short, long = pace.broken(steps)
-        long &= steps > 1.5 * pace.period  # the others are left out only to be safe
-        pace = Delayed(_median_slope(steps, ~short & ~long & (steps >= 0)) or pace.period)
-    return pace
+        short, long = sampling.broken(steps)
+        long &= steps > 1.5 * sampling.period  # the others are left out only to be safe
+        sampling = Delayed(_median_slope(steps, ~short & ~long & (steps >= 0)) or sampling.period)
+    return sampling
 
 
 def bunched(steps: Array, usual: float) -> Mask:
@@ -195,18 +195,19 @@ def bunched(steps: Array, usual: float) -> Mask:
 
 
 def _slope(steps: Array) -> float:
-    """Return the mean step, by a line through all times: the two at the ends are no surer."""
+    """Return the mean step, from a line fitted to all times, since the end points jitter too."""
     return float(np.polyfit(np.arange(len(steps) + 1), np.cumsum(np.r_[0, steps]), 1)[0])
 
 
-def _median_slope(steps: Array, sound: Mask) -> float | None:
-    """Return the median of the mean steps of stretches, short and long, that are all sound.
+def _median_slope(steps: Array, valid: Mask) -> float | None:
+    """Return the median of the mean step over gap-free stretches of many lengths.
 
-    A plain mean comes out short: a stall is left out as a gap, but the catching up is not.
+    A plain mean would be too short, because a recorder's stall is left out as a gap, while the
+    quick samples after it are kept.
     """
-    times, run = np.cumsum(np.r_[0, np.where(sound, steps, 0)]), np.cumsum(np.r_[0, ~sound])
+    times, run = np.cumsum(np.r_[0, np.where(valid, steps, 0)]), np.cumsum(np.r_[0, ~valid])
     slopes = [((times[n:] - times[:-n]) / n)[run[n:] == run[:-n]] for n in 2 ** np.arange(9)]
-    return float(np.median(np.concatenate(slopes))) if sound.any() else None
+    return float(np.median(np.concatenate(slopes))) if valid.any() else None
 
 
 def _wander(steps: Array) -> float:

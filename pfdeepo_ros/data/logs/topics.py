@@ -17,31 +17,31 @@ Index = NDArray[np.intp]
 
 _RESET = 1.0  # stamps that go back by more seconds than this come from a restarted simulator
 _SKEW = 0.55  # of the slowest topic's period, as in the node
-_NEARBY = 16  # messages, of which one is taken to have come on time
+_NEARBY = 16  # messages, of which at least one is assumed to have come on time
 _AS_SLOW = 0.8  # so that jitter cannot swap two topics of equal rate
 
 
-class Series(NamedTuple):
-    """Vectors in order of arrival."""
+class Stream(NamedTuple):
+    """The values of one topic, or of the assembled state, in order of arrival."""
 
     rows: Index
-    """Where each stands in its block."""
+    """Each message's row in its block."""
     arrived: Array
-    """In the order of all topics' messages."""
+    """Receive times. Equal ones are spread out in the order of all topics' messages."""
     received: Array
-    """The same, but a coarse clock's ticks are shared out among this topic's messages alone."""
+    """Receive times. Equal ones are spread out evenly among this topic's messages."""
     measured: Array
-    """Its stamp, or when it was received if it has none."""
+    """Header stamps, or `received` if there are none."""
     values: Array
     stamped: bool
 
-    def only(self, which: Index | Mask) -> "Series":
-        """Return some of them."""
+    def only(self, which: Index | Mask) -> "Stream":
+        """Return the selected messages."""
         times = self.arrived[which], self.received[which], self.measured[which]
-        return Series(self.rows[which], *times, self.values[which], self.stamped)
+        return Stream(self.rows[which], *times, self.values[which], self.stamped)
 
-    def steadied(self, periodic: bool) -> Array:
-        """Return when they would have arrived, had none been held up on its way."""
+    def without_jitter(self, periodic: bool) -> Array:
+        """Return the receive times with the transport's jitter removed."""
         due = self.measured
         if not self.stamped:
             if not periodic or (step := usual_step(due)) is None:
@@ -49,7 +49,7 @@ class Series(NamedTuple):
             due = step * np.arange(len(due))
         if not len(due):
             return due
-        # The greatest of the least latencies nearby follows a drift or a jump, but not a delay.
+        # The latency's lower envelope follows a clock's drift or jump, but not a late message.
         latency = np.pad(self.received - due, _NEARBY - 1, mode="edge")
         least = sliding_window_view(latency, _NEARBY).min(axis=1)
         times: Array = due + sliding_window_view(least, _NEARBY).max(axis=1)
@@ -65,7 +65,7 @@ class Topic(NamedTuple):
     tick: float | None = None
     """The resolution of the receive times, if several messages of one topic can share a time."""
 
-    def messages(self, block: Array) -> Series:
+    def messages(self, block: Array) -> Stream:
         """Pick this topic's messages from a block."""
         back = np.maximum(-np.diff(block[:, 0], prepend=-np.inf), 0)
         times = np.maximum.accumulate(block[:, 0] + np.cumsum(back))  # undo backward jumps
@@ -73,7 +73,7 @@ class Topic(NamedTuple):
         rows = np.flatnonzero(np.isfinite(values).all(axis=1))
         arrived, received = self._spread(times)[rows], self._spread(times[rows])
         measured = block[rows, 1] if self.stamped else received
-        found = Series(rows, arrived, received, measured, values[rows], self.stamped)
+        found = Stream(rows, arrived, received, measured, values[rows], self.stamped)
         return found.only(np.isfinite(measured))
 
     def _spread(self, times: Array) -> Array:
@@ -104,21 +104,21 @@ def find_topics(block: Array, columns: range, tick: float | None = None) -> list
 def coarse_tick(block: Array, columns: range) -> float | None:
     """Return the resolution of the receive times, if it is too coarse for these columns' topics."""
     for topic in find_topics(block, columns):
-        series = topic.messages(block)
-        times = series.arrived[fresh(series)] if topic.stamped else series.arrived
+        stream = topic.messages(block)
+        times = stream.arrived[fresh(stream)] if topic.stamped else stream.arrived
         if (np.diff(times) == 0).sum() > 0.05 * len(times):
             return usual_step(block[:, 0]) or 1.0
     return None
 
 
-def fresh(series: Series) -> Mask:
-    """Return which messages are not of the same moment as the one before."""
-    new: Mask = np.diff(series.measured, prepend=np.nan) != 0
+def fresh(stream: Stream) -> Mask:
+    """Return which messages have another time than the one before."""
+    new: Mask = np.diff(stream.measured, prepend=np.nan) != 0
     return new
 
 
 class States:
-    """The slowest topic sets the pace, and each other one gives its nearest message."""
+    """Assembles states at the slowest topic's times, from each other topic's nearest message."""
 
     def __init__(self, topics: Sequence[Topic], block: Array) -> None:
         """Learn the topics' rates from a block."""
@@ -128,44 +128,44 @@ class States:
         self._slowest = max(steps)
         self._slow = [step >= _AS_SLOW * self._slowest for step in steps]
 
-    def assemble(self, block: Array) -> tuple[Series, Index]:
+    def assemble(self, block: Array) -> tuple[Stream, Index]:
         """Return the complete states in a block, and the rows that only repeat a message."""
-        heard = [topic.messages(block) for topic in self._topics]
-        repeats = np.concatenate([series.rows[~fresh(series)] for series in heard])
-        heard = [series.only(fresh(series)) for series in heard]
-        if len(heard) == 1:
-            return heard[0], repeats
+        streams = [topic.messages(block) for topic in self._topics]
+        repeats = np.concatenate([stream.rows[~fresh(stream)] for stream in streams])
+        streams = [stream.only(fresh(stream)) for stream in streams]
+        if len(streams) == 1:
+            return streams[0], repeats
         if not self.stamped:
-            heard = [s._replace(measured=s.received, stamped=False) for s in heard]
-        leader = heard[self._slow.index(True)]
-        if not all(len(series.rows) for series in heard):
+            streams = [s._replace(measured=s.received, stamped=False) for s in streams]
+        leader = streams[self._slow.index(True)]
+        if not all(len(stream.rows) for stream in streams):
             return leader.only(leader.rows[:0]), repeats
 
         resets = leader.rows[1:][np.diff(leader.measured) < -_RESET]
 
-        def time(series: Series) -> Array:  # a reset is moved far into the future, to keep order
-            return series.measured + 1e6 * np.searchsorted(resets, series.rows, "right")
+        def time(stream: Stream) -> Array:  # a reset is moved far into the future, to keep order
+            return stream.measured + 1e6 * np.searchsorted(resets, stream.rows, "right")
 
         X = np.empty((len(leader.rows), sum(len(topic.columns) for topic in self._topics)))
         complete, close = leader.arrived, np.ones(len(X), dtype=bool)
-        for topic, series, slow in zip(self._topics, heard, self._slow, strict=True):
-            order = np.argsort(time(series), kind="stable")
-            chosen = order[nearest(time(series)[order], time(leader))]
+        for topic, stream, slow in zip(self._topics, streams, self._slow, strict=True):
+            order = np.argsort(time(stream), kind="stable")
+            chosen = order[nearest(time(stream)[order], time(leader))]
             if not slow:  # the node does not wait for a faster topic
-                latest = latest_at(series.arrived, leader.arrived)
+                latest = latest_at(stream.arrived, leader.arrived)
                 chosen = np.clip(latest, 0, chosen)
-            X[:, np.subtract(topic.columns, 2)] = series.values[chosen]
-            complete = np.maximum(complete, series.arrived[chosen])
-            close &= np.abs(series.measured[chosen] - leader.measured) <= _SKEW * self._slowest
+            X[:, np.subtract(topic.columns, 2)] = stream.values[chosen]
+            complete = np.maximum(complete, stream.arrived[chosen])
+            close &= np.abs(stream.measured[chosen] - leader.measured) <= _SKEW * self._slowest
         states = leader._replace(arrived=complete, values=X).only(close)
         return states._replace(arrived=np.maximum.accumulate(states.arrived)), repeats
 
 
 def nearest(times: Array, moments: Array) -> Index:
-    """Return the place, among sorted times, of the one that is nearest to each moment."""
+    """Return, for each moment, the index of the nearest of the sorted times."""
     return latest_at((times[:-1] + times[1:]) / 2, moments) + 1
 
 
 def latest_at(times: Array, moments: Array) -> Index:
-    """Return the place, among sorted times, of the last that is not after each moment, or −1."""
+    """Return, for each moment, the index of the last sorted time at or before it, or −1."""
     return np.asarray(np.searchsorted(times, moments, "right")) - 1

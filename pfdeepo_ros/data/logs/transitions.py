@@ -1,4 +1,4 @@
-"""What every log reader delivers."""
+"""The types that every log reader returns."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from pfdeepo_ros.core.linalg import Array
 
 
 class Batch(NamedTuple):
-    """True transitions, one per row."""
+    """Transitions that each span exactly one period, one per row."""
 
     times: Array
     states: Array
@@ -42,9 +42,9 @@ class Log:
 
     @property
     def rate(self) -> float | None:
-        """Samples per second, if the log tells."""
+        """The sample rate in Hz, if the log's unit of time is known."""
         return 1 / self.period if self.timed and self.period else None
 
     def seconds(self, rate: float | None) -> float:
-        """Return the length of its unit of time, given the rate. It is 1 if that is not known."""
+        """Return the log's unit of time in seconds, given the sample rate, or 1 if unknown."""
         return 1 / (rate * (self.period or 1.0)) if rate and not self.timed else 1.0

@@ -1,4 +1,4 @@
-"""Array work on a long table that comes in blocks, in flat memory."""
+"""Process a long table block by block, in bounded memory."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -13,9 +13,9 @@ _OPENING_BLOCKS = 4
 
 
 def opening(blocks: Iterable[Array]) -> tuple[Array | None, Iterator[Array]]:
-    """Return enough of a table to judge it by, and the blocks from there on.
+    """Return the first rows of a table, to analyse its timing, and all blocks from those on.
 
-    Blocks that lie long before each signal, from column 2 on, has had a value are dropped.
+    Signals start at column 2. Blocks that lie long before every signal has had a value are dropped.
     """
     blocks, kept = iter(blocks), deque[Array](maxlen=_OPENING_BLOCKS)
     seen = np.False_
@@ -32,7 +32,7 @@ def opening(blocks: Iterable[Array]) -> tuple[Array | None, Iterator[Array]]:
 
 
 def overlapping(blocks: Iterable[Array], margin: int) -> Iterator[tuple[Array, slice]]:
-    """Yield each block with up to `margin` rows of its neighbours, and its own place among them."""
+    """Yield each block with up to `margin` rows on either side, and the slice of its own rows."""
     waiting, before = deque[Array](), list[Array]()
     for block in chain(blocks, [None]):
         if block is not None and len(block):

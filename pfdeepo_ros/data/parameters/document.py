@@ -1,4 +1,4 @@
-"""A user's YAML, read within limits: aliases and brackets can make a few lines fill a machine."""
+"""Read YAML with size limits, since nested aliases can expand a few lines to fill all memory."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,7 +32,7 @@ def leaves(path: Path) -> list[Leaf]:
 
 
 def value_of(text: str) -> Any:
-    """Read one value as a file would. What it could not stays text, for its setting to judge."""
+    """Parse one value as YAML. If that fails, return the text for the setting's own check."""
     try:
         with _reading(text) as loader:
             node = loader.get_single_node()
@@ -85,7 +85,7 @@ class _Collection:
 
 
 def _require_small(text: str) -> None:
-    """Measure the document as its aliases would unfold it, before anything is built."""
+    """Check the document's size with its aliases expanded, before anything is built."""
     anchors: dict[str | None, tuple[int, int, int]] = {}
     stack: list[_Collection] = []
     values = characters = 0
@@ -98,7 +98,7 @@ def _require_small(text: str) -> None:
             size = anchors.get(event.anchor, (0, 0, 0))  # the loader names an unknown one
         elif isinstance(event, yaml.CollectionStartEvent):
             stack.append(_Collection(event, values, characters, children=-1))
-            anchors[event.anchor] = 0, 0, MAX_DEPTH  # until it ends, it would hold itself
+            anchors[event.anchor] = 0, 0, MAX_DEPTH  # an alias inside its own anchor is endless
             size = 1, 0, 0
         elif isinstance(event, yaml.CollectionEndEvent):
             done = stack.pop()
@@ -171,7 +171,7 @@ def _value(loader: Any, node: yaml.Node) -> Any:
         return [_value(loader, item) for item in node.value]
     if isinstance(node, yaml.MappingNode):
         return {key: _value(loader, child) for key, child in _entries(node)}
-    if ":" in node.value:  # text to ROS; PyYAML would take 1:30 for 90, and long over a long one
+    if ":" in node.value:  # text in ROS; PyYAML reads 1:30 as 90, and is slow on long ones
         return node.value
     try:
         return loader.construct_object(node)

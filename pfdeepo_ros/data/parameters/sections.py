@@ -59,7 +59,7 @@ def sections(path: Path) -> list[Section]:
 
 
 def misplaced(found: Sequence[Section], node: str, namespace: str) -> str:
-    """Say so if a node has sections of its own, but only in other namespaces."""
+    """Return an error text if all of a node's own sections are in other namespaces."""
     own = [s for s in found if s.reaches(node, None) and not s.shared]
     if not own or any(section.reaches(node, namespace) for section in own):
         return ""
@@ -71,7 +71,7 @@ def misplaced(found: Sequence[Section], node: str, namespace: str) -> str:
 
 
 def home(found: Sequence[Section], node: str) -> str:
-    """Return the namespace that a file is about. It is never a blend of two robots."""
+    """Return the one namespace that a file describes, so two robots' values are never mixed."""
     mine = [section for section in found if section.values and section.reaches(node, None)]
     namespaces = list(dict.fromkeys(section.namespace for section in mine)) or ["/"]
     for namespace in namespaces:

@@ -19,7 +19,7 @@ MAX_COLUMNS = 20_000
 MAX_TITLE_LINES = 500
 _DELIMITERS = "\t;,| "  # least likely within a name first
 _BRACKETS = re.compile(r"\[[^][()\"]*\]|\([^][()\"]*\)")
-_HIDDEN = "\uffff"  # no character, so in no text
+_HIDDEN = "\uffff"  # a Unicode noncharacter, which no text contains
 _UNNAMED = "(no name)"
 
 
@@ -81,8 +81,8 @@ class Header:
         names = [self.names[place] for place in found[:5]]  # stamp_nanosec is no rival of stamp_sec
         found = [i for i in found if not any(fraction_unit(n, self.names[i]) for n in names)]
         if len(found) > 1:
-            rivals = " or ".join(repr(self.names[place]) for place in found[:5])
-            raise LineError(self.line, f"the time may be {rivals}; choose with --time")
+            choices = " or ".join(repr(self.names[place]) for place in found[:5])
+            raise LineError(self.line, f"the time may be {choices}; choose with --time")
         return found[0] if found else None
 
     def absence(self, name: str) -> str:
@@ -143,7 +143,7 @@ def find_header(lines: Iterator[str], names: Sequence[str]) -> tuple[Header | No
 
 
 def _by_names(lines: dict[int, str], names: Sequence[str], delimiters: str) -> Header | None:
-    """Of the lines that name all columns, the last above the numbers: a title may name them too."""
+    """Of the lines that name all columns, take the last above the data: a title may do so too."""
     wanted = {fold(name) for name in names}
     best, best_score, places = None, (0, -1), list[int]()
     for number, line in lines.items():

@@ -60,8 +60,10 @@ class Numbers:
             return "nan"
         marks = readings(cell)
         if not marks:
-            mend = "give the file's --encoding" if "\ufffd" in cell else "correct or empty the cell"
-            raise CellError(cell, f"is not a number; {mend}")
+            advice = (
+                "give the file's --encoding" if "\ufffd" in cell else "correct or empty the cell"
+            )
+            raise CellError(cell, f"is not a number; {advice}")
         mark = self._mark or self._presumed
         if len(marks) == 2 and not self._declared and {".", ","} & set(cell) - {mark}:
             cause = "may have a decimal mark or a thousands mark; give --decimal . or --decimal ,"

@@ -221,10 +221,10 @@ def _lines_up(row: list[str], named: int, width: int, usual: int) -> bool:
 
 def _ragged(cells: int, named: int, header: Header) -> str:
     if cells < named:
-        mend = "complete or remove the line"
+        advice = "complete or remove the line"
     elif header.delimiter == ",":
-        mend = "if it has decimal commas or commas in text, quote them or save with semicolons"
+        advice = "if it has decimal commas or commas in text, quote them or save with semicolons"
     else:
-        mend = "name every column, and quote text that holds the delimiter"
+        advice = "name every column, and quote text that holds the delimiter"
     source = f"the header on line {header.line} names" if header.line else "the first row has"
-    return f"{cells} cells, but {source} {named} columns; {mend}"
+    return f"{cells} cells, but {source} {named} columns; {advice}"

@@ -39,7 +39,7 @@ _MINUTE = re.compile(
     re.I,
 )
 _DAY = 86_400
-_MEND = "correct it, name another column with --time, or give --time none"
+_ADVICE = "correct it, name another column with --time, or give --time none"
 
 
 def _unit(text: str) -> float | None:
@@ -58,7 +58,7 @@ def _split(name: str) -> tuple[str, float | None]:
 
 
 def time_rank(name: str) -> int | None:
-    """How surely a column is the time (lowest is surest), or None if its name is not usual."""
+    """The rank of a name as the time column (lowest is best), or None if it is not a usual one."""
     stem, unit = _split(name)
     order = [(s, True) for s in _CLOCKS + _WITH_UNIT] + [(s, False) for s in _CLOCKS + _COUNTERS]
     key = (stem, unit is not None)
@@ -104,7 +104,7 @@ def _stamp(cell: str) -> tuple[int, tuple[str, bool], float]:
             raise ValueError(cell)
         return *_minute(parts[1] + parts[3]), float(parts[2].replace(",", "."))
     except ValueError:
-        cause = f"is not a time such as 1.5, 13:45:10.5 or 2024-01-31T13:45:10.5; {_MEND}"
+        cause = f"is not a time such as 1.5, 13:45:10.5 or 2024-01-31T13:45:10.5; {_ADVICE}"
         raise CellError(cell, cause) from None
 
 

@@ -1,4 +1,7 @@
-"""Bags of ROS 1 and ROS 2, read with no ROS. `rosbags` knows the types of their messages."""
+"""Read ROS 1 and ROS 2 bags without ROS.
+
+`rosbags` decodes the messages. The files are read here, because its readers refuse a damaged bag.
+"""
 
 from pfdeepo_ros.data.logs.bag.reader import Bag, Message, is_bag
 from pfdeepo_ros.data.logs.bag.signals import find_fields, read_signals

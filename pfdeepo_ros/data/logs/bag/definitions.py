@@ -1,4 +1,4 @@
-"""The definition of a message's type: from the bag, the user, the standard or a workspace."""
+"""Find a message type's definition: in the bag, the user's files, `rosbags` or a workspace."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from pfdeepo_ros.data.logs.bag.storage import Channel
 
 
 class Decoder:
-    """Decodes the messages of one channel. No other channel's type can stand in its way."""
+    """Decodes one channel. It has its own type store, so other channels' types cannot conflict."""
 
     def __init__(self, channel: Channel, samples: Sequence[bytes], places: Sequence[Path]) -> None:
         """Take the first definition that fits a sample. `places` hold the user's .msg files."""
@@ -36,7 +36,7 @@ class Decoder:
                 return
             except LogError as error:
                 faults.append(str(error))
-            except Exception as error:  # the parsers and the decoder each have their own
+            except Exception as error:  # the parsers and the decoder raise many types
                 cause = " ".join(str(error).split())[:200].rstrip(".")
                 faults.append(
                     f"the messages on {channel.topic} do not fit the definition of {self.kind} "

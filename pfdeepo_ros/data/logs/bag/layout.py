@@ -1,6 +1,6 @@
-"""Where the numbers lie in a CDR message, so that thousands can be read at once.
+"""The byte offsets of numbers in a CDR message, so that thousands can be read at once.
 
-Messages whose lists and strings are alike in length and text have their numbers in the same bytes.
+Messages with equal strings and equal list lengths have their numbers at the same offsets.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ class Layout:
         self._order: Literal["<", ">"] = "<" if raw[1] else ">"
         self._offset = _ORIGIN
         self._frame = [0, 1]
-        """The bytes that shape the message."""
+        """The offsets of the bytes that determine the layout: encoding, lengths and strings."""
         self._types: dict[int, np.dtype[Any]] = {}
         # A message that holds, in place of each number, that number's offset.
         offsets = self._message(decoder.kind)

@@ -1,4 +1,4 @@
-"""MCAP files (mcap.dev/spec), read without the index at their end, which a power loss takes."""
+"""MCAP files (mcap.dev/spec), read without their final index, which a power loss destroys."""
 
 import struct
 import zlib
@@ -20,7 +20,7 @@ _CHUNK_HEAD = struct.Struct("<Q8xQII")  # first time, size, checksum, length of 
 _LOOSE_BYTES = 1 << 20
 
 
-class _Span(NamedTuple):
+class _Chunk(NamedTuple):
     """A chunk, or a stretch of the records that stand outside any."""
 
     first_time: int
@@ -38,32 +38,32 @@ class Mcap:
         self._path, self._size = path, path.stat().st_size
         self.channels: dict[int, Channel] = {}
         with path.open("rb") as file:
-            self._spans = self._survey(file)
+            self._chunks = self._scan(file)
             # The summary is optional, and so is each of its parts.
-            if self.damaged or self._learn([file.read()]) != len(self.channels):
-                self._learn(self._load(file, span) for span in self._spans)
+            if self.damaged or self._read_channels([file.read()]) != len(self.channels):
+                self._read_channels(self._load(file, chunk) for chunk in self._chunks)
         if self.damaged and not self.channels:
             raise LogError("it has no intact message; `mcap recover` may find some")
 
     def read(self, wanted: dict[int, Channel]) -> Iterator[tuple[float, list[Record]]]:
         """Yield the wanted messages in order of time, though the chunks may overlap."""
-        spans = sorted(self._spans)
+        chunks = sorted(self._chunks)
         waiting: list[Record] = []
         with self._path.open("rb") as file:
-            for count, span in enumerate(spans, start=1):
-                found, whole = _messages(self._load(file, span), wanted)
+            for count, chunk in enumerate(chunks, start=1):
+                found, whole = _messages(self._load(file, chunk), wanted)
                 waiting += found
                 self.damaged |= not whole
                 waiting.sort(key=itemgetter(0))
                 due = len(waiting)
-                if count < len(spans):
-                    due = bisect_left(waiting, spans[count].first_time + 1, key=itemgetter(0))
-                yield count / len(spans), waiting[:due]
+                if count < len(chunks):
+                    due = bisect_left(waiting, chunks[count].first_time + 1, key=itemgetter(0))
+                yield count / len(chunks), waiting[:due]
                 del waiting[:due]
 
-    def _survey(self, file: BinaryIO) -> list[_Span]:
+    def _scan(self, file: BinaryIO) -> list[_Chunk]:
         """Step from record to record, up to the end of the data or to where they break off."""
-        spans: list[_Span] = []
+        chunks: list[_Chunk] = []
         offset, loose = len(MAGIC), False
         with suppress(struct.error):
             while offset < self._size:
@@ -79,32 +79,34 @@ class Mcap:
                     time, _, checksum, name_size = _CHUNK_HEAD.unpack_from(head, _RECORD.size)
                     compression = file.read(min(name_size, 16))
                     start = file.tell() + 8
-                    if not length or length >> 62:  # its writer did not live to fill this in
+                    if (
+                        not length or length >> 62
+                    ):  # the recorder stopped before it wrote the length
                         end = self._size
                     whole = end < self._size
-                    spans.append(_Span(time, start, end - start, compression, checksum * whole))
+                    chunks.append(_Chunk(time, start, end - start, compression, checksum * whole))
                 elif kind in (_SCHEMA, _CHANNEL, _MESSAGE):
                     time = _MESSAGE_HEAD.unpack_from(head)[3] if kind == _MESSAGE else 1 << 64
-                    if loose and spans[-1].size < _LOOSE_BYTES:
-                        earlier = spans.pop()
+                    if loose and chunks[-1].size < _LOOSE_BYTES:
+                        earlier = chunks.pop()
                         time, offset = min(time, earlier.first_time), earlier.offset
-                    spans.append(_Span(time, offset, end - offset))
+                    chunks.append(_Chunk(time, offset, end - offset))
                 offset, loose = end, kind in (_SCHEMA, _CHANNEL, _MESSAGE)
-        return spans
+        return chunks
 
-    def _load(self, file: BinaryIO, span: _Span) -> bytes:
-        file.seek(span.offset)
-        data = file.read(max(span.size, 0))
-        if span.compression:
-            data = decompress(data, span.compression)
+    def _load(self, file: BinaryIO, chunk: _Chunk) -> bytes:
+        file.seek(chunk.offset)
+        data = file.read(max(chunk.size, 0))
+        if chunk.compression:
+            data = decompress(data, chunk.compression)
             self.damaged |= not data
-        if span.checksum and zlib.crc32(data) != span.checksum:
+        if chunk.checksum and zlib.crc32(data) != chunk.checksum:
             self.damaged = True
             return b""
         # Zeros that were never written must not pass for the end of a message.
         return data.rstrip(b"\0") if self.damaged and data.endswith(bytes(512)) else data
 
-    def _learn(self, stretches: Iterable[bytes]) -> int | None:
+    def _read_channels(self, stretches: Iterable[bytes]) -> int | None:
         """Note the channels that some records define, and return how many they say there are."""
         schemas, count = {0: ("", "")}, None
         for data in stretches:
@@ -140,9 +142,9 @@ def _strings(data: bytes, offset: int, count: int) -> Iterator[str]:
 
 
 def _messages(data: bytes, wanted: dict[int, Channel]) -> tuple[list[Record], bool]:
-    """Return the whole messages among some records, and whether the last record ends in time.
+    """Return the intact messages among some records, and whether the last record is complete.
 
-    This loop sets the speed of reading.
+    This loop limits the speed of reading.
     """
     found, offset, size = [], 0, len(data)
     unpack, head, prefix = _MESSAGE_HEAD.unpack_from, _MESSAGE_HEAD.size, _RECORD.size

@@ -1,4 +1,4 @@
-"""A bag as one stream of messages, whatever its files and whatever is left of them."""
+"""A bag as one stream of messages, also if it is split, compressed or damaged."""
 
 import heapq
 import re
@@ -57,7 +57,7 @@ class Bag:
             raise LogError(f"{absent[0]} does not exist; give a .msg file or a folder of them")
         self.path = paths[0]
         self.notes: list[str] = []
-        """What was found to be lost."""
+        """Notes for the user on damaged files."""
         self._definitions = [*definitions, *filter(Path.is_dir, paths)]
         self._decoders: dict[Channel, Decoder] = {}
         self._recordings = [self._open_all(path) for path in paths]
@@ -98,7 +98,7 @@ class Bag:
     def messages(
         self, topics: Collection[str], progress: Callable[[float], None] | None = None
     ) -> Iterator[Message]:
-        """Yield the messages of some topics in order, but for those that are damaged."""
+        """Yield the decoded messages of some topics in order, and skip damaged ones."""
         for times, channels, raws in self.blocks(topics, progress):
             for time, channel, raw in zip(times.tolist(), channels, raws, strict=True):
                 decoder = self.decoder(channel, [raw])
@@ -140,7 +140,7 @@ class Bag:
             self.notes.append(note)
 
     def _open_all(self, path: Path) -> dict[Path, Storage]:
-        """Open a recording's files. One that is lost does not take the others with it."""
+        """Open a recording's files. An unreadable one gives a note, unless all are unreadable."""
         files, faults = {}, []
         for file in _files_in(path) if path.is_dir() else [path]:
             try:
@@ -192,7 +192,7 @@ def _magic(path: Path) -> bytes:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    """Return the files that the metadata list or, if they are of no use, all that are there."""
+    """Return the files that metadata.yaml lists, or all bag files if that list is unusable."""
     files = [file for file in folder.iterdir() if _NAME.fullmatch(file.name) and file.is_file()]
     with suppress(OSError, ValueError, TypeError, KeyError):
         metadata = dict(leaves(folder / "metadata.yaml"))

@@ -123,7 +123,7 @@ def _read_all(
 
 
 def _layout(decoder: Decoder, raw: bytes, fields: list[Field]) -> Layout | None:
-    with suppress(Exception):  # whatever is wrong with it, reading it alone will tell
+    with suppress(Exception):  # decoding the message on its own will report the error
         stamped = hasattr(getattr(decoder(raw), "header", None), "stamp")
         return Layout(decoder, raw, fields + _STAMP * stamped)
     return None

@@ -11,11 +11,11 @@ from pfdeepo_ros.data.logs.bag.storage import Channel, Record
 MAGIC = b"SQLite format 3\0"
 _PIECE = 4096
 _SELECT = "SELECT id, timestamp, topic_id, data FROM messages"
-_SOUND = "typeof(timestamp) = 'integer' AND typeof(data) = 'blob'"
+_INTACT = "typeof(timestamp) = 'integer' AND typeof(data) = 'blob'"
 
 
 class Sqlite:
-    """One .db3 file. Beside a write-ahead log it may be written to, so it must be a copy."""
+    """One .db3 file. SQLite modifies a file that has a write-ahead log, so pass a copy of that."""
 
     def __init__(self, path: Path) -> None:
         self.damaged = False
@@ -36,8 +36,8 @@ class Sqlite:
         }
 
     def read(self, wanted: dict[int, Channel]) -> Iterator[tuple[float, list[Record]]]:
-        """Yield the wanted messages by time or, from where that index is broken, as written."""
-        among = f"WHERE {_SOUND} AND topic_id IN ({','.join('?' * len(wanted))})"
+        """Yield the wanted messages by time, or in written order once the time index fails."""
+        among = f"WHERE {_INTACT} AND topic_id IN ({','.join('?' * len(wanted))})"
         total, last, piece = 0, (-1, -1), list[Record]()
         with closing(self._connect()) as db:
             with suppress(sqlite3.DatabaseError):

@@ -1,4 +1,4 @@
-"""What every kind of file in a bag delivers."""
+"""The interface of a bag's file formats, and decompression that survives damage."""
 
 import bz2
 import io
@@ -59,14 +59,14 @@ def unpacked(message: bytes) -> bytes:
 
 
 def unzstd(source: IO[bytes]) -> Iterator[bytes]:
-    """Yield what is whole of a zstd stream."""
+    """Yield the intact part of a zstd stream."""
     zstd = _zstd()
     with suppress(EOFError, zstd.ZstdError), zstd.open(source, "rb") as stream:
         yield from iter(lambda: stream.read1(1 << 16), b"")
 
 
 def decompress(data: bytes, compression: bytes) -> bytes:
-    """Return as much of some compressed data as is whole."""
+    """Return the intact part of some compressed data."""
     from lz4.frame import LZ4FrameDecompressor  # type: ignore[import-untyped,unused-ignore]
 
     with suppress(OSError, RuntimeError):

@@ -1,4 +1,4 @@
-"""A new bag, for a run that was heard and not recorded."""
+"""Write a bag from messages in memory, as the demo does."""
 
 from collections.abc import Iterable
 from pathlib import Path
