@@ -10,7 +10,7 @@ from pfdeepo_ros.core.settings import parsing
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.logs.alignment import align
 from pfdeepo_ros.data.logs.bag import Bag, find_fields, is_bag, read_signals
-from pfdeepo_ros.data.logs.csv import read_csv
+from pfdeepo_ros.data.logs.csv_files import read_csv
 from pfdeepo_ros.data.logs.rows import link
 from pfdeepo_ros.data.logs.transitions import Log
 

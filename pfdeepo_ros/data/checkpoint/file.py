@@ -1,7 +1,4 @@
-"""Checkpoints: what a controller learned, as a NumPy .npz archive without pickled objects.
-
-docs/robot.md describes the format.
-"""
+"""Checkpoints: a NumPy .npz archive without pickled objects. docs/robot.md has the format."""
 
 import io
 import json
@@ -25,8 +22,6 @@ from pfdeepo_ros.core.settings import MAX_HISTORY, MAX_INPUTS, MAX_STATES
 from pfdeepo_ros.core.settings import parsing as p
 from pfdeepo_ros.data.errors import CheckpointError
 from pfdeepo_ros.link.fields import Field
-
-__all__ = ["FORMAT", "VERSION", "Checkpoint", "CheckpointError", "load", "save"]
 
 FORMAT = "pfdeepo-checkpoint"
 VERSION = 3
