@@ -200,7 +200,9 @@ def _summary(result: Fit, log: Log, rate: float | None) -> str:
     lines = [
         *_reading(result, log, rate),
         f"outliers rejected: {result.outliers}",
-        f"history: {result.history} past samples" if result.history else "history: none",
+        f"history: {result.history} past sample{'s' * (result.history > 1)}"
+        if result.history
+        else "history: none",
         "",
     ]
     rows = [["", *log.states]]

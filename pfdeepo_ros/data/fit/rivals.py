@@ -143,7 +143,9 @@ def _delays(samples: Samples, model: Model, stated: int, hint: int) -> tuple[lis
             found.append((_misfit(other, z), stated + shift, other))
     found.sort(key=itemgetter(0))
     rivals = [
-        Rival(Kind.DELAY, f"a delay of {delay} periods", other, max(delay, 0))
+        Rival(
+            Kind.DELAY, f"a delay of {delay} period{'s' * (abs(delay) != 1)}", other, max(delay, 0)
+        )
         for misfit, delay, other in found
         if misfit <= bar and other is not ours
     ]
@@ -197,7 +199,7 @@ def _orders(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
         if order > supported and misfit < best - chance:
             supported, best = order, misfit
         if order != model.order and order <= max(supported, model.order + 1) and misfit <= bar:
-            yield Rival(Kind.ORDER, f"a history of {order} samples", other, s.delay)
+            yield Rival(Kind.ORDER, f"a history of length {order}", other, s.delay)
 
 
 def _with_rejected(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
