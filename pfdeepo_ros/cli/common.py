@@ -27,12 +27,18 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
         "scenario", nargs="?", default="default", help=f"{shipped}, or a parameter file"
     )
     parser.add_argument("--algorithm", help="pfdeepo or deepo")
-    parser.add_argument("--gamma", help="the gate on the state")
-    parser.add_argument("--delta", help="the gate on the gain's change")
-    parser.add_argument("--seed", type=int, help="the (first) seed")
-    parser.add_argument("--params", default="", metavar="FILE", help="lay this file over it")
+    parser.add_argument(
+        "--gamma", help="the distance from the setpoint below which learning pauses"
+    )
+    parser.add_argument(
+        "--delta", help="the change in the gain below which the command is dithered"
+    )
+    parser.add_argument("--seed", type=int, help="the random seed, or the first of several")
+    parser.add_argument(
+        "--params", default="", metavar="FILE", help="override the scenario's values"
+    )
     add_namespace(parser)
-    add_set(parser, "any parameter; plant.NAME or pfdeepo.NAME sets one node's alone")
+    add_set(parser, "set any parameter; plant.NAME or pfdeepo.NAME sets it for that node only")
 
 
 def add_namespace(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +62,7 @@ def scenario_of(args: argparse.Namespace) -> Scenario:
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Return those of the named options that were used, and all of --set."""
     values = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-    return values | {name: value_of(text) for name, text in args.set}
+    return values | {name: parameters.value_of(text) for name, text in args.set}
 
 
 def assignment(text: str) -> tuple[str, str]:
@@ -65,11 +71,6 @@ def assignment(text: str) -> tuple[str, str]:
     if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not '{text}'")
     return name.strip(), value
-
-
-def value_of(text: str) -> Any:
-    """Read a value as a parameter file would."""
-    return parameters.value_of(text)
 
 
 def split(text: str) -> list[str]:

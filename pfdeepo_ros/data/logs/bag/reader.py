@@ -1,4 +1,4 @@
-"""A bag as one stream of messages, whatever its files and whatever is left of them."""
+"""A bag as one stream of messages, also if it is split, compressed or damaged."""
 
 import heapq
 import re
@@ -17,16 +17,8 @@ import numpy as np
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.logs.bag import mcap, ros1, sqlite
-from pfdeepo_ros.data.logs.bag.definitions import Decoder, DefinitionError
-from pfdeepo_ros.data.logs.bag.storage import (
-    ZSTD_MAGIC,
-    Channel,
-    Record,
-    Storage,
-    StorageError,
-    unpacked,
-    unzstd,
-)
+from pfdeepo_ros.data.logs.bag.definitions import Decoder
+from pfdeepo_ros.data.logs.bag.storage import ZSTD_MAGIC, Channel, Record, Storage, unpacked, unzstd
 from pfdeepo_ros.data.parameters.document import leaves
 from pfdeepo_ros.extras import require
 
@@ -65,12 +57,12 @@ class Bag:
             raise LogError(f"{absent[0]} does not exist; give a .msg file or a folder of them")
         self.path = paths[0]
         self.notes: list[str] = []
-        """What was found to be lost."""
+        """Notes for the user on damaged files."""
         self._definitions = [*definitions, *filter(Path.is_dir, paths)]
         self._decoders: dict[Channel, Decoder] = {}
         self._recordings = [self._open_all(path) for path in paths]
         storages = [storage for files in self._recordings for storage in files.values()]
-        self.topics: list[str] = sorted({c.topic for s in storages for c in s.channels})
+        self.topics: list[str] = sorted({c.topic for s in storages for c in s.channels.values()})
 
     def resolve(self, topic: str) -> str:
         """Return the recorded name of a topic. A relative one may lie in any namespace."""
@@ -106,7 +98,7 @@ class Bag:
     def messages(
         self, topics: Collection[str], progress: Callable[[float], None] | None = None
     ) -> Iterator[Message]:
-        """Yield the messages of some topics in order, but for those that are damaged."""
+        """Yield the decoded messages of some topics in order, and skip damaged ones."""
         for times, channels, raws in self.blocks(topics, progress):
             for time, channel, raw in zip(times.tolist(), channels, raws, strict=True):
                 decoder = self.decoder(channel, [raw])
@@ -121,7 +113,7 @@ class Bag:
         if channel not in self._decoders:
             try:
                 self._decoders[channel] = Decoder(channel, raws[:3], self._definitions)
-            except DefinitionError as error:
+            except LogError as error:
                 raise LogError(f"{self.path}: {error}") from None
         return self._decoders[channel]
 
@@ -132,22 +124,23 @@ class Bag:
         progress: Callable[[float], None] | None,
     ) -> Iterator[list[Record]]:
         for count, (path, storage) in enumerate(files.items()):
+            wanted = {key: c for key, c in storage.channels.items() if c.topic in topics}
             with _naming(path):
-                for share, piece in storage.read(topics):
+                for share, piece in storage.read(wanted):
                     if progress:
                         progress((count + share) / len(files))
                     yield piece
             self._note_damage(path, storage)
 
     def _note_damage(self, path: Path, storage: Storage) -> None:
-        note = f"{path.name} is cut short or damaged, and only what is whole of it was read"
+        note = f"{path.name} is cut short or damaged, so only its intact messages were read"
         if isinstance(storage, mcap.Mcap):
-            note += " (`mcap recover` mends the file)"
+            note += " (`mcap recover` repairs the file)"
         if storage.damaged and note not in self.notes:
             self.notes.append(note)
 
     def _open_all(self, path: Path) -> dict[Path, Storage]:
-        """Open a recording's files. One that is lost does not take the others with it."""
+        """Open a recording's files. An unreadable one gives a note, unless all are unreadable."""
         files, faults = {}, []
         for file in _files_in(path) if path.is_dir() else [path]:
             try:
@@ -166,9 +159,7 @@ class Bag:
             with path.open("rb") as packed, (path := self._scratch() / path.stem).open("wb") as out:
                 out.writelines(unzstd(packed))
             if not path.stat().st_size:
-                raise StorageError(
-                    "it is cut short or damaged, and none of it unpacks; copy it anew"
-                )
+                raise LogError("it is cut short or damaged, and none of it unpacks; copy it again")
         elif (journal := sqlite.write_ahead_log(path)).exists():
             path = Path(shutil.copyfile(path, self._scratch() / path.name))
             shutil.copyfile(journal, sqlite.write_ahead_log(path))
@@ -176,8 +167,8 @@ class Bag:
             if _magic(path).startswith(magic):
                 return storage(path)
         if not path.stat().st_size:
-            raise StorageError("it is empty, as the recorder wrote nothing to it; record again")
-        raise StorageError("it is neither MCAP, SQLite nor a bag of ROS 1; give another file")
+            raise LogError("it is empty, because the recorder wrote nothing; record again")
+        raise LogError("it is not an MCAP, SQLite or ROS 1 bag; give another file")
 
     def _scratch(self) -> Path:
         """Return a new folder that lasts as long as this object."""
@@ -190,7 +181,7 @@ class Bag:
 def _naming(path: Path) -> Iterator[None]:
     try:
         yield
-    except (StorageError, OSError) as error:
+    except (LogError, OSError) as error:
         raise LogError(f"{path} is not a readable bag: {error}") from error
 
 
@@ -201,14 +192,13 @@ def _magic(path: Path) -> bytes:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    """Return the files that the metadata list or, if they are of no use, all that are there."""
+    """Return the files that metadata.yaml lists, or all bag files if that list is unusable."""
     files = [file for file in folder.iterdir() if _NAME.fullmatch(file.name) and file.is_file()]
     with suppress(OSError, ValueError, TypeError, KeyError):
         metadata = dict(leaves(folder / "metadata.yaml"))
         names = metadata["rosbag2_bagfile_information", "relative_file_paths"]
-        if (listed := [folder / Path(name).name for name in names]) and all(
-            map(Path.exists, listed)
-        ):
+        listed = [folder / Path(name).name for name in names]
+        if listed and all(map(Path.exists, listed)):
             # A list that was cut short lacks the later parts, whose names differ only in a number.
             series = {_PART.sub("", file.name) for file in listed}
             files = list({*listed, *(f for f in files if _PART.sub("", f.name) in series)})

@@ -1,20 +1,21 @@
 """The SQLite files of rosbag2."""
 
 import sqlite3
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from pfdeepo_ros.data.logs.bag.storage import Channel, Record, StorageError
+from pfdeepo_ros.data.errors import LogError
+from pfdeepo_ros.data.logs.bag.storage import Channel, Record
 
 MAGIC = b"SQLite format 3\0"
 _PIECE = 4096
 _SELECT = "SELECT id, timestamp, topic_id, data FROM messages"
-_SOUND = "typeof(timestamp) = 'integer' AND typeof(data) = 'blob'"
+_INTACT = "typeof(timestamp) = 'integer' AND typeof(data) = 'blob'"
 
 
 class Sqlite:
-    """One .db3 file. Beside a write-ahead log it may be written to, so it must be a copy."""
+    """One .db3 file. SQLite modifies a file that has a write-ahead log, so pass a copy of that."""
 
     def __init__(self, path: Path) -> None:
         self.damaged = False
@@ -28,17 +29,15 @@ class Sqlite:
                     query = "SELECT topic_type, encoded_message_definition FROM message_definitions"
                     definitions = dict(db.execute(query))
         except sqlite3.DatabaseError as error:
-            raise StorageError(f"{error}; `sqlite3 FILE .recover` may save some of it") from None
-        self._channels = {
+            raise LogError(f"{error}; `sqlite3 FILE .recover` may save some of it") from None
+        self.channels = {
             key: Channel(*map(str, (topic, kind, encoding, definitions.get(kind) or "")))
             for key, topic, kind, encoding in rows
         }
-        self.channels: Collection[Channel] = list(self._channels.values())
 
-    def read(self, topics: Collection[str]) -> Iterator[tuple[float, list[Record]]]:
-        """Yield the topics' messages by time or, from where that index is broken, as written."""
-        wanted = {key: c for key, c in self._channels.items() if c.topic in topics}
-        among = f"WHERE {_SOUND} AND topic_id IN ({','.join('?' * len(wanted))})"
+    def read(self, wanted: dict[int, Channel]) -> Iterator[tuple[float, list[Record]]]:
+        """Yield the wanted messages by time, or in written order once the time index fails."""
+        among = f"WHERE {_INTACT} AND topic_id IN ({','.join('?' * len(wanted))})"
         total, last, piece = 0, (-1, -1), list[Record]()
         with closing(self._connect()) as db:
             with suppress(sqlite3.DatabaseError):
