@@ -197,7 +197,7 @@ def test_after_a_law_was_taken_back_the_pid_keeps_the_gain_margin_of_the_one_in_
 
 
 def test_a_pid_that_pushes_against_the_first_law_is_refused():
-    with pytest.raises(NoPidError, match="pushes against the first law"):
+    with pytest.raises(NoPidError, match="opposite sign to the initial law"):
         best_pid(restored(learned().memory(), initial_gain=[2.0, 0.5]))
 
 
@@ -224,7 +224,7 @@ def test_no_pid_balances_a_cartpole_but_the_header_is_written(export):
 
 def test_before_learning_there_is_the_first_law_and_no_pid(export):
     printed = export("--c law.h --pid pid.yaml", 1, Controller(learned().settings))
-    assert "the first law" in printed
+    assert "the initial law" in printed
     assert "learn first" in printed
 
 
@@ -235,7 +235,7 @@ def test_before_learning_there_is_the_first_law_and_no_pid(export):
         ("--c a --pid ./a", {}, "its own file"),
         ("--c law.h --pid robot.yaml", {}, "robot.yaml exists and was left alone"),
         ("--controller robot.yaml", {}, "robot.yaml exists and was left alone"),
-        ("--controller 'a$(b)'", {}, "small letters, digits and single underscores"),
+        ("--controller 'a$(b)'", {}, "lower-case letters, digits and single underscores"),
         ("--controller pluginlib", {}, "is taken"),
         ("--controller a", SIZES, "data[0] names none"),
         ("--controller a", {"command_fields": ["/c/commands:data[0]"]}, "give --interface"),

@@ -22,20 +22,21 @@ EPILOG = """examples:
   pfdeepo export robot.npz --params robot.yaml --controller my_robot_controller
   pfdeepo export robot.npz --params robot.yaml --c law.h --pid pid.yaml
 
-It never overwrites a file. It exits with 1 if no PID serves, and then writes only the rest."""
+It never overwrites a file. If --pid finds no suitable PID, the other outputs are still written,
+and the exit code is 1."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
     add = parser.add_argument
-    add("checkpoint", type=Path, help="what the controller saved")
-    add("--params", required=True, metavar="FILE", help="the parameter file that it ran on")
+    add("checkpoint", type=Path, help="the .npz file that the node or tune saved")
+    add("--params", required=True, metavar="FILE", help="the parameter file that it was made with")
     common.add_namespace(parser)
-    add("--controller", type=Path, metavar="FOLDER", help="the law in force, for ros2_control")
-    add("--c", type=Path, metavar="FILE", help="the law in force, as a C99 header")
-    add("--pid", type=Path, metavar="FILE", help="the best PID per joint, for pid_controller")
-    add("--interface", choices=INTERFACES, help="what the commands are, if the paths do not tell")
-    add("--joints", nargs="+", default=[], help="what --controller drives, if they do not tell")
+    add("--controller", type=Path, metavar="FOLDER", help="write a ros2_control package")
+    add("--c", type=Path, metavar="FILE", help="write a C99 header")
+    add("--pid", type=Path, metavar="FILE", help="write PID gains for pid_controller")
+    add("--interface", choices=INTERFACES, help="the kind of command (default: detected)")
+    add("--joints", nargs="+", default=[], help="for --controller (default: detected)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -49,13 +50,13 @@ def run(args: argparse.Namespace) -> int:
         common.check_output(path, new=True)
     controller = load(args.checkpoint, args.params, args.namespace)
     if controller.memory().out_of_bounds:
-        common.note("the state had left the fence, so the first law is back in force")
+        common.note("the state had left [x_min, x_max], so the initial law is exported")
     if not controller.status.proven:
         common.note(f"the law is {UNPROVEN}")
     what = f"{describe(controller)}, for {controller.settings.rate:g} Hz"
     if args.controller:
         _write_package(args, controller)
-        print(f"wrote {args.controller}: {what}. Its README.md tells how to start it")
+        print(f"wrote {args.controller}: {what}\nIts README.md says how to start it.")
     if args.c:
         common.create(args.c, c_header(controller))
         print(f"wrote {args.c}: {what}")
@@ -83,11 +84,12 @@ def _latency(path: Path, controller: Controller) -> float:
     if measured is None:
         common.note("no latency was measured while learning, so the controller adds none")
         return 0.0
-    # No law is learned on a loop that is later than its memory is long.
+    # A law cannot have been learned with more latency than its history covers.
     if measured * s.rate > 1 + s.delay + controller.status.history:
         common.note(
-            f"a latency of {1e3 * measured:.3g} ms is too long for this law, so none is "
-            "added; if the robot's clock agrees with the node's, set latency in controller.yaml"
+            f"the measured latency of {1e3 * measured:.3g} ms is too long for this law, so the "
+            "controller adds none. The robot's clock and the node's may differ; if they agree, "
+            "set latency in controller.yaml"
         )
         return 0.0
     return measured
@@ -97,7 +99,7 @@ def _write_pid(args: argparse.Namespace, controller: Controller) -> int:
     try:
         pid = best_pid(controller)
     except NoPidError as error:
-        print(f"no PID per joint serves: {error}. {args.pid} was not written")
+        print(f"no PID per joint is suitable: {error}. {args.pid} was not written")
         return 1
     s = wired(controller.settings)
     interface = args.interface or command_interface(s)
@@ -107,13 +109,15 @@ def _write_pid(args: argparse.Namespace, controller: Controller) -> int:
     gains = [[name, *(f"{gain:.4g}" for gain in terms)] for name, *terms in rows]
     print(common.table([["", "p", "i", "d"], *gains]), _comparison(controller, pid), sep="\n\n")
     if not interface:
-        common.note("check command_interface: effort is a guess, and --interface names another")
+        common.note("command_interface: effort is a guess; if it is wrong, give --interface")
     if not all(joint.name for joint in pid.joints):
         common.note("the parameters name no joints; check dof_names, gains and the interfaces")
     if controller.memory().caution > 1:
-        common.note("laws were taken back on this robot, so its model may be wrong; try with care")
+        common.note(
+            "a law was rolled back on this robot, so the model may be wrong; test with care"
+        )
     if not pid.i.any():
-        common.note("no integral gain passes the checks, so a load will leave an error")
+        common.note("no integral gain passed validation, so a load will cause a steady-state error")
     return 0
 
 

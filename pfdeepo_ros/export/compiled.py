@@ -1,4 +1,4 @@
-"""Runs an exported header from Python, to try it on a simulator before it meets the robot."""
+"""Runs an exported header from Python, so that it can be tested on a simulator."""
 
 import ctypes
 import os
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pfdeepo_ros.core.linalg import Array
 
-_DOOR = """#include "law.h"
+_WRAPPER = """#include "law.h"
 static pfdeepo_state state;
 const int sizes[] = {PFDEEPO_N, PFDEEPO_M};
 void init(void) { pfdeepo_init(&state); }
@@ -32,8 +32,8 @@ class CompiledLaw:
             raise OSError(f"there is no C compiler '{compiler[0]}'; install one, or name it in CC")
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "law.h").write_text(header, "utf-8")
-            Path(folder, "door.c").write_text(_DOOR, "utf-8")
-            command = [*compiler, "-O2", "-shared", "-fPIC", *flags, "door.c", "-o", "law.so"]
+            Path(folder, "main.c").write_text(_WRAPPER, "utf-8")
+            command = [*compiler, "-O2", "-shared", "-fPIC", *flags, "main.c", "-o", "law.so"]
             built = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
             if built.returncode:
                 raise ValueError(f"the header does not compile:\n{built.stderr}")

@@ -20,7 +20,7 @@ from pfdeepo_ros.core.settings import CURRENT, STEADY, says
 from pfdeepo_ros.export.source import wired
 
 _LARGEST = 2.0**30
-"""Stands in for a missing limit. The header takes nothing from 2³¹ on for a number."""
+"""Stands in for a missing limit. The header treats values from 2³¹ on as invalid."""
 
 
 class Entry(NamedTuple):
@@ -53,11 +53,11 @@ def _signals(controller: Controller) -> Iterator[Entry]:
     yield Entry("M", s.n_inputs, "commands")
     yield Entry("RATE", float(s.rate), "Hz")
     yield Entry("PROVEN", controller.status.proven, "whether it has passed its trial on the robot")
-    yield Entry("CURRENT", current, "without a setpoint, hold the first state")
-    yield Entry("STEADY", steady, "the safe command is the one that has been holding the robot")
-    yield Entry("PATIENCE", patience, "periods without a state before it is sent")
-    # Any position command would send the robot somewhere; any other can be the feedforward.
-    yield Entry("WAITS", steady and current and N.any(), "u is left alone until it has an aim")
+    yield Entry("CURRENT", current, "without a setpoint, hold the first measured state")
+    yield Entry("STEADY", steady, "the safe command is the holding command")
+    yield Entry("PATIENCE", patience, "periods without a state until the safe command is sent")
+    # Without a setpoint, no position command is safe. Other commands can be the feedforward.
+    yield Entry("WAITS", steady and current and N.any(), "u is not written before a setpoint")
     yield Entry("WRAPS", angles.any(), "whether a state is an angle")
     yield Entry("SCHEDULED", scheduled, "the most entries in a row of feedforward_gain")
     for name in ("u_min", "u_max", "x_min", "x_max"):
@@ -69,8 +69,8 @@ def _signals(controller: Controller) -> Iterator[Entry]:
     yield Entry("safe", safe, "The safe command, or what stands in for steady without a setpoint.")
     yield Entry("is_angle", angles, "The states that wrap.")
     rates = np.array([field.kind == "rate" for field in s.state_paths])
-    yield Entry("is_rate", rates, "Those that are held at 0, and not where they were met.")
-    yield Entry("origin", controller.setpoint, "The first setpoint.")
+    yield Entry("is_rate", rates, "The velocities, whose setpoint at activation is 0.")
+    yield Entry("origin", controller.setpoint, "The initial setpoint.")
 
 
 def _laws(controller: Controller) -> Iterator[Entry]:
@@ -78,38 +78,38 @@ def _laws(controller: Controller) -> Iterator[Entry]:
     n, m, first = s.n_states, s.n_inputs, Law.first(s)
     stages, integrates = max(law.stages, first.stages), law.learned and law.integrates
     held, sag = np.split(np.asarray(controller.memory().held), [m])
-    yield Entry("LEARNED", law.learned, "whether there is a law beside the first")
-    yield Entry("STAGES", stages, "of memory")
-    yield Entry("DELAY", law.delay, "commands in flight")
-    yield Entry("INTEGRAL", integrates, "whether the learned law has one")
-    yield Entry("FIRST_INTEGRAL", first.integrates, "whether the first law has one")
-    yield Entry("CARRIES", positions_of(s) is not None, "the learned law remembers errors")
-    yield Entry("LONGEST_GAP", th.LONGEST_GAP, "periods, after which the memory starts again")
+    yield Entry("LEARNED", law.learned, "whether there is a learned law")
+    yield Entry("STAGES", stages, "stages of history")
+    yield Entry("DELAY", law.delay, "commands that were sent but have not acted yet")
+    yield Entry("INTEGRAL", integrates, "whether the learned law has an integral")
+    yield Entry("FIRST_INTEGRAL", first.integrates, "whether the initial law has an integral")
+    yield Entry("CARRIES", positions_of(s) is not None, "the learned law's history holds errors")
+    yield Entry("LONGEST_GAP", th.LONGEST_GAP, "periods without a state that reset the history")
     yield Entry("HANDOVER", th.HANDOVER, "the share of a bump that is left after a period")
     yield Entry("BLOCK", th.HOLDING.at(s.rate), "periods over which the command is averaged")
-    yield Entry("BLOCKS", th.HOLDING_BLOCKS, "such means, whose median is the holding command")
-    yield Entry("poles", np.array(th.POLES), "Those of the stages.")
+    yield Entry("BLOCKS", th.HOLDING_BLOCKS, "averages, whose median is the holding command")
+    yield Entry("poles", np.array(th.POLES), "The poles of the history's stages.")
     if law.learned:
         K = law.integrating(None).padded(stages)
         yield Entry("XI", K.shape[1], "the entries of xi")
         yield Entry(
-            "k", K.T, "K by columns, on xi = [x; the stages of [u; x]; the commands in flight]."
+            "k", K.T, "K by columns, on xi = [x; the stages of [u; x]; the delayed commands]."
         )
-    yield Entry("FIRST_XI", size := n + first.stages * (m + n), "those that the first law reads")
-    yield Entry("first_k", first.proportional[:, :size].T, "The K of the first law.")
+    yield Entry("FIRST_XI", size := n + first.stages * (m + n), "the initial law's entries of xi")
+    yield Entry("first_k", first.proportional[:, :size].T, "The K of the initial law.")
     integrals = [first.integral if first.integrates else np.zeros((m, n))]
     yield Entry(
         "integral",
         np.array(integrals + [law.integral] * integrates).swapaxes(1, 2),
         "What an error adds to the bias in a period, under each law.",
     )
-    yield Entry("deadband", law.deadband + np.zeros(n), "The learned one rests within this.")
-    yield Entry("first_trim", np.r_[status.trim_command, status.trim_state], "The origin's trim.")
+    yield Entry("deadband", law.deadband + np.zeros(n), "The learned integral's deadband.")
+    yield Entry("first_trim", np.r_[status.trim_command, status.trim_state], "The initial trim.")
     yield Entry("held", held, "The command that held the robot, beyond the feedforward.")
-    yield Entry("held_there", held - s.feedforward_gain @ sag, "The same, from where it stood.")
-    yield Entry("SAGS", sags := sag.any() and not law.integrates, "whether that was elsewhere")
+    yield Entry("held_there", held - s.feedforward_gain @ sag, "The same, at the measured pose.")
+    yield Entry("SAGS", sags := sag.any() and not law.integrates, "whether the two poses differ")
     if sags:
-        yield Entry("sag", sag, "How far from the origin it stood.")
+        yield Entry("sag", sag, "The measured pose minus the initial setpoint.")
         yield Entry("SAG_COST", float(sag @ s.q @ sag), "the cost of that distance")
         yield Entry("q", s.q, "The setting q.")
 
@@ -120,15 +120,15 @@ def _reference(controller: Controller) -> Iterator[Entry]:
     stages = len(ROUGHNESS) - 1 if plan is None else len(th.POLES)
     yield Entry("STREAM", th.STREAM.at(s.rate), "periods without a change that end a motion")
     yield Entry("POLES", stages, "the stages of a setpoint that moves")
-    yield Entry("ROUGHNESS", len(ROUGHNESS), "the setpoints from which their noise is judged")
-    yield Entry("roughness", ROUGHNESS, "Their fourth difference.")
+    yield Entry("ROUGHNESS", len(ROUGHNESS), "setpoints used to estimate their noise")
+    yield Entry("roughness", ROUGHNESS, "The weights of their fourth difference.")
     yield from _thresholds(
         "STREAM_CHANGES EVEN NOISE_FADING PAIR_FADING RATE_FIT", "for a setpoint that moves"
     )
     partners = partners_of(s)
     yield Entry("PAIRED", partners is not None, "whether each position's velocity is known")
     if partners is not None:
-        yield from _thresholds("PARTNER_FIT", "the misfit that it may leave")
+        yield from _thresholds("PARTNER_FIT", "the allowed mismatch of such a pair")
         yield Entry("partner", partners, "The state that is each state's rate, or -1.")
     yield Entry("FILTERS", 0 if plan is None else len(plan.filters), "of the model's feedforward")
     if plan is None:
@@ -139,7 +139,7 @@ def _reference(controller: Controller) -> Iterator[Entry]:
     yield Entry("static", plan.static, "What is added where the robot cannot rest there.")
     yield Entry("push", plan.push, "What a setpoint asks of the inputs, in a common unit.")
     yield Entry("filters", plan.filters, "On the setpoint's stages, from gentle to exact.")
-    yield Entry("gains", plan.noise_gains, "Theirs on its noise.")
+    yield Entry("gains", plan.noise_gains, "Each filter's gain on the setpoint's noise.")
 
 
 def _load(controller: Controller) -> Iterator[Entry]:
@@ -153,7 +153,7 @@ def _load(controller: Controller) -> Iterator[Entry]:
     yield from _thresholds("CERTAIN", "for the reference's derivatives")
     yield Entry("position", load.positions.astype(int), "The state that each command moves.")
     yield Entry("velocity", load.velocities.astype(int), "Its measured velocity, or -1.")
-    yield Entry("lag", load.lag, "The seconds by which that lags.")
+    yield Entry("lag", load.lag, "The lag of that velocity, in seconds.")
     yield Entry("weights", plain.T, "Of 1, position, velocity, acceleration and direction.")
     yield Entry("span", load.span, "The positions beyond which the spring is not extrapolated.")
     yield Entry("per_slip", np.minimum(1 / load.slip, _LARGEST), "How sharply friction turns.")
@@ -184,20 +184,20 @@ def _links(body: RigidBody, weights: Array) -> Iterator[Entry]:
     yield Entry("placement", np.array(placements), "Its axes and origin, in its parent's frame.")
     yield Entry("mass", np.array([link.mass for _, link in inertias]), "Its mass.")
     yield Entry("centre", np.array([link.lever @ R for R, link in inertias]), "Its centre of mass.")
-    yield Entry("inertia", np.array([R.T @ link.inertia @ R for R, link in inertias]), "About it.")
-    yield Entry("payload", np.array([body.payload.inertias[k].mass for k in links]), "Carried.")
+    yield Entry("inertia", np.array([R.T @ link.inertia @ R for R, link in inertias]), "Inertia.")
+    yield Entry("payload", np.array([body.payload.inertias[k].mass for k in links]), "Payload.")
     yield Entry("torque_weights", weights[joints], "Of gravity, of inertia and of the payload.")
 
 
 def _fence(controller: Controller) -> Iterator[Entry]:
     s = controller.settings
-    yield Entry("FENCED", fenced := np.isfinite([s.x_min, s.x_max]).any(), "whether there is one")
+    yield Entry("FENCED", fenced := np.isfinite([s.x_min, s.x_max]).any(), "state limits exist")
     if not fenced:
         return
-    yield Entry("is_bounded", np.isfinite(s.x_max - s.x_min), "The states fenced on both sides.")
+    yield Entry("is_bounded", np.isfinite(s.x_max - s.x_min), "The states with two limits.")
     yield Entry("TRENDS", len(th.STRETCHES), "the time scales on which a runaway is looked for")
     yield Entry("stretches", np.array([span.at(s.rate) for span in th.STRETCHES]), "In periods.")
-    yield from _thresholds("START_ROOM ESCAPES SLOWING RETURNING FLIGHT", "for the fence")
+    yield from _thresholds("START_ROOM ESCAPES SLOWING RETURNING FLIGHT", "for the state limits")
 
 
 def _oscillation(controller: Controller) -> Iterator[Entry]:
@@ -209,7 +209,7 @@ def _oscillation(controller: Controller) -> Iterator[Entry]:
     unit = np.sqrt(s.r.diagonal())
     noise = np.minimum(th.SWING_SIGMAS * expected.command_std, (s.u_max - s.u_min) / 2)
     yield Entry("SWING_FLOOR", norm(unit * noise), "smaller swings are noise")
-    yield Entry("SLOWEST", th.TRIAL.at(s.rate), "periods: a longer cycle is that of the work")
+    yield Entry("SLOWEST", th.TRIAL.at(s.rate), "periods: a longer cycle is not an oscillation")
     yield Entry("STAY", 2 * th.GLANCE.at(s.rate), "periods at a limit that a flip must average")
     yield from _thresholds("SWINGS SWING_SAMPLES SWING_DECAY SWING_JITTER FLIPS", "for the swings")
     yield Entry("unit", unit, "Gives the commands a common unit.")
@@ -222,7 +222,7 @@ def _trim(controller: Controller) -> Iterator[Entry]:
     model, origin = status.model, controller.setpoint
     trims = s.trim and s.safeguard and not law.integrates and status.load is None
     trusted = controller.memory().vouched and law.learned and model.load_samples >= th.FEW_SAMPLES
-    yield Entry("REVIEWS", trims and trusted, "whether each new resting point gets its own trim")
+    yield Entry("REVIEWS", trims and trusted, "whether each new setpoint gets its own trim")
     if not (trims and trusted):
         return
 
@@ -237,11 +237,11 @@ def _trim(controller: Controller) -> Iterator[Entry]:
 
     leverage, residual = model.whiten(_affine(sample, np.concatenate(asked(origin))).T)
     keep = model.plausible * (model.load_samples < th.AMPLE_LOAD_SAMPLES)
-    yield Entry("PLAUSIBLE", model.plausible, "below this misfit, a point needs no trim")
-    yield Entry("KEEP_NONE", model.outlier_bar, "below this one, it gets no first trim")
-    yield Entry("KEEP_TRIM", float(keep), "and below this one, no other")
+    yield Entry("PLAUSIBLE", model.plausible, "below this chi-squared, a setpoint needs no trim")
+    yield Entry("KEEP_NONE", model.outlier_bar, "below this, a trim of 0 is kept")
+    yield Entry("KEEP_TRIM", float(keep), "below this, any other trim is kept")
     yield Entry("residual", residual.T, "The model's error at a resting point, in noise units.")
-    yield Entry("leverage", np.linalg.qr(leverage, mode="r"), "How unsure it is of that point.")
+    yield Entry("leverage", np.linalg.qr(leverage, mode="r"), "The uncertainty of that error.")
     yield Entry("equilibrium", _affine(trim_at, origin), "The trim that the model asks for.")
 
 

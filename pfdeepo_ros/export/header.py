@@ -1,4 +1,4 @@
-"""The law in force as C: the numbers of `constants`, and the code that this law uses."""
+"""The control law as a C header: the numbers from `constants`, and the code that this law uses."""
 
 import textwrap
 from pathlib import Path
@@ -13,8 +13,8 @@ from pfdeepo_ros.export.source import wired
 
 TEMPLATES = Path(__file__).with_name("templates")
 UNPROVEN = (
-    "NOT PROVEN: it has not passed a trial on the robot, so it may do worse than the first law. "
-    "Run the node on it until its phase is run, save, and export again."
+    "NOT PROVEN: it has not passed a trial on the robot, so it may be worse than the initial law. "
+    "Run the node with it until the phase is 'run', call ~/save, and export again."
 )
 
 _PARTS = {  # in their order, each with the constant that asks for it
@@ -33,7 +33,7 @@ _PLAIN = frozenset(map(chr, range(32, 127))) - set("*?\\")
 
 
 def c_header(controller: Controller) -> str:
-    """Return a header whose `pfdeepo_step` answers as the frozen controller's `act` does."""
+    """Return a header whose `pfdeepo_step` gives the commands of the frozen controller's `act`."""
     entries = constants(controller)
     values = {entry.name: entry.value for entry in entries}
     return Template(_read("law")).substitute(
@@ -46,12 +46,12 @@ def c_header(controller: Controller) -> str:
 
 def describe(controller: Controller) -> str:
     """Say what kind of law is in force."""
-    law, kind = controller.law, "the first law, not a learned one"
+    law, kind = controller.law, "the initial law (not a learned one)"
     if law.learned:
         kind = (
-            f"a learned law with {law.stages} stages of memory" if law.stages else "a learned gain"
+            f"a learned law with {law.stages} stages of history" if law.stages else "a learned gain"
         )
-    return kind + ", with a load model" * (controller.status.load is not None)
+    return kind + " and a load model" * (controller.status.load is not None)
 
 
 def _read(part: str) -> str:
@@ -60,7 +60,7 @@ def _read(part: str) -> str:
 
 def _summary(controller: Controller) -> list[str]:
     s = wired(controller.settings)
-    lines = [f"It is {describe(controller)}, and is right at {s.rate:g} Hz only."]
+    lines = [f"It is {describe(controller)}. It must run at {s.rate:g} Hz."]
     lines += [*textwrap.wrap("" if controller.status.proven else UNPROVEN, 97), ""]
     for letter, fields in (("x", s.state_paths), ("u", s.command_paths)):
         for i, field in enumerate(fields):
@@ -89,5 +89,5 @@ def _literal(value: Array) -> str:
         return str(int(value))
     single = np.finfo(np.float32)
     if not abs(value) <= float(single.max):
-        raise ValueError(f"the law holds {value:g}, beyond single precision; use smaller units")
+        raise ValueError(f"the law has a value of {value:g}, beyond single precision; rescale it")
     return f"{np.float32(value if abs(value) >= single.tiny else 0)!s}f"

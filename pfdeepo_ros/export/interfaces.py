@@ -1,4 +1,4 @@
-"""The ros2_control interfaces that stand for a node's state and command fields."""
+"""The ros2_control interfaces that correspond to a node's state and command fields."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,7 +21,7 @@ class Interfaces(NamedTuple):
 def interfaces_of(
     s: NodeSettings, data: Data, interface: str | None = None, joints: Sequence[str] = ()
 ) -> Interfaces:
-    """Return what the law was learned on, or raise ValueError where that would be a guess."""
+    """Return the interfaces that the law was learned on. Raise ValueError if they are ambiguous."""
     states = []
     for field in s.state_paths:
         joint, what = label(field)
@@ -38,15 +38,15 @@ def interfaces_of(
     if len(set(joints)) != s.n_inputs or len(joints) != s.n_inputs:
         raise ValueError(f"name the {s.n_inputs} joints that the commands drive, with --joints")
     if len({field.topic for field in s.command_paths}) > 1:
-        raise ValueError("the commands go to several topics, which no one controller can stand for")
+        raise ValueError("one controller cannot replace several command topics; export with --c")
     *path, last = s.command_paths[0].topic.split("/")
     fields = [field.steps[-1][0] for field in s.command_paths]
     if path and last == "reference" and set(fields) <= {"values"}:
         followed = {joint.name: joint.interface for joint in known}
         commands = [(joint, interface or followed.get(joint, "position")) for joint in joints]
         return Interfaces(states, commands, path[-1])
-    # Only a position command repeats a position's setpoint.
+    # A feedforward_gain on positions alone means that the commands are positions.
     repeated = {states[i][1] for i in s.feedforward_gain.nonzero()[1]} == {"position"}
     if not (interface := interface or command_interface(s) or ("position" if repeated else None)):
-        raise ValueError("the command fields do not tell what the commands are; give --interface")
+        raise ValueError("command_fields does not show the kind of command; give --interface")
     return Interfaces(states, [(joint, interface) for joint in joints], "")

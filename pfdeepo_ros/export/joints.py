@@ -19,12 +19,13 @@ _INTERFACES = {  # the lists of a JointState, and of a trajectory controller's s
     "effort": "effort",
 }
 _MOST_PAIRINGS = 24
-_CORRELATION = 0.6  # of a state with another's change: a derivative has more, despite its filter
-_SCALE = 2.0  # and its size is within this factor
+# A state counts as another's derivative if it correlates this well with that state's rate of
+# change, which even a filtered velocity does, and their sizes agree within this factor.
+_CORRELATION, _SCALE = 0.6, 2.0
 
 
 class PidJoint(NamedTuple):
-    """What one PID sees."""
+    """The states that one joint's PID reads."""
 
     name: str | None
     interface: str
@@ -33,7 +34,7 @@ class PidJoint(NamedTuple):
 
 
 def joints_of(s: NodeSettings, data: Data) -> list[PidJoint]:
-    """Return the joints as the field paths name them, or else as the data pair the states."""
+    """Return the joints named in the field paths. Without names, pair the states by correlation."""
     labels = [label(field) for field in s.state_paths]
     index = {label: i for i, label in enumerate(labels)}
     if all(name and what for name, what in labels):
@@ -60,7 +61,7 @@ def pairings(s: NodeSettings, joints: list[PidJoint]) -> Iterator[tuple[PidJoint
     if all(isinstance(key, str) and key in named for key in keys):
         yield tuple(named[str(key)] for key in keys)
     elif len(joints) == s.n_inputs:
-        # A first law that gives each command a joint of its own tells their order.
+        # If the initial law feeds each command from one joint, it gives the joints' order.
         rows, order = Law.first(s).gain[:, [joint.state for joint in joints]].nonzero()
         tells = rows.tolist() == sorted(order.tolist()) == list(range(s.n_inputs))
         yield tuple(joints[k] for k in order) if tells else tuple(joints)
@@ -69,7 +70,7 @@ def pairings(s: NodeSettings, joints: list[PidJoint]) -> Iterator[tuple[PidJoint
 
 
 def label(field: Field) -> tuple[str | None, str | None]:
-    """Return the joint's name and the state interface, each if the path tells."""
+    """Return the joint's name and the state interface. Each is None if the path lacks it."""
     what, name = field.steps[-1]
     if what in _INTERFACES:
         return name if isinstance(name, str) else None, _INTERFACES[what]

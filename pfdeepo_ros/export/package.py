@@ -25,8 +25,8 @@ def package_files(
     """Return the text of each file. `name` is that of the package and of the controller."""
     if not re.fullmatch(r"[a-z][a-z0-9]*(_[a-z0-9]+)*", name):
         raise ValueError(
-            f"the folder names the package, and {name!r} cannot; "
-            "use small letters, digits and single underscores, as in my_robot_controller"
+            f"the folder's name becomes the package's name, and {name!r} is not a valid one; "
+            "use lower-case letters, digits and single underscores, as in my_robot_controller"
         )
     if name in (*_TAKEN.split(), interfaces.behind):
         raise ValueError(f"the name {name} is taken by a package or a controller; choose another")
@@ -36,14 +36,14 @@ def package_files(
     if trajectory := _trajectory(name, interfaces):
         nodes[f"{name}_trajectory"] = trajectory
         references = (
-            f"Send trajectories, also MoveIt's, to `{name}_trajectory`.\n"
-            f"Or leave that one out, and p{references[1:]}"
+            f"Send trajectories, for example from MoveIt, to `{name}_trajectory`.\n"
+            f"Or leave that controller out, and p{references[1:]}"
         )
-    summary = f"It is {describe(controller)}, for {s.rate:g} Hz."
+    summary = f"It runs {describe(controller)}, at {s.rate:g} Hz."
     summary += "" if controller.status.proven else f" {UNPROVEN}"
-    switching = "HOLDER stands for the controller that holds the robot now."
+    switching = "Replace HOLDER with the controller that holds the robot now."
     if behind:
-        switching = f"`{behind}` stays active. Deactivate any controller that is in front of it."
+        switching = f"`{behind}` stays active. Deactivate any controller that is chained to it."
     words = {
         "name": name,
         "summary": summary,
@@ -51,6 +51,7 @@ def package_files(
         "controllers": " ".join(nodes),
         "switching": switching,
         "deactivate": "" if behind else " --deactivate HOLDER",
+        "reactivate": "" if behind else " --activate HOLDER",
         "references": references,
     }
     files = {
@@ -70,7 +71,7 @@ def _parameters(
         "type": f"{name}/Controller",
         "state_interfaces": ["/".join(state) for state in interfaces.states],
         "command_interfaces": [prefix + "/".join(command) for command in interfaces.commands],
-        # A joint without a drive, such as a pole, cannot be held wherever it is met.
+        # A joint without a drive, such as a pole, cannot be held at an arbitrary position.
         "held_states": [current or joint in driven for joint, _ in interfaces.states],
         "latency": float(f"{latency:.3g}"),
         "reference_timeout": float(s.reference_timeout),

@@ -1,7 +1,7 @@
 """The best PID per joint on the learned model, as ros2_controllers' pid_controller computes one.
 
-P and D come from the same descent as any law of a given form. That controller has no trim, so I
-must carry any load. The cost alone would want no I at all, so I is the most that costs little.
+P and D come from gradient descent on the LQR cost. pid_controller has no load model, so the I term
+must carry the load. The cost is lowest with no I at all, so I is the largest that adds little cost.
 """
 
 import math
@@ -30,18 +30,18 @@ INTEGRAL_PRICE = 1.03
 """The factor by which I may raise the cost."""
 
 _INTEGRAL_TIMES = 4 * 2 ** np.arange(0, 13, 0.5)  # periods
-_ANGLE = 0.05  # radians per period: where a law is read as a PD, to start from
+_ANGLE = 0.05  # radians per period: the frequency at which a starting PD is fitted to a law
 _WEAKER = 1.0, 0.3, 0.1
 _SAME = 0.02  # of the cost: a descent stops about this near its optimum
 _DEARER = 10**0.125  # takes about a tenth off the gains
 # Factors on the weight of a joint's error. A soft PD is uncertain at low frequencies, where the
-# data say least, and a gentler one is only more so.
+# model is least accurate. Lower gains make that worse, so stiffer ones are tried too.
 _STIFFER = 1.0, 4.0, 16.0, 64.0
-_MOST_RESERVE = 10.0  # of gain margin: a law that is all but off would ask for any
+_MOST_RESERVE = 10.0  # caps the required gain margin, as a law with nearly no gain has a huge one
 
 
 class NoPidError(Exception):
-    """No PID per joint serves, for the reason given."""
+    """No PID per joint is suitable, for the reason given."""
 
 
 class Pid(NamedTuple):
@@ -69,9 +69,9 @@ def best_pid(controller: Controller) -> Pid:
     """Return the cheapest PID that passes the checks of a learned law, or raise NoPidError."""
     s, model, memory = wired(controller.settings), model_of(controller), controller.memory()
     if not memory.vouched or model.singular or not model.knows_noise:
-        raise NoPidError("the data vouch for no model yet; let the controller learn first")
+        raise NoPidError("there is no validated model yet; let the controller learn first")
     laws, reserve = (controller.law, Law.static(controller.gain, s.delay), Law.first(s)), 1.0
-    if memory.caution > 1:  # the model has misjudged a law, but the one in force bears its error
+    if memory.caution > 1:  # after a rollback, require the gain margin of the law that works
         reserve = min(margins(model, controller.law, s.r).gain, _MOST_RESERVE)
     starts = [
         form
@@ -84,8 +84,8 @@ def best_pid(controller: Controller) -> Pid:
         pd = _best_pd(model, s, starts, reserve)
         if _opposes(pd, _as_pd(Law.first(s), pd.joints, s), s):
             raise NoPidError(
-                "the model's best pushes against the first law, so one of the two is wrong; "
-                "check that law's sign, or reset the controller and let it learn afresh"
+                "the best PID on the model has the opposite sign to the initial law; "
+                "check the initial law's sign, or call ~/reset and learn again"
             )
         return _with_integral(model, s, pd, reserve)
 
@@ -125,12 +125,12 @@ def _as_pd(law: Law, joints: Sequence[PidJoint], s: Settings) -> Pid:
 
 def _best_pd(model: Model, s: Settings, starts: list[Pid], reserve: float) -> Pid:
     best, beat = None, math.inf
-    fault = "none was found that is stable on the model, so the joints need each other"
+    fault = "none was found that is stable on the model; the joints may be too strongly coupled"
     walked: dict[object, list[float]] = defaultdict(list)
     for stiffness, start in product(_STIFFER, starts):
         for step, pd in enumerate(_descents(model, s, start, stiffness)):
             fault = (
-                "each that is stable on the model is too fragile or too uncertain; "
+                "every PID that is stable on the model has too little margin or is too uncertain; "
                 "more excitation may help"
             )
             if not (price := cost(model, s, pd.law(s))) < beat:
@@ -138,7 +138,7 @@ def _best_pd(model: Model, s: Settings, starts: list[Pid], reserve: float) -> Pi
             if _passes(model, s, pd, reserve):
                 best, beat = pd, price
                 break
-            if not step:  # most starts lead to one optimum, and one way down from it is enough
+            if not step:  # most starts reach the same optimum, which needs exploring only once
                 tops = walked[stiffness, tuple(pd.joints)]
                 if any(math.isclose(price, top, rel_tol=_SAME) for top in tops):
                     break
@@ -149,7 +149,7 @@ def _best_pd(model: Model, s: Settings, starts: list[Pid], reserve: float) -> Pi
 
 
 def _descents(model: Model, s: Settings, start: Pid, stiffness: float) -> Iterator[Pid]:
-    """Yield the best PD for ever dearer commands, if the start or a weaker one is stable."""
+    """Yield the best PD for a growing R, if the start or a scaled-down start is stable."""
     m, joints = s.n_inputs, start.joints
     ones, zeros = np.ones(m), np.zeros(m)
     loop = search.disturbed(model, Loop.close(model, Pid(joints, ones, zeros, ones).law(s)))
@@ -170,7 +170,7 @@ def _descents(model: Model, s: Settings, start: Pid, stiffness: float) -> Iterat
 
 
 def _opposes(one: Pid, other: Pid, s: Settings) -> bool:
-    """Data that a loop took without shaking can give a model that has even the sign wrong."""
+    """Closed-loop data without excitation can give a model with the wrong sign."""
     return bool(np.any(one.p * other.p + (_ANGLE * s.rate) ** 2 * one.d * other.d < 0))
 
 

@@ -15,7 +15,7 @@ def names_of(pid: Pid) -> list[str]:
 
 
 def command_interface(s: NodeSettings) -> str | None:
-    """Return what the commands are, if their paths tell."""
+    """Return the command interface, if the field paths name exactly one."""
     named = set(re.findall(r"[a-z]+", " ".join(s.command_fields))) & set(INTERFACES)
     return named.pop() if len(named) == 1 else None
 
@@ -35,7 +35,9 @@ def pid_file(pid: Pid, s: NodeSettings, interface: str) -> str:
     lines.append("A joint_state_broadcaster without `joints` and `interfaces` can block a switch.")
     lines.append(f"The gains were checked at {s.rate:g} Hz only.")
     if measured:
-        lines.append("Give each reference its values_dot, or d may act on a difference instead.")
+        lines.append(
+            "Send values_dot with each reference, so that d acts on the measured velocity."
+        )
     if s.feedforward_gain.any():
         values["enable_feedforward"] = True  # Jazzy's switch
         lines.append("These gains need the feedforward. On Humble, call ~/set_feedforward_control.")

@@ -19,12 +19,12 @@ def load(path: Path | str, params: Path | str, namespace: str | None = None) -> 
     wanted = checkpoint.Checkpoint(Controller(s).memory(), s.rate, None, *paths)
     saved.require_same_loop(wanted, Path(path))
     if saved.period and not math.isclose(saved.period * s.rate, 1, rel_tol=0.02):
-        s = replace(s, rate=1 / saved.period)  # the law is that of the period that the data have
+        s = replace(s, rate=1 / saved.period)  # the law fits the period that was measured
     controller = Controller(s)
     controller.restore(saved.memory)
     return controller
 
 
 def wired(s: Settings) -> NodeSettings:
-    """Return the settings as a node's, whose defaults stand in for what a library's lack."""
+    """Return the settings as NodeSettings, with defaults for the fields that only a node has."""
     return s if isinstance(s, NodeSettings) else NodeSettings(**vars(s))

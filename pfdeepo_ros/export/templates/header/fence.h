@@ -1,6 +1,6 @@
-/* ---- The fence, and whether a state beyond it is running away ---- */
+/* ---- The state limits (the fence), and whether a state beyond them is running away ---- */
 
-/* Counts the stretches in a row whose peak shows no sign of a return. */
+/* Counts consecutive time windows in which the peak error does not come back. */
 typedef struct {
     long count, outside, escapes, stretches;
     float peak, last_peak, last_growth;
@@ -12,7 +12,7 @@ typedef struct {
     int widened, outside;
 } pfdeepo_fence;
 
-/* Make room for a robot that is to be held outside, until it has come in. */
+/* If the robot starts outside the limits, widen them until it has come inside. */
 static inline void pfdeepo_begin_at(pfdeepo_fence *f, const float *x)
 {
     f->widened = !pfdeepo_within(x, pfdeepo_x_min, pfdeepo_x_max);
@@ -31,7 +31,7 @@ static inline int pfdeepo_escapes(pfdeepo_trend *t, float reach, long length, in
     if (++t->count == length) {
         const float growth = t->stretches ? t->peak - t->last_peak : 0;
         const int slowing = 0 < growth && growth < PFDEEPO_SLOWING * t->last_growth;
-        /* Over a short stretch only flight counts. Over a long one, so does staying out. */
+        /* In a short window only a growing error counts. In a long one, so does staying outside. */
         const int failing = t->stretches && growth > (patient ? -PFDEEPO_RETURNING * t->peak : 0);
         t->escapes = failing && !slowing && 3 * t->outside > length ? t->escapes + 1 : 0;
         t->last_peak = t->peak;

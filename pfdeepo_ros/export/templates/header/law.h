@@ -4,14 +4,17 @@ $summary
  *
  *   pfdeepo_state s;
  *   pfdeepo_init(&s);                    before the first step, and after any pause
- *   pfdeepo_init_from(&s, u);            or this, to go on from the command that holds the robot
+ *   pfdeepo_init_from(&s, u);            or this, to start from the command that holds the robot
  *   pfdeepo_step(&s, x, setpoint, u);    once a period
- *   pfdeepo_status(&s);                  PFDEEPO_OK, or why it has fallen back to the first law
- *   pfdeepo_stop(&s, u);                 the safe command, for letting go
+ *   pfdeepo_status(&s);                  PFDEEPO_OK, or why it has fallen back to the initial law
+ *   pfdeepo_stop(&s, u);                 the safe command, when you stop controlling
  *
- * A setpoint that is null, not finite or outside the fence leaves the last one in force.
- * A state that is not finite repeats the last command, and after PFDEEPO_PATIENCE periods gives the
- * safe one. Nothing here learns. A fallback lasts until the next init.
+ * A setpoint that is null, not finite or outside the state limits is ignored. If the state is not
+ * finite, the last command is repeated, and after PFDEEPO_PATIENCE periods the safe command is
+ * given. This code does not learn. A fallback lasts until the next init.
+ *
+ * In the code below, the "fence" is the state limits x_min and x_max, and the "trim" is the
+ * constant offset of the command and the state that holds the robot at a setpoint.
  */
 #ifndef PFDEEPO_LAW_H
 #define PFDEEPO_LAW_H
@@ -20,9 +23,9 @@ $summary
 
 enum {
     PFDEEPO_OK,
-    PFDEEPO_OSCILLATED,    /* the first law is in force, with the load model */
-    PFDEEPO_OUT_OF_BOUNDS, /* the state left the fence: the first law alone is in force */
-    PFDEEPO_RUNAWAY        /* that did not bring it back: the command is the safe one */
+    PFDEEPO_OSCILLATED,    /* the learned law oscillated: the initial law and the load model run */
+    PFDEEPO_OUT_OF_BOUNDS, /* the state left its limits: the initial law runs alone */
+    PFDEEPO_RUNAWAY        /* the state did not come back: the safe command is given */
 };
 
 $constants

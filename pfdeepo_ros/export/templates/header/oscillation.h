@@ -91,7 +91,7 @@ static inline int pfdeepo_swing(pfdeepo_swings *w, const float *point, float lea
     return 0;
 }
 
-/* Take the sign of what the limits cut off, and tell whether the flips are too many. */
+/* Take the sign of the saturation, and tell whether it has flipped too often. */
 static inline int pfdeepo_flips(pfdeepo_rails *r, int side)
 {
     if (!side) {

@@ -1,6 +1,6 @@
-/* ---- A setpoint that moves, as a smooth reference with a past ---- */
+/* ---- A setpoint that moves, as a smooth reference with a history ---- */
 
-/* All is counted from the setpoint or from the reference, so it is as exact anywhere as at 0. */
+/* Values are relative to the setpoint or the reference, so they are as exact anywhere as at 0. */
 typedef struct {
     float ahead[PFDEEPO_N];   /* the reference minus the setpoint */
     float bridged[PFDEEPO_N]; /* the same before the jitter of its timing is taken out */
@@ -49,7 +49,7 @@ static inline void pfdeepo_bridge(pfdeepo_reference *r, const float *stepped, in
     }
 }
 
-/* Find the entries of which another has proved to be the rate. */
+/* Find each entry whose derivative is another entry. */
 static inline void pfdeepo_pair(pfdeepo_reference *r, const float *setpoint, const float *moved, long periods)
 {
     const float seconds = (float)periods / PFDEEPO_RATE;
@@ -106,7 +106,7 @@ static inline float pfdeepo_rough(const pfdeepo_reference *r, int i)
 }
 
 #if PFDEEPO_LOAD
-/* As much of a difference as stands out of the noise, which the norm of its weights scales. */
+/* The part of a finite difference that exceeds the noise, which scales with the weights' norm. */
 static inline float pfdeepo_garrote(float value, float noise)
 {
     return pfdeepo_abs(value) > noise ? value - noise * noise / value : 0;

@@ -7,14 +7,14 @@ typedef struct {
     int oldest;
 } pfdeepo_holding;
 
-/* `path`, `trim` and `target` are each a [u; x], counted from what the settings ask for at the
- * setpoint. The memory is counted from the target. So it is as exact anywhere as at 0. */
+/* `path`, `trim` and `target` are each a [u; x], relative to [feedforward; setpoint]. The history
+ * in `memory` is relative to the target. So single precision is as exact at any setpoint as at 0. */
 typedef struct {
     float setpoint[PFDEEPO_N], answered[PFDEEPO_N]; /* the newest, and that of the last state */
     float path[PFDEEPO_SIGNALS];                    /* the feedforward on the reference */
     float trim[PFDEEPO_SIGNALS];                    /* the bias, and where the robot can rest */
     float target[PFDEEPO_SIGNALS];
-    /* [u; x], its stages, the commands in flight, and the last command. */
+    /* [u; x], its stages, the delayed commands, and the last command. */
     float memory[PFDEEPO_REMEMBERED + (PFDEEPO_DELAY + 1) * PFDEEPO_M];
     float u[PFDEEPO_M], bump[PFDEEPO_M];
     /* Where the setpoint last stood still, its trim there, and its first steps from there. */
@@ -102,7 +102,7 @@ static inline void pfdeepo_feed(pfdeepo_state *s, int moving, float *path)
 #endif
 }
 
-/* Hand on a share of the command that has left the feedforward. */
+/* Move a part of the command from the feedforward to the holding command, and maybe the bias. */
 static inline void pfdeepo_carry(pfdeepo_state *s, const float *lost, int into_bias)
 {
     for (int j = 0; j < PFDEEPO_M; j++) {
@@ -112,13 +112,13 @@ static inline void pfdeepo_carry(pfdeepo_state *s, const float *lost, int into_b
     }
 }
 
-/* Go back to the first law, which takes over the load. */
+/* Switch to the initial law, which takes over the load. */
 static inline void pfdeepo_fall_back(pfdeepo_state *s, int status)
 {
     const int integrated = pfdeepo_integrates(s);
     const int loses = s->planned || (pfdeepo_on_load(s) && status >= PFDEEPO_OUT_OF_BOUNDS);
     if (pfdeepo_on_learned(s)) pfdeepo_clear(s->bump, sizeof s->bump);
-    /* What a motion takes may go into the bias only if an integral can take it out again. */
+    /* A motion's feedforward may go into the bias only if an integral can take it out again. */
     if (loses && !PFDEEPO_FIRST_INTEGRAL) pfdeepo_feed(s, 0, s->path);
     if (loses) pfdeepo_carry(s, s->path, 1);
     s->status = status;
@@ -137,7 +137,7 @@ static inline void pfdeepo_review(pfdeepo_state *s)
 #endif
 }
 
-/* Take a setpoint. It steps, until it has changed a few times in short order: then it moves. */
+/* Accept a setpoint. A change counts as a step, and several in quick succession as a motion. */
 static inline void pfdeepo_aim(pfdeepo_state *s, const float *r)
 {
     int changed = 0;
@@ -154,7 +154,7 @@ static inline void pfdeepo_aim(pfdeepo_state *s, const float *r)
         for (int i = 0; i < PFDEEPO_N; i++) s->steps[s->changes][i] = pfdeepo_minus(r[i], s->setpoint[i], i);
         s->moving = ++s->changes == PFDEEPO_STREAM_CHANGES;
         if (s->moving) pfdeepo_set_off(&s->reference, s->steps, s->standing);
-        /* The first changes were taken for resting points. */
+        /* Undo the trims of the first changes, which were treated as steps. */
         if (s->moving && !pfdeepo_integrates(s) && !s->status) pfdeepo_copy(s->trim, s->start_trim, PFDEEPO_SIGNALS);
     }
     s->fresh = 1;
@@ -190,7 +190,7 @@ static inline void pfdeepo_stay(pfdeepo_state *s, const float *x)
     pfdeepo_review(s);
 }
 
-/* Note a period, and tell whether a motion has just ended. */
+/* Count a period, and tell whether a motion has just ended. */
 static inline int pfdeepo_tick(pfdeepo_state *s)
 {
     const int moved = s->moving;
@@ -205,8 +205,8 @@ static inline int pfdeepo_tick(pfdeepo_state *s)
     return moved;
 }
 
-/* Go on by some periods to this error, while the target has moved by `shift`. The past moves with
- * the target by `carried`, so that the law remembers errors and not states. */
+/* Advance the history by some periods to this error, while the target has moved by `shift`. The
+ * history moves with the target by `carried`, so that it holds errors and not states. */
 static inline void pfdeepo_remember(pfdeepo_state *s, const float *error, long periods, const float *shift,
                                     const float *carried)
 {
@@ -223,7 +223,7 @@ static inline void pfdeepo_remember(pfdeepo_state *s, const float *error, long p
     pfdeepo_copy(w + PFDEEPO_M, error, PFDEEPO_N);
 }
 
-/* Remember nothing but a rest with this error, under the last command. */
+/* Reset the history, as if the robot had been at rest with this error and the last command. */
 static inline void pfdeepo_rest(pfdeepo_state *s, const float *error)
 {
     float *w = s->memory;
@@ -236,7 +236,7 @@ static inline void pfdeepo_rest(pfdeepo_state *s, const float *error)
     for (int i = PFDEEPO_SIGNALS; i < PFDEEPO_REMEMBERED; i++) w[i] = w[i - PFDEEPO_SIGNALS];
 }
 
-/* Bring the reference, the target and the memory up to the state x. */
+/* Bring the reference, the target and the history up to the state x. */
 static inline void pfdeepo_see(pfdeepo_state *s, const float *x)
 {
     const int restarts = !s->running || s->missed >= PFDEEPO_LONGEST_GAP;
@@ -311,7 +311,7 @@ static inline void pfdeepo_integrate(pfdeepo_state *s, const float *excess)
         if (step[j] * excess[j] <= 0) s->trim[j] += step[j];
 }
 
-/* Make s->u of the target's command plus v, and give what the limits cut off. */
+/* Set s->u to the target's command plus v. `excess` gets what saturation cut off. */
 static inline void pfdeepo_send(pfdeepo_state *s, const float *v, float *excess, int typical)
 {
     float held[PFDEEPO_M], *sent = s->memory + PFDEEPO_REMEMBERED + PFDEEPO_DELAY * PFDEEPO_M;
@@ -328,7 +328,7 @@ static inline void pfdeepo_send(pfdeepo_state *s, const float *v, float *excess,
     s->commanded = 1;
 }
 
-/* A period with no state to answer, or no law to answer it. Make s->u, and tell whether there is one. */
+/* A period without a valid state, or after a runaway. Set s->u, and return whether it is valid. */
 static inline int pfdeepo_coast(pfdeepo_state *s)
 {
     float rest[PFDEEPO_SIGNALS];
@@ -348,7 +348,7 @@ static inline int pfdeepo_coast(pfdeepo_state *s)
     return s->commanded = 1;
 }
 
-/* Make s->u for the state x, and tell whether the law has. */
+/* Set s->u for the state x. Return 0 after a runaway, when the law no longer runs. */
 static inline int pfdeepo_answer(pfdeepo_state *s, const float *x)
 {
     float v[PFDEEPO_M], excess[PFDEEPO_M];
@@ -357,7 +357,7 @@ static inline int pfdeepo_answer(pfdeepo_state *s, const float *x)
 #if PFDEEPO_FENCED
     if (s->status == PFDEEPO_RUNAWAY) return 0;
     if (pfdeepo_look(&s->fence, x, s->setpoint, s->status == PFDEEPO_OUT_OF_BOUNDS)) {
-        if (s->status == PFDEEPO_OUT_OF_BOUNDS) { /* back to what held the robot before it ran */
+        if (s->status == PFDEEPO_OUT_OF_BOUNDS) { /* restore the holding command from before */
             for (int j = 0; j < PFDEEPO_M; j++) v[j] = s->holding.blocks[j][s->holding.oldest];
             pfdeepo_fill(&s->holding, v);
             s->status = PFDEEPO_RUNAWAY;
@@ -392,7 +392,7 @@ static inline void pfdeepo_init(pfdeepo_state *s)
     s->aimed = !PFDEEPO_CURRENT;
 }
 
-/* The first step answers with this command, which becomes the load. One not finite is ignored. */
+/* The first step returns u, which is kept as the holding command. A u that is not finite is ignored. */
 static inline void pfdeepo_init_from(pfdeepo_state *s, const float *u)
 {
     pfdeepo_init(s);

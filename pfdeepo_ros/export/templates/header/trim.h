@@ -1,6 +1,6 @@
 /* ---- The trim of a resting point, for a law without an integral or a load model ---- */
 
-/* Chi-squared against the model's resting at this place, [1; setpoint - origin], with this trim. */
+/* Chi-squared of the hypothesis that the model is at rest at [1; setpoint - origin] with this trim. */
 static inline float pfdeepo_misfit(const float *place, const float *trim)
 {
     float z[1 + PFDEEPO_SIGNALS], misfit = 0, leverage = 0;
@@ -18,7 +18,7 @@ static inline float pfdeepo_misfit(const float *place, const float *trim)
     return misfit / leverage;
 }
 
-/* Replace the trim, if the data prove that this setpoint needs another. */
+/* Replace the trim, if the model shows that this setpoint needs another. */
 static inline void pfdeepo_retrim(const float *setpoint, float *trim)
 {
     float place[1 + PFDEEPO_N], found[PFDEEPO_SIGNALS];
