@@ -39,7 +39,7 @@ def main() -> int:
         executor.add_node(node := rclpy.create_node("arm"))
         Robot(node, Arm())
         with running([sys.executable, "-m", "pfdeepo_ros.cli", *words], cwd=folder) as tune:
-            # After Ctrl-C the arm must go on, to be driven back.
+            # After Ctrl-C the simulation must continue, so that tune can move the arm back.
             signal.signal(signal.SIGINT, lambda *_: tune.send_signal(signal.SIGINT))
             while tune.poll() is None:
                 executor.spin_once(timeout_sec=0.1)

@@ -1,4 +1,4 @@
-"""The arm in MuJoCo: geared joints that rub, encoders that count, and a PD loop in each drive."""
+"""The arm in MuJoCo: geared joints, friction, quantised encoders, and a PD loop in each drive."""
 
 import math
 from pathlib import Path
@@ -13,11 +13,11 @@ URDF = Path(__file__).with_name("arm.urdf")
 JOINTS = ("waist", "shoulder", "elbow", "wrist_roll", "wrist_pitch", "flange")
 RATE = 100  # Hz
 POSE = (0.0, 0.4, 1.0, 0.0, 0.6, 0.0)  # rad
-# None of the following is in the URDF, and the controller is not told.
+# None of the following is in the URDF, and the controller does not know it.
 P = np.array([400, 600, 300, 60, 60, 60])  # N m/rad
 D = np.array([25, 35, 14, 2, 2, 2])  # N m s/rad
 ROTOR_INERTIA = (0.3, 0.3, 0.15, 0.03, 0.03, 0.03)  # kg m², as seen through the gear
-FRICTION = np.array([1.0, 1.0, 0.5, 0.15, 0.15, 0.15])  # N m, and as much again per rad/s
+FRICTION = np.array([1.0, 1.0, 0.5, 0.15, 0.15, 0.15])  # N m, of Coulomb friction, and N m s/rad
 PAYLOAD = 0.5  # kg
 MOTOR_LAG = 0.003  # s
 TORQUE_RIPPLE = 0.02  # of the friction

@@ -10,11 +10,11 @@ from std_msgs.msg import Float64MultiArray
 
 COMMANDS = "/position_controller/commands"
 _PATIENCE = 1.0  # s
-_COURTESY = 2e-4  # s, for the setpoint to reach the node before the state does
+_SETPOINT_LEAD = 2e-4  # s, for the setpoint to reach the node before the state does
 
 
 class Robot:
-    """Steps once it has a command and the next setpoint is out, so a busy computer is harmless."""
+    """Steps only after a command and the next setpoint, so a busy computer just slows it down."""
 
     def __init__(self, node: Node, arm: Arm) -> None:
         self.arm = arm
@@ -36,7 +36,7 @@ class Robot:
             self._go_on()
 
     def _on_timer(self) -> None:
-        """At the start, and after a lost message, one side would wait for the other for good."""
+        """Break the deadlock at the start, and after a lost message."""
         if time.monotonic() - self._sent > _PATIENCE:
             self._go_on()
 
@@ -45,5 +45,5 @@ class Robot:
             self.arm.step(self._targets)
         self._targets, self._aimed, self._sent = None, False, time.monotonic()
         position, velocity = (part.tolist() for part in np.split(self.arm.x, 2))
-        time.sleep(_COURTESY)
+        time.sleep(_SETPOINT_LEAD)
         self._states.publish(JointState(name=JOINTS, position=position, velocity=velocity))

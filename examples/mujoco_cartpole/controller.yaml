@@ -1,4 +1,4 @@
-# All that the stock node needs in order to drive the cart-pole.
+# The node's parameters for the cart-pole.
 /**/pfdeepo:
   ros__parameters:
     rate: 50.0
@@ -13,7 +13,7 @@
 
     q: [10.0, 1.0, 10.0, 1.0]
     r: 0.1
-    # It balances the pole, but lets the cart wander.
+    # The initial law balances the pole, but lets the cart wander.
     initial_gain: [0.5, 1.5, 35.0, 8.0]
     # The force that holds the empty cart on the slope, roughly.
     feedforward: 0.55

@@ -1,4 +1,4 @@
-"""Runs the stock node on a MuJoCo cart-pole: it learns, steps, takes a payload, and swings."""
+"""Runs the node on a MuJoCo cart-pole: learning, a setpoint step, a payload, and a sine wave."""
 
 import argparse
 import sys
@@ -30,8 +30,8 @@ PAYLOAD = 0.8  # kg
 STEP_TIME, PAYLOAD_TIME, SWING_TIME, END = 15, 25, 45, 55  # s
 TAPS = range(6, SWING_TIME, 5)
 FALLEN = 0.5  # rad
-COLUMNS = ["start", "first gap", "learned", "step error", "with payload", "its error"]
-COLUMNS += ["swing's RMS error", "most tilt"]
+COLUMNS = ["start", "initial gap", "learned gap", "step error", "payload gap", "payload error"]
+COLUMNS += ["sine RMS error", "largest tilt"]
 
 
 def one_start(node: Node, seed: int) -> tuple[list[str], bool]:
@@ -55,7 +55,7 @@ def one_start(node: Node, seed: int) -> tuple[list[str], bool]:
         system = matrix_of(law)
         return plant.law_gap(split_law(system, 4), SETTINGS.q, SETTINGS.r)
 
-    node.create_timer(physics.model.opt.timestep, lead)  # as a trajectory controller tells its own
+    node.create_timer(physics.model.opt.timestep, lead)  # publishes the reference trajectory
     gaps, errors, tilt, deadline = [], [], 0.0, time.monotonic() + END + 30
     for second in range(1, END + 1):
         while physics.data.time < second:
@@ -83,7 +83,7 @@ def one_start(node: Node, seed: int) -> tuple[list[str], bool]:
 
 
 def main() -> int:
-    """Exit with 1 unless each start has gaps under 5%, errors inside γ and a swing within 5 cm."""
+    """Exit with 1 unless all cost gaps are under 5%, errors within γ, and the sine's under 5 cm."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=count, default=1, help=f"each takes {END} s")
     starts, results = parser.parse_args().starts, []

@@ -8,7 +8,7 @@ from std_msgs.msg import Float64MultiArray
 
 
 class Robot:
-    """Publishes JointState at 500 Hz and holds the last effort. It is released by the first."""
+    """Publishes JointState at 500 Hz and holds the last effort. The first effort starts it."""
 
     def __init__(self, node: Node, physics: CartPole) -> None:
         self._physics, self._clock = physics, node.get_clock()
@@ -20,7 +20,7 @@ class Robot:
 
     def _obey(self, message: Float64MultiArray) -> None:
         self._force = message.data[0]
-        # The safe command is 0, and nobody lets go of a pole for that.
+        # The safe command is 0, and must not release the pole.
         if self._released is None and self._force:
             self._released = self._clock.now().nanoseconds
 
