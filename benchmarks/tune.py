@@ -21,7 +21,7 @@ from tables import print_header, print_row
 from pfdeepo_ros.nodes.processes import private_domain, running
 
 ROUTES = ROUTES | {"position": (["position_controller"], [], [])}
-PHASES = {"before": 4.7, "shaking": 2.0, "learning": 3.2, "after": 4.7}
+PHASES = {"before": 4.7, "excitation": 2.0, "learning": 3.2, "after": 4.7}
 """The seconds into each phase at which it is interrupted: in mid-move, or in mid-shake."""
 FAULTS = "ctrl_c", "gap", "loss", "kill"
 GAP = 2.0  # s
@@ -62,7 +62,7 @@ def measure(route: str, event: str, folder: Path, words: list[str]) -> list[obje
             code, end = tune.wait(300), time.time()
         time.sleep(AFTERWARDS)
         way, after, restored = arm.positions(since), arm.positions(end), arm.active() == set(active)
-    ratio = re.search(r"(\S+) times (the RMS error|what it was)", said.read_text())
+    ratio = re.search(r"(\S+) times what it was", said.read_text())
     motions = way - start, after[-1] - start, after - after[0]
     figures = (f"{np.abs(motion).max():.2g}" for motion in motions)
     return [route, event, code, f"{end - since:.0f}", ratio[1] if ratio else "", *figures, restored]

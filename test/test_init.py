@@ -121,7 +121,7 @@ def test_a_joints_motor_and_encoder_may_be_two_pieces_of_hardware(init):
         (f"--joints thumb {EFFORT}", "'thumb' is a mimic joint"),
         (f"--joints elbow elbow {EFFORT}", "named twice"),
         ("--joints elbow", "--command"),
-        ("--joints shoulder --command /arm/commands", "Say --interface effort or position"),
+        ("--joints shoulder --command /arm/commands", "give --interface effort or position"),
         (f"--joints slide {EFFORT}", "'slide' takes velocity"),
         (
             f"--joints wrist {EFFORT} --p 1",
@@ -133,8 +133,8 @@ def test_a_joints_motor_and_encoder_may_be_two_pieces_of_hardware(init):
         (f"{ELBOW} --d nan", "--d must be finite"),
         (f"{ELBOW} --max-effort 0", "--max-effort must be above 0"),
         (f"{ELBOW} --tolerance 1e-200", "1e-200 is too small"),
-        (f"{ELBOW} --lower 3", "no position is left for 'elbow'"),
-        (f"{ELBOW} --setpoint 0", "outside its fence, 0.1 to 1.9"),
+        (f"{ELBOW} --lower 3", "position limits of 'elbow' do not overlap"),
+        (f"{ELBOW} --setpoint 0", "outside its state limits, 0.1 to 1.9"),
         (f"{ELBOW} --rate 0", "rate must be at least"),
     ],
 )

@@ -93,7 +93,7 @@ def test_the_running_robot_tells_all_but_the_pid(ros, tmp_path, capsys):
     notes = init(
         "arm.yaml", f"--command /arm/commands --joints elbow wrist --p 7 3 --d 1e-5 {limits}"
     )
-    assert "'elbow' at 1.95 is outside its fence" in notes
+    assert "'elbow' at 1.95 is outside its state limits" in notes
     s = Scenario.load(str(tmp_path / "arm.yaml")).controller
     assert s.state_fields == (
         "wrap(/joint_states:position[wrist])",

@@ -166,7 +166,7 @@ def test_only_what_was_learned_and_proven_is_a_result(tuned):
     memory = tuned[0].loop.controller.memory()
     assert not unproven(memory)
     assert "trial" in unproven(replace(memory, proven=False))
-    assert "fence" in unproven(replace(memory, out_of_bounds=True))
+    assert "x_max" in unproven(replace(memory, out_of_bounds=True))
     assert "neither" in unproven(Bench().loop.controller.memory())
 
 

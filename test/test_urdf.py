@@ -132,7 +132,7 @@ def test_a_placeholder_is_not_the_only_fence():
 @pytest.mark.parametrize(("lower", "noted"), [(0, True), (-0.1, True), (-1, False), (0.5, False)])
 def test_a_home_on_the_end_stop_is_noted(lower, noted):
     notes = axis(urdf(limit=LIMIT.replace('"-2"', f'"{lower}"'))).notes
-    assert ["'j' is outside its fence" in note for note in notes] == [True] * noted
+    assert ["'j' is outside its state limits" in note for note in notes] == [True] * noted
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):

@@ -19,20 +19,20 @@ from pfdeepo_ros.link.controllers import PID
 if TYPE_CHECKING:
     from pfdeepo_ros.nodes.survey import Survey
 
-SUMMARY = "write a robot's first parameter file, from its URDF or from the running robot"
+SUMMARY = "write a parameter file for a robot, from the running robot or from its URDF"
 EPILOG = """examples:
   pfdeepo init robot.yaml --controller pid_controller
   pfdeepo init robot.yaml --controller pid_controller --command /effort_controller/commands
   pfdeepo init robot.yaml --urdf robot.urdf --joints elbow \\
       --command /effort_controller/commands --p 10 --d 1
 
-The first sends references to your controller, which never stops holding the robot. The second
-takes the robot from it, and hands it back. The third needs no running robot.
-It sends no command, and never overwrites a file."""
+With the first file, your controller stays active and the node sends it references. With the
+second, the node replaces your controller while it runs. The third needs no running robot.
+`init` sends no command to the robot, and never overwrites a file."""
 
 _DEFAULT_RATE = 100.0  # that of ros2_control's controller manager
-_HIGHEST_RATE = 250.0  # of those chosen for a running robot
-_REFERENCE_RATE = 125.0  # where the robot's own loop is the fast one, a slower node is late less
+_HIGHEST_RATE = 250.0  # the highest rate that is chosen for a running robot
+_REFERENCE_RATE = 125.0  # the robot closes the fast loop itself, and a slower node is late less
 _POSITIVE = ("max_velocity", "max_effort", "tolerance")
 
 
@@ -42,27 +42,24 @@ def add_arguments(parser: argparse.ArgumentParser, file: str = "the new paramete
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
     add("file", type=Path, help=file)
-    add("--controller", type=_topic, metavar="NAME", help="the one that holds the robot now")
+    add("--controller", type=_topic, metavar="NAME", help="the robot's present controller")
     add("--urdf", type=Path, metavar="FILE", help="(default: ask the running robot)")
     add("--joints", nargs="+", default=[], metavar="NAME", help="in the controller's order")
     add("--command", type=_topic, metavar="TOPIC", help="a forward controller's ~/commands")
-    add("--interface", choices=robot.INTERFACES, help="what it takes, if nothing else tells")
+    add("--interface", choices=robot.INTERFACES, help="the kind of command (default: detected)")
     add("--state", type=_topic, default="/joint_states", metavar="TOPIC", help="(%(default)s)")
     add("--positions", action="store_true", help="use no measured velocities")
     add("--rate", type=float, metavar="HZ", help="(default: the running robot's, or else 100)")
     add = parser.add_argument_group("one number for all joints, or one for each").add_argument
     for name, what in (
-        ("p", "the PID that holds the joint now, on its position error"),
+        ("p", "the proportional gain of your present PID, on the position error"),
         ("i", "its integral gain"),
         ("d", "its derivative gain"),
-        ("lower", "the lowest position, where the URDF has none or allows too much"),
-        ("upper", "the highest position, likewise"),
-        ("max-velocity", "likewise"),
-        ("max-effort", "likewise"),
-        (
-            "tolerance",
-            "the position error that is worth a full command (0.03, or 2%% of the range)",
-        ),
+        ("lower", "the lower position limit, if the URDF has none or it is too wide"),
+        ("upper", "the upper position limit, likewise"),
+        ("max-velocity", "the velocity limit, likewise"),
+        ("max-effort", "the effort limit, likewise"),
+        ("tolerance", "the acceptable position error (default: 0.03, at most 2%% of the range)"),
         ("setpoint", "the position to hold (default: where the joint is)"),
     ):
         add(f"--{name}", nargs="+", default=[], metavar="X", help=what)
@@ -74,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser, file: str = "the new paramete
         metavar="TOPIC",
         help="(%(default)s)",
     )
-    add("--timeout", type=float, default=5, metavar="SECONDS", help="for each answer (5)")
+    add("--timeout", type=float, default=5, metavar="SECONDS", help="wait for each answer (5)")
 
 
 class _Found(NamedTuple):
@@ -98,7 +95,9 @@ def run(args: argparse.Namespace) -> int:
     """Write the file, and say how to go on."""
     write(args)
     print(
-        "Start it on the first law, and once the robot holds still, let it learn:\n"
+        "Check the limits in the file. Then either tune the robot with one command:\n"
+        f"  {shlex.join(['pfdeepo', 'tune', str(args.file)])} --span 0.5\n"
+        "or start the node, and start learning once the robot holds still:\n"
         f"  {launch_command(args.file)}\n"
         "  ros2 service call /pfdeepo/resume std_srvs/srv/Trigger"
     )
@@ -116,7 +115,7 @@ def write(args: argparse.Namespace) -> None:
     if path.suffix not in (".yaml", ".yml"):
         raise ValueError(f"the new file's name must end in .yaml, not '{path.name}'")
     checkpoint = path.with_suffix(".npz")
-    for new in (path, checkpoint):  # an old checkpoint would take the place of the first law
+    for new in (path, checkpoint):  # an old checkpoint would replace the initial law
         common.check_output(new, new=True)
     names = _items(args.joints)
     found = _read(args, names) if args.urdf and not args.controller else _ask(args, names)
@@ -145,33 +144,31 @@ def write(args: argparse.Namespace) -> None:
     order = ", ".join(axis.name for axis in axes)
     print(f"wrote {args.file}: {interface} commands for {order}, at {rate:g} Hz")
     if route and route.fallback:
-        print(f"The node takes the robot from {route.fallback.name}, and hands it back.")
+        print(f"The node replaces {route.fallback.name} while it runs, and then switches back.")
     elif route:
         print(f"{route.target.name} stays active, and the node publishes on {found.command}.")
     if interface != "position":
         common.note(_warning(interface, bool(route and route.fallback)))
     if not found.confirmed:
-        common.note(f"check that the controller behind {args.command} lists just: {order}")
+        common.note(f"check that the controller of {args.command} has exactly the joints {order}")
     for axis in axes:
         if axis.name in found.positions and (breach := axis.outside(found.positions[axis.name])):
-            common.note(f"{breach}; it stays there, and nothing is learned until it is inside")
+            common.note(f"{breach}; the node will hold it there and not learn, so move it inside")
     for note in dict.fromkeys(note for axis in axes for note in axis.notes):
         common.note(note)
     if axes[0].wishes.setpoint is not None:
-        common.note(
-            "at activation the joints go straight to the file's setpoint; start them near it"
-        )
+        common.note("at activation the joints jump to the file's setpoint; start them near it")
 
 
 def _warning(interface: str, handed_back: bool) -> str:
     if interface == "velocity":
-        return "if the node is killed, its last velocity stays on, and the robot keeps moving"
-    fate = "a constant effort stays on, and an arm can fly into its end stops"
+        return "if the node is killed, the robot keeps moving at the last commanded velocity"
+    fate = "the last effort stays applied, which can drive an arm into its end stops"
     if handed_back:
         return f"if the node is killed, {fate}"
     return (
-        f"once the node stops, even by Ctrl-C, {fate}. To have it hand the robot back, name the "
-        "controller that holds it now: with --controller, or as fallback_controller in the file"
+        f"when the node stops, even by Ctrl-C, {fate}. To switch back to your own controller "
+        "instead, name it with --controller, or as fallback_controller in the file"
     )
 
 
@@ -190,7 +187,7 @@ def _read(args: argparse.Namespace, names: list[str]) -> _Found:
     joints = robot.choose_joints(robot.read_urdf(args.urdf), names)
     if not args.command:
         raise ValueError(
-            "name the topic, as in --command /effort_controller/commands, or give --controller"
+            "give --controller, or the command topic, as in --command /effort_controller/commands"
         )
     for joint in joints:
         if joint.states and "position" not in joint.states:
@@ -219,7 +216,7 @@ def _ask(args: argparse.Namespace, names: list[str]) -> _Found:
         if theirs and names and set(theirs) != set(names):
             raise ValueError(
                 f"each message on {command} commands {', '.join(theirs)}; "
-                f"name just those, or start a controller for {', '.join(names)}"
+                f"give exactly those to --joints, or start a controller for {', '.join(names)}"
             )
         if interface and args.interface not in (None, interface):
             raise ValueError(f"{command} takes {interface} commands, not {args.interface}")
@@ -248,7 +245,7 @@ def _route(
 
 
 def _share_of(measured: float, highest: float) -> float:
-    """Return a control rate that divides the round number behind a measured one."""
+    """Round a measured rate, and divide it by a whole number until it is at most `highest`."""
     rounded = (float(f"{measured:.{digits}g}") for digits in (1, 2, 3))
     rate = next(rate for rate in rounded if math.isclose(rate, measured, rel_tol=0.02))
     return rate / math.ceil(rate / highest)

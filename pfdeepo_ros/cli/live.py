@@ -1,4 +1,4 @@
-"""What the demo and `pfdeepo report` say of a run that they only listened to."""
+"""The summary of a run that was recorded from its topics, for the demo and `pfdeepo report`."""
 
 from itertools import groupby
 from typing import Any
@@ -20,9 +20,9 @@ def split_law(system: Array, n_states: int) -> StateSpace:
 
 
 def add_gaps(trace: Trace, plant: Plant, settings: Settings) -> None:
-    """Judge each law on the true plant, by the weights that the run ended with.
+    """Compute each law's cost gap on the true plant, with the run's final weights.
 
-    A run that was recorded without `~/law` is judged by its gains.
+    If `~/law` was not recorded, the static gains are used.
     """
     if trace.gains is None:
         return
@@ -32,7 +32,7 @@ def add_gaps(trace: Trace, plant: Plant, settings: Settings) -> None:
     times, laws = trace.laws or trace.gains
     gaps = []
     for time, law in zip(times, laws, strict=True):
-        plant.steps = int(np.searchsorted(trace.states.times, time))  # it may change on the way
+        plant.steps = int(np.searchsorted(trace.states.times, time))  # the plant may vary
         if trace.laws is None:
             gaps.append(plant.gap(law, s.q, s.r))
         else:
@@ -41,7 +41,7 @@ def add_gaps(trace: Trace, plant: Plant, settings: Settings) -> None:
 
 
 def describe(trace: Trace) -> str:
-    """Sum a run up in a few lines."""
+    """Summarise a run in a few lines."""
     times, x = trace.states
     lines = [f"duration:  {times[-1] - times[0]:.1f} s"]
     if trace.gaps is not None:
@@ -66,7 +66,7 @@ def describe(trace: Trace) -> str:
 
 
 def describe_progress(trace: Trace) -> list[str]:
-    """Say which phases a run went through, and what its `auto`s chose."""
+    """List the phases of a run, and the values chosen for settings on `auto`."""
     lines = []
     if trace.progress is not None:
         starts = [next(group) for _, group in groupby(zip(*trace.progress, strict=True), _phase)]
@@ -75,7 +75,7 @@ def describe_progress(trace: Trace) -> list[str]:
             phases[3:-3] = ["…"]
         lines.append("phases:    " + ", ".join(phases))
         if (last := trace.progress.values[-1])["event"]:
-            lines.append(f"event:     {last['event']} (fallbacks: {last['fallbacks']})")
+            lines.append(f"event:     {last['event']} (rollbacks: {last['fallbacks']})")
     if chosen := trace.chosen():
         shown = (f"{name} {_rounded(value)}" for name, value in chosen.items())
         lines.append("chosen:    " + ", ".join(shown))

@@ -26,16 +26,17 @@ from pfdeepo_ros.tune.procedure import RETURN, Outcome, Plan, Procedure
 from pfdeepo_ros.tune.score import unproven
 from pfdeepo_ros.tune.tour import Workspace
 
-SUMMARY = "tune a running robot, and keep the result only if it measures better"
+SUMMARY = "tune a running robot, and keep the result only if it tracks better"
 EPILOG = """examples:
   pfdeepo tune robot.yaml --controller pid_controller --span 0.5
   pfdeepo tune robot.yaml --span 0.5 --no-shaking --report robot.html
 
-It writes the file as `pfdeepo init` does, or takes the one that exists. It says what will move, and
-waits for a yes. Then it drives a tour, learns, and drives the tour again. The robot ends where it
-began, also after Ctrl-C. Exits with 1 if the result was not kept."""
+If the file does not exist, it is written as by `pfdeepo init`. The command lists what will move,
+and asks for confirmation. It then measures the tracking error on a test trajectory, learns, and
+measures again. The robot returns to its start pose, also after Ctrl-C.
+Exits with 1 if the result was not kept."""
 
-_LEAST_PATIENCE = 15.0  # seconds for a silent robot. Discovery alone can take several.
+_LEAST_PATIENCE = 15.0  # seconds to wait for states. DDS discovery alone can take several.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,9 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="X",
-        help="how far each joint may go to either side, in rad or m (default: stay at the pose)",
+        help="how far each joint may move to either side, in rad or m (default: small moves only)",
     )
-    add("--no-shaking", action="store_true", help="learn the load alone, under your own feedback")
+    add("--no-shaking", action="store_true", help="no excitation: learn only the load model")
     add("--yes", "-y", action="store_true", help="move without asking")
     common.add_report(parser)
     common.add_namespace(parser)
@@ -57,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Check, ask, tune, judge and keep."""
+    """Check the input, ask for confirmation, tune, and keep the result if it is better."""
     require("ros", "tune")
     common.check_report(args.report)
     try:
@@ -65,9 +66,9 @@ def run(args: argparse.Namespace) -> int:
     except ValueError as error:
         raise ValueError(f"--span {error}") from None
     if args.no_shaking and not any(span):
-        raise ValueError("with --no-shaking it learns from moves alone, so give --span")
+        raise ValueError("--no-shaking learns only from moves of the joints, so give --span")
     if args.file.exists():
-        common.note(f"using {args.file} as it is")
+        common.note(f"using the existing {args.file}")
     else:
         init.write(args)
     scenario = _scenario(args)
@@ -83,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
             saved = checkpoint.load(result)
             resumed = replace(saved.memory, out_of_bounds=False)  # an old breach is not this run's
             checkpoint.save(replace(saved, memory=resumed), copy)
-            print(f"It starts from {result.name}, and has to beat that.", flush=True)
+            print(f"Starting from {result.name}, which only a better result replaces.", flush=True)
         if not (args.yes or _confirmed()):
             common.note("nothing was moved")
             return 1
@@ -102,7 +103,7 @@ def _scenario(args: argparse.Namespace) -> Scenario:
     s = scenario.controller
     _require_controller(args, s)
     changes: dict[str, Any] = {"learning": False, "autostart": True, "reference_fields": None}
-    changes["reference_timeout"] = 2 * s.patience  # should this process stall
+    changes["reference_timeout"] = 2 * s.patience  # in case this process stalls
     if s.joints:
         changes["setpoint"] = CURRENT
     if args.no_shaking:
@@ -129,7 +130,7 @@ def _confirmed() -> bool:
 
 @contextmanager
 def _deferred_signals() -> Iterator[Callable[[], None]]:
-    """Yield a check that raises KeyboardInterrupt, so that no signal cuts the way home short."""
+    """Yield a check that raises KeyboardInterrupt, so that no signal interrupts the return."""
     caught: list[int] = []
 
     def check() -> None:
@@ -199,8 +200,8 @@ def _conclude(
     else:
         earlier = _keep(copy, result)
         lines.append(
-            f"Better: {comparison.ratio:.2g} times the RMS error. Kept in {result.name}"
-            + (f", and the last result in {earlier.name}." if earlier else ".")
+            f"Kept: the RMS error is {comparison.ratio:.2g} times what it was. Saved {result.name}"
+            + (f"; the previous result is now {earlier.name}." if earlier else ".")
         )
         following = _how_to_run(args, space.settings, result)
     print("\n".join(["", *lines, _whereabouts(outcome), following]), flush=True)
@@ -211,7 +212,7 @@ def _conclude(
 
 
 def _keep(copy: Path, result: Path) -> Path | None:
-    """Save the result, and return where the one before it is now."""
+    """Save the result, and return the path to which the previous result was copied."""
     earlier = None
     if result.exists():
         names = (result.with_suffix(f".{k}{result.suffix}") for k in itertools.count(1))
@@ -223,9 +224,9 @@ def _keep(copy: Path, result: Path) -> Path | None:
 
 def _whereabouts(outcome: Outcome) -> str:
     if not outcome.stranded:
-        return f"The robot is back where it began, off by {outcome.distance:.4f}."
+        return f"The robot is back at its start pose, within {outcome.distance:.4f} rad or m."
     cause = f": {outcome.stranded}" * (outcome.stranded != outcome.failure)
-    return f"Check the robot: it was last seen {outcome.distance:.4f} from its start{cause}."
+    return f"Check the robot: it was last seen {outcome.distance:.4f} from its start pose{cause}."
 
 
 def _how_to_run(args: argparse.Namespace, s: NodeSettings, result: Path) -> str:

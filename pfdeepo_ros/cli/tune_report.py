@@ -1,4 +1,4 @@
-"""What `pfdeepo tune` says: its plan, its progress and its figures."""
+"""The output of `pfdeepo tune`: its plan, its progress and its figures."""
 
 import sys
 from collections.abc import Iterator, Mapping
@@ -21,30 +21,30 @@ def describe_plan(plan: Plan) -> str:
     """Say what will move, how far and for how long."""
     space, s = plan.space, plan.space.settings
     low, high, reach = (ends[space.positions] for ends in (s.x_min, s.x_max, s.reach))
-    rows = [["joint", "moves by", "stays within", "top speed", "shakes by"]]
+    rows = [["joint", "span", "position limits", "top speed", "excitation"]]
     for k, name in enumerate(space.names):
         shaking = f"±{reach[k]:.3g}" if np.isfinite(reach[k]) else "no set limit"
         ranges = f"±{space.span[k]:.3g}", f"{low[k]:.3g} to {high[k]:.3g}"
         rows.append([name, *ranges, f"{space.speeds[k]:.2g}/s", shaking if plan.shakes else "0"])
-    centre = "where it stands" if says(s.setpoint, CURRENT) else "the file's setpoint"
+    centre = "its present pose" if says(s.setpoint, CURRENT) else "the file's setpoint"
     lines = [
         common.table(rows),
-        f"The robot moves about {centre}, for about {sum(plan.seconds.values()):.0f} s."
-        + f" The shaking may take up to {LONGEST_SHAKING:.0f} s." * plan.shakes,
+        f"The robot will move around {centre} for about {sum(plan.seconds.values()):.0f} s."
+        + f"\nThe excitation shakes it, for at most {LONGEST_SHAKING:.0f} s." * plan.shakes,
     ]
     if not space.roams:
         lines.append(
-            "Without --span it stays at this pose, so it cannot learn the load (gravity, friction "
-            "and inertia), and the result is not tested anywhere else."
+            "Without --span the robot stays near this pose, so tune cannot learn the load model "
+            "(gravity, friction and inertia), or test the result in other poses."
         )
     if not (space.servo or s.fallback_controller):
         lines.append(
-            "The file has no fallback_controller, so at the end safe_command stays on with no "
-            "feedback. That does not hold an arm."
+            "The file has no fallback_controller, so at the end the robot is left on safe_command, "
+            "without feedback. A constant effort does not hold an arm."
         )
     lines.append(
-        "It knows no obstacles, not even the robot itself. Ctrl-C drives back to the start, so "
-        "keep the emergency stop at hand."
+        "There is no collision checking, not even between the robot's own links.\n"
+        "Ctrl-C moves the robot back to the start, so keep the emergency stop at hand."
     )
     return "\n".join(lines)
 
@@ -75,7 +75,7 @@ def progress_bar() -> Iterator[Show]:
 
 
 class Comparison:
-    """The two tours, on the joints or, where the file names none, on all states."""
+    """The test before and after learning: on the joints, or on all states if none are named."""
 
     def __init__(self, space: Workspace, before: Recording, after: Recording) -> None:
         s = self._settings = space.settings
@@ -99,7 +99,7 @@ class Comparison:
         }
         for name, *noises in zip(self._inputs, *(t.noise for t in self._tours), strict=True):
             rows.setdefault(name, [""] * 4)[-1] = _change(*noises)
-        header = [unit, "RMS error", "peak error", "parked error", "command's noise"]
+        header = [unit, "RMS error", "peak error", "steady-state error", "command noise"]
         return common.table([header, *([name, *cells] for name, cells in rows.items())])
 
     def draw(self, path: Path, title: str, summary: str) -> None:
@@ -114,15 +114,15 @@ class Comparison:
 
 
 def describe_margins(memory: Memory, diagnostics: Mapping[str, str]) -> str:
-    """Word the margins that the node has worked out on its model."""
+    """Describe the stability margins that the node computed on its model."""
     if not memory.learned:
-        return "No law was learned, so the feedback and its margins are still your own."
+        return "No feedback law was learned, so the initial law and its margins are unchanged."
     keys = "disk", "lower_gain", "gain", "phase", "delay"
     disk, low, high, phase, delay = (float(diagnostics.get(f"{k}_margin", "nan")) for k in keys)
     if not disk > 0:
-        return "No margins are known: the present model does not show this law to be stable."
+        return "No stability margins are known: this law is not stable on the present model."
     return (
-        f"Margins on the model: disk {disk:.2g}, gain {low:.2g} to {high:.2g} times, "
+        f"Stability margins on the model: disk {disk:.2g}, gain {low:.2g} to {high:.2g} times, "
         f"phase {phase:.0f}°, delay {1e3 * delay:.0f} ms."
     )
 

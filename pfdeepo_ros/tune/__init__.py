@@ -1,1 +1,1 @@
-"""What `pfdeepo tune` does, without ROS: the moves, their order, and the verdict."""
+"""The logic of `pfdeepo tune`, without ROS: trajectories, their order, and the comparison."""

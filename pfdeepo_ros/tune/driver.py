@@ -1,4 +1,4 @@
-"""Streams a tour to the node, one setpoint per period, and always finds a way home."""
+"""Streams a tour to the node, one setpoint per period, and returns the robot to its start pose."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from pfdeepo_ros.tune.tour import Tour, Workspace
 _LONGEST_STEP = 0.05  # s. After a stall the tour runs late, so that the setpoint does not jump.
 _BRAKING = 0.3  # s
 _LONGEST_SETTLING = 3  # s
-_HOME = 2e-3  # rad or m
+_HOME = 2e-3  # rad or m: within this distance, the robot is at its start pose
 
 
 class Tick(NamedTuple):
@@ -36,7 +36,7 @@ class Link(Protocol):
     """The running node."""
 
     learning: bool
-    """As the node last confirmed it."""
+    """Whether learning is on, as last confirmed by the node."""
     restarted: bool
     """Whether it died and was started again, without what it had learned."""
     phase: Phase
@@ -66,7 +66,7 @@ class GapError(AbortError):
 
 
 class Driver:
-    """Its clock is the node's, so it works alike in real time, simulated time and lockstep."""
+    """Drives tours on the node's clock, so it works in real time, simulated time and lockstep."""
 
     def __init__(self, link: Link, space: Workspace, first: Tick) -> None:
         self._link, self._space, self.last = link, space, first
@@ -77,11 +77,11 @@ class Driver:
 
     @property
     def distance(self) -> float:
-        """How far any joint was from home, when last seen."""
+        """The largest distance of a joint from the start pose, in the last state received."""
         return float(np.abs(self.last.x[self._space.positions] - self.home).max())
 
     def stay(self, seconds: float) -> Tour:
-        """Return a rest at the present setpoint."""
+        """Return a tour that holds the present setpoint."""
         return Tour(np.array([self._q, self._q]), seconds, 0.0)
 
     def drive(self, tour: Tour, done: Callable[[float], bool] = lambda t: False) -> Recording:
@@ -119,7 +119,7 @@ class Driver:
             self.drive(space.straight(self._q, self.home))
 
     def settle(self) -> None:
-        """Let the robot come to rest, and take out the sag of a position servo."""
+        """Let the robot come to rest, and correct a position servo's steady-state error."""
         space = self._space
         for _ in range(_LONGEST_SETTLING):
             errors = self.drive(self.stay(1.0)).errors[:, space.positions]
@@ -131,20 +131,20 @@ class Driver:
     def _regain(self) -> None:
         link, space, s = self._link, self._space, self._space.settings
         if blind := space.servo and says(s.safe_command, STEADY) and not s.fallback_controller:
-            # That safe command follows the setpoint, so the way home needs no states.
+            # That safe command follows the setpoint, so the return needs no states.
             self._tour, self._t = space.straight(self._q, self.home), 0.0
             while self._t < self._tour.duration and not link.ticks(1 / s.rate):
                 self._advance(1 / s.rate)
         if (tick := link.regain()) is None:
             sent = "; the commands for the way back were sent" * (blind and not link.restarted)
-            self._given_up = f"the node lost the robot ({link.diagnostics['message']}){sent}"
+            self._given_up = f"the node lost control ({link.diagnostics['message']}){sent}"
             return
         self.last, self._lost = tick, False
         self._q = tick.setpoint[space.positions]
         self._tour, self._t = self.stay(1.0), 0.0
 
     def _wait(self) -> tuple[list[Tick], float]:
-        """Return the new periods, and by how much the tour goes on."""
+        """Return the new periods, and the seconds by which the tour advances."""
         s = self._space.settings
         lockstep = s.trigger == "lockstep"
         ticks = self._link.ticks(math.inf if lockstep else 2 * s.patience)
@@ -157,6 +157,6 @@ class Driver:
 
     def _advance(self, step: float, speed: float = 1.0) -> None:
         self._t += speed * step
-        # The node takes a setpoint up with its next state.
+        # The node applies a setpoint when its next state arrives, so aim one period ahead.
         self._q, v = self._tour.at(self._t + speed / self._space.settings.rate)
         self._link.aim(self._space.setpoint(self._rest, self._q, speed * v))

@@ -1,4 +1,4 @@
-"""The order of a tuning: tour, shake, learn the load, tour again, and return."""
+"""The sequence of a tuning: test, excite, learn the load model, test again, and return."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,13 +12,14 @@ from pfdeepo_ros.tune.driver import AbortError, Driver, GapError, Link, Tick
 from pfdeepo_ros.tune.score import Recording
 from pfdeepo_ros.tune.tour import Tour, Workspace
 
-BEFORE, SHAKING, LOAD, AFTER, RETURN = "before", "shaking", "learning the load", "after", "return"
+BEFORE, SHAKING, LOAD = "before", "excitation", "learning the load"
+AFTER, RETURN = "after", "return"
 _SETTLING = 1.0  # s
 _USUAL_SHAKING, LONGEST_SHAKING = 12.0, 45.0  # s, with the trial
-_ATTEMPTS = 3  # at a phase, where gaps cut it short
+_ATTEMPTS = 3  # at each phase, if gaps in the states interrupt it
 
 Show = Callable[[str, float, float], None]
-"""Takes the phase, the seconds done and those left. What it raises ends the tuning."""
+"""Takes the phase, the seconds done and those left. An exception from it ends the tuning."""
 
 
 class Plan(NamedTuple):
@@ -40,12 +41,12 @@ class Plan(NamedTuple):
 
 @dataclass
 class Outcome:
-    """What came of it. The recordings have a column for each state."""
+    """The result of a tuning. The recordings have a column for each state."""
 
     before: Recording | None = None
     after: Recording | None = None
     failure: str = ""
-    """Why the result is not to be kept, whatever it measured."""
+    """Why the result must not be kept, regardless of the measured errors."""
     stranded: str = ""
     """Why the robot could not be driven back."""
     distance: float = 0.0
@@ -77,7 +78,7 @@ class Procedure:
             self._return()
 
     def _persist(self, step: Callable[[], None]) -> None:
-        """Begin a step at home, and again after a gap."""
+        """Run a step. After a gap in the states, return to the start pose and repeat it."""
         for attempt in range(1, _ATTEMPTS + 1):
             try:
                 if attempt > 1:
@@ -89,7 +90,7 @@ class Procedure:
         return None
 
     def _return(self) -> None:
-        with suppress(Exception):  # nothing may keep the robot from its way home
+        with suppress(Exception):  # a failing display must not prevent the return
             self._show(RETURN, sum(self._seconds.values()), 0.0)
         try:
             self._persist(self._come_to_rest)
@@ -117,7 +118,7 @@ class Procedure:
         rollbacks = self._link.rollbacks
         self.outcome.after = self._test()
         if self._link.rollbacks > rollbacks:
-            raise AbortError(f"on the second tour, {self._link.diagnostics['event']}")
+            raise AbortError(f"during the second test, {self._link.diagnostics['event']}")
 
     def _test(self) -> Recording:
         link, driver = self._link, self._driver
@@ -128,7 +129,7 @@ class Procedure:
         return self._drive(self._plan.space.test(driver.home), _SETTLING)
 
     def _wait_for_a_law(self, spent: float) -> None:
-        """Rest until no shaking or trial has been under way for a while."""
+        """Hold the pose until the excitation and the trial of a new law have ended."""
         link, busy = self._link, 0.0
 
         def calm(t: float) -> bool:
@@ -153,7 +154,7 @@ class Procedure:
             so_far = earlier + min(spent + t, seconds[self._phase])
             self._show(self._phase, so_far, sum(seconds.values()) - so_far)
             if link.restarted:
-                raise AbortError("the node died, and was started again to bring the robot back")
+                raise AbortError("the node died, and was restarted only to move the robot back")
             reason = link.diagnostics.get("learning")
             if link.phase is Phase.STOP or reason in (Reason.OUT_OF_BOUNDS, Reason.FAULT):
                 raise AbortError(link.diagnostics["message"])

@@ -1,4 +1,4 @@
-"""A tour as it was driven, its figures, and whether one is better than another."""
+"""The recording of a tour, its error figures, and the comparison of two recordings."""
 
 import math
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from pfdeepo_ros.core.memory import Memory
 
 _BETTER = 0.9
 """The share of the RMS error below which a result counts as better."""
-_WORSE = 1.25
-_NEGLIGIBLE = 0.25  # of the RMS error before: a joint below this may grow
+_WORSE = 1.25  # the factor by which a single joint's error may grow
+_NEGLIGIBLE = 0.25  # of the RMS error before: a joint's error below this may grow freely
 
 
 class Recording(NamedTuple):
@@ -20,14 +20,15 @@ class Recording(NamedTuple):
     times: Array
     references: Array
     errors: Array
-    """The measured values less the references."""
+    """The measured values minus the references."""
     commands: Array
     """Without the share that `feedforward_gain` takes from the reference."""
     parked: Array
+    """Marks the rows from which the steady-state error is computed."""
 
     @property
     def measured(self) -> Array:
-        """The motion itself."""
+        """The measured values."""
         return self.references + self.errors
 
     @property
@@ -37,12 +38,12 @@ class Recording(NamedTuple):
 
     @property
     def figures(self) -> Array:
-        """The RMS, the peak and the parked error, as three rows."""
+        """The RMS, the peak and the steady-state error, as three rows."""
         return np.array([self.rms, np.abs(self.errors).max(axis=0), _rms(self.errors[self.parked])])
 
     @property
     def noise(self) -> Array:
-        """Each command's white noise, from its second difference, which hides a smooth motion."""
+        """Each command's white noise, from its second difference, which removes smooth motion."""
         return _rms(np.diff(self.commands, 2, axis=0)) / math.sqrt(6)
 
 
@@ -64,12 +65,12 @@ def objection(before: Recording, after: Recording, weights: Array, names: list[s
 
 
 def unproven(memory: Memory) -> str:
-    """Say why what the node has saved is no result, or nothing if it is one."""
+    """Return why the node's checkpoint cannot be kept, or an empty string if it can."""
     if memory.out_of_bounds:
-        return "the robot left its fence"
+        return "the state left [x_min, x_max]"
     if not memory.learned and memory.load is None:
         return "neither a law nor a load model was learned"
-    return "" if memory.proven else "what was learned has not passed its trial"
+    return "" if memory.proven else "the result has not passed its trial on the robot"
 
 
 def _rms(values: Array) -> Array:

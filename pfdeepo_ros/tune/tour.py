@@ -1,4 +1,4 @@
-"""Which states move, how far and how fast, and the smooth paths between their poses."""
+"""The trajectories ("tours") of a tuning: which states move, how far and how fast."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,10 +12,10 @@ from pfdeepo_ros.link.fields import Field
 from pfdeepo_ros.link.wiring import NodeSettings
 
 _PEAK_SPEED = 1.875  # of a minimum-jerk move, over its mean speed
-_TOP_SPEED, _SPEED_SHARE = 1.0, 0.5  # in rad/s or m/s, and as a share of the fence
+_TOP_SPEED, _SPEED_SHARE = 1.0, 0.5  # in rad/s or m/s, and as a share of the velocity limit
 _SHORTEST_MOVE = 2.0  # s
-_CLEARANCE = 0.05  # of the fence's width, for the tracking error
-_AT_THE_POSE = 0.25  # of the shaking's reach
+_CLEARANCE = 0.05  # of the range between the position limits, left for the tracking error
+_AT_THE_POSE = 0.25  # of excitation_reach: the span if the user gives none
 _TEST_PAUSE = 1.0
 _TRAINING_MOVES, _TRAINING_PAUSE = 10, 0.25
 
@@ -58,7 +58,7 @@ class Workspace:
     span: Array
     speed_limit: Array
     roams: bool
-    """Whether the user gave a span. If not, the test moves stay well within the shaking's reach."""
+    """Whether the user gave a span. If not, the test moves stay well within `excitation_reach`."""
 
     @classmethod
     def of(cls, s: NodeSettings, span: Sequence[float]) -> "Workspace":
@@ -102,7 +102,7 @@ class Workspace:
         return self._around(home, np.transpose(shares), _TEST_PAUSE)
 
     def training(self, home: Array, rng: np.random.Generator) -> Tour:
-        """Return other moves, on which each joint slides both ways, at many speeds."""
+        """Return the tour for the load model. Each joint moves both ways, at many speeds."""
         shares = np.linspace(-1, 1, _TRAINING_MOVES - 1)
         shuffled = [rng.permutation(shares) for _ in home]
         return self._around(home, np.transpose(shuffled), _TRAINING_PAUSE)
@@ -113,7 +113,7 @@ class Workspace:
         return Tour(np.array([start, end]), seconds, _TEST_PAUSE)
 
     def setpoint(self, rest: Array, q: Array, v: Array) -> Array:
-        """Return the state `rest` with these positions and velocities in it, within the fence."""
+        """Return the state `rest` with these positions and velocities in it, within the limits."""
         r, measured = rest.copy(), self.velocities >= 0
         r[self.positions], r[self.velocities[measured]] = q, v[measured]
         return np.clip(r, self.settings.x_min, self.settings.x_max)
@@ -135,7 +135,7 @@ def state_name(s: NodeSettings, i: int) -> str:
 
 
 def _positions(s: NodeSettings) -> Array:
-    """No more states can follow a path than there are inputs."""
+    """Return the states that follow the tours: at most one for each input."""
     if (found := positions_of(s)) is not None:
         return found
     named = [i for i, field in enumerate(s.state_paths) if field.kind == "position"]

@@ -1,4 +1,4 @@
-"""From a robot's description to its first parameter file."""
+"""Reads a robot's description, and writes the parameter file of `pfdeepo init`."""
 
 from pfdeepo_ros.data.robot.axis import Axis, Wishes, choose_interface, choose_joints
 from pfdeepo_ros.data.robot.starter import starter_file

@@ -40,7 +40,7 @@ def choose_joints(joints: Mapping[str, Joint], names: Sequence[str]) -> list[Joi
 
 
 def choose_interface(joints: Sequence[Joint], topic: str, known: str | None) -> str:
-    """Return what the commands are: as known, or as the topic's name or the URDF tells."""
+    """Return the command interface: `known`, or else from the topic's name or the URDF."""
     if known and known not in INTERFACES:
         raise ValueError(
             f"{topic} takes {known}, and a URDF has limits only for {', '.join(INTERFACES)}"
@@ -50,7 +50,7 @@ def choose_interface(joints: Sequence[Joint], topic: str, known: str | None) -> 
     candidates = {known} if known else named or set(offered)
     if len(candidates) > 1:
         options = " or ".join(i for i in INTERFACES if i in candidates)
-        raise ValueError(f"what does {topic} take? Say --interface {options}")
+        raise ValueError(f"the kind of command on {topic} is unknown; give --interface {options}")
     if not candidates & set(offered):
         has = "; ".join(f"'{j.name}' takes {', '.join(j.commands)}" for j in joints if j.commands)
         wanted = candidates.pop() if candidates else "the same effort, velocity or position"
@@ -60,7 +60,7 @@ def choose_interface(joints: Sequence[Joint], topic: str, known: str | None) -> 
 
 @dataclass(frozen=True)
 class Wishes:
-    """What the user says of one joint. A limit can only tighten the URDF's."""
+    """The user's options for one joint. A limit can only tighten the URDF's."""
 
     p: float = 0.0
     i: float = 0.0
@@ -80,9 +80,9 @@ class Axis:
     name: str
     wishes: Wishes
     position: Span
-    """The fence, which has no ends on a joint that turns freely."""
+    """The state limits, which are infinite for a joint that turns freely."""
     velocity: Span | None
-    """The fence, or None where the velocity is not measured."""
+    """The state limits, or None where the velocity is not measured."""
     command: Span
     notes: tuple[str, ...] = ()
     """What the user should check."""
@@ -96,7 +96,7 @@ class Axis:
             "effort": Span(-wishes.max_effort, wishes.max_effort),
         }
         limits = {name: joint.limits[name].within(given[name]) for name in INTERFACES}
-        # Without a velocity, only the position is left to fence.
+        # Without a measured velocity, the position is the only state that can be limited.
         free = joint.kind == "continuous" and limits["position"] == Span() and has_velocity
         needed = {interface, *["velocity"] * has_velocity, *["position"] * (not free)}
         if missing := [name for name in INTERFACES if name in needed and not limits[name].is_known]:
@@ -107,7 +107,7 @@ class Axis:
         for name in needed:
             if limits[name].low >= limits[name].high:
                 raise ValueError(
-                    f"no {name} is left for '{joint.name}': the URDF allows "
+                    f"the {name} limits of '{joint.name}' do not overlap: the URDF allows "
                     f"{_text(joint.limits[name])}, and {_OPTIONS[name]} {_text(given[name])}"
                 )
         notes = [*joint.notes]
@@ -118,25 +118,25 @@ class Axis:
                 + ", which looks like a placeholder; give the true limit with "
                 + ", ".join(_OPTIONS[name] for name in doubted)
             )
-            # These bound the command, or are the only fence.
+            # These bound the command, or are the only state limits.
             if {interface, "velocity" if free else "position"} & set(doubted):
                 raise ValueError(notes[-1])
         fence = {name: _inside(span) for name, span in limits.items()}
         if math.prod(limits["position"]) <= 0 < math.prod(fence["position"]):
             notes.append(
-                f"at 0, '{joint.name}' is outside its fence, {_text(fence['position'])}, and "
-                "nothing is learned there; move it inside, or widen x_min and x_max"
+                f"at 0, '{joint.name}' is outside its state limits, {_text(fence['position'])}, "
+                "and the node does not learn there; move it inside, or widen x_min and x_max"
             )
-        # A velocity command at its limit must not reach the fence on the velocity.
+        # A velocity command at its limit must stay below the velocity's state limit.
         command = _inside(fence[interface]) if interface == "velocity" else fence[interface]
         velocity = fence["velocity"] if has_velocity else None
         return cls(joint.name, wishes, fence["position"], velocity, command, tuple(notes))
 
     def outside(self, position: float) -> str:
-        """Say how a position breaks the fence, if it does."""
+        """Return a message if the position is outside the state limits, or an empty string."""
         if self.position.low <= position <= self.position.high:
             return ""
-        return f"'{self.name}' at {position:g} is outside its fence, {_text(self.position)}"
+        return f"'{self.name}' at {position:g} is outside its state limits, {_text(self.position)}"
 
 
 def _placeholders(joint: Joint) -> list[str]:
@@ -147,7 +147,7 @@ def _placeholders(joint: Joint) -> list[str]:
         is_round = re.fullmatch(r"\d0+|9+|\d{6,}", f"{size:.0f}")
         return size >= least - 1 and bool(is_round)
 
-    # Whoever made up the velocity is not believed about a more modest effort either.
+    # If the velocity limit is a placeholder, a smaller round effort limit probably is one too.
     trust = 0.1 if doubtful("velocity", _IMPLAUSIBLE["velocity"]) else 1.0
     bars = _IMPLAUSIBLE | {"effort": trust * _IMPLAUSIBLE["effort"]}
     return [name for name in INTERFACES if doubtful(name, bars[name])]

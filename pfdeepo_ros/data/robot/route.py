@@ -8,16 +8,16 @@ from pfdeepo_ros.link.controllers import FORWARD, PID, TRAJECTORY, Loaded, inter
 
 
 class Route(NamedTuple):
-    """The way from the node to the joints."""
+    """The controllers between the node and the joints."""
 
     target: Loaded
-    """It gets the commands."""
+    """The controller that receives the node's commands."""
     fallback: Loaded | None
-    """It has the robot before and after, unless the target keeps it throughout."""
+    """The controller that is active before and after the node, unless the target stays active."""
     gains: Mapping[str, Mapping[str, float]] = {}
     """The p, i and d of `position_loop`, by joint."""
     saturation: Mapping[str, float] = {}
-    """If the target is a PID on efforts: the error at which it asks for a joint's limit."""
+    """If the target is a PID on efforts: the error at which each joint's effort saturates."""
 
     @property
     def topic(self) -> str:
@@ -54,9 +54,9 @@ class Route(NamedTuple):
 
 
 def choose_route(loaded: Mapping[str, Loaded], name: str, commanded: str | None = None) -> Route:
-    """Go through the named controller if it can be commanded, and else past it and back.
+    """Make the named controller the target if it takes commands on a topic, and else the fallback.
 
-    `commanded` names the target outright. What cannot work raises ValueError.
+    `commanded` names the target explicitly. A route that cannot work raises ValueError.
     """
     named = _usable(loaded, name)
     if commanded:

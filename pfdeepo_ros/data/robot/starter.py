@@ -1,4 +1,4 @@
-"""The first parameter file of a robot: short, and commented for whoever edits it."""
+"""The text of the parameter file that `pfdeepo init` writes, with its comments."""
 
 import math
 from collections.abc import Sequence
@@ -15,9 +15,9 @@ from pfdeepo_ros.link.fields import Field, entry
 from pfdeepo_ros.link.wiring import NodeSettings
 
 _TOLERANCE = 0.03, 0.02
-"""The position error that is worth a full command: in rad or m, and as a share of the range."""
+"""The default acceptable position error: in rad or m, and at most this share of the range."""
 _BANDWIDTH = 30.0
-"""In rad/s. An error of this many tolerances per second is worth a full command too."""
+"""In rad/s. The acceptable velocity error is this many tolerances per second."""
 _REACH = 3.5
 """The tolerances by which the excitation may move a joint."""
 _POSITION_GAIN = 2.0
@@ -25,7 +25,7 @@ _POSITION_GAIN = 2.0
 _PID_GAIN = 10.0
 """The same for the reference of a PID on efforts, which is softer than a servo."""
 _DISK_MARGIN = 0.6
-"""The floor. With joints, the design aims at half as much again."""
+"""The least disk margin. With `joints`, the design aims at 1.5 times this."""
 _WIDTH = 100
 _SMALLEST = 1e-50  # one over its square is the largest number that a setting takes
 
@@ -53,15 +53,17 @@ def starter_file(
         _first_law(axes, interface),
         *_operating_point(axes, interface),
         (
-            "The load model learns these joints' friction, and with the URDF their weight too.",
+            "The load model is a learned feedforward for these joints' friction, inertia and\n"
+            "gravity. It is more accurate with the URDF.",
             {"joints": names, "integral": True} | ({"urdf": urdf} if urdf else {}),
         ),
         (
-            "It measures the noise at rest, and shakes no harder than it needs, within this reach.",
+            "The excitation is test noise on the command. Its size follows the sensor noise.\n"
+            "excitation_reach is how far it may move each state.",
             {"gamma": AUTO, "excitation_std": AUTO, "excitation_reach": reach},
         ),
         (
-            "It starts frozen, on the first law. The service ~/resume lets it learn.",
+            "Learning is off until ~/resume is called. The checkpoint stores what was learned.",
             {"learning": False, "checkpoint": str(checkpoint)},
         ),
     ]
@@ -83,17 +85,15 @@ def _signals(
     if route and route.target.kind == PID:
         commands, kind = [_path(command, "values", axis.name) for axis in axes], NAMED
     sections: list[Section] = [
-        ("The rate in Hz, which should divide that of the joint states.", {"rate": rate}),
+        ("The control rate in Hz. The joint states' rate should be a multiple.", {"rate": rate}),
         ("The state. Every list of states below is in this order.", {"state_fields": fields}),
         (
-            f"One {interface} per joint. The controller must list just these, in this order.",
+            f"One {interface} per joint. The controller must list exactly these, in this order.",
             {"command_fields": commands, "command_type": kind},
         ),
     ]
     if route and route.fallback:
-        comment = (
-            "The node takes the robot from this controller, and hands it back when it lets go."
-        )
+        comment = "The node replaces this controller while it runs, and then switches back to it."
         sections.append((comment, {"fallback_controller": route.fallback.name}))
     return sections
 
@@ -113,7 +113,11 @@ def _limits(axes: Sequence[Axis]) -> Section:
         "x_min": [span.low for span in fence],
         "x_max": [span.high for span in fence],
     }
-    return f"The commands' limits and the fence, within {1 - MARGIN:.0%} of the robot's.", values
+    comment = (
+        f"Command limits (u) and state limits (x): the middle {1 - MARGIN:.0%} of the robot's.\n"
+        "If a state leaves its limits, the node returns to the initial law."
+    )
+    return comment, values
 
 
 def _tolerance(axis: Axis) -> float:
@@ -133,11 +137,11 @@ def _weights(axes: Sequence[Axis], interface: str, route: Route | None) -> Secti
             for axis, error in zip(axes, errors, strict=True)
         ]
     if (least := min(errors + speeds + commands)) < _SMALLEST:
-        raise ValueError(f"a limit or tolerance of {least:g} is too small to weigh; check its unit")
+        raise ValueError(f"a limit or tolerance of {least:g} is too small; check its unit")
     q, r = ([float(f"{size**-2:.3g}") for size in sizes] for sizes in (errors + speeds, commands))
     comment = (
-        "Bryson's rule: one over the square of the error or command that you would accept.\n"
-        "A lower r gives a stiffer law, as far as the margin allows."
+        "LQR weights: 1 / (acceptable error)^2 in q, and 1 / (acceptable command)^2 in r.\n"
+        "A lower r gives a stiffer law, as far as the stability margin disk_margin allows."
     )
     return comment, {"q": q, "r": r, "disk_margin": _DISK_MARGIN}
 
@@ -161,8 +165,9 @@ def _first_law(axes: Sequence[Axis], interface: str) -> Section:
     terms = {"initial_p": P, "initial_i": I, "initial_d": D}
     values = {name: rows for name, rows in terms.items() if any(map(any, rows))}
     if not values:
-        return "The first law adds nothing to the drives' own loops.", {"initial_gain": 0.0}
-    comment = "The first law, to which every fallback returns: your PID, on e = setpoint - x."
+        comment = "The initial law adds no feedback: the robot's own position loop holds it."
+        return comment, {"initial_gain": 0.0}
+    comment = "The initial law: your PID, on e = setpoint - x. It is also the fallback."
     if n > m:
         comment += "\nIt has a row per joint. Your d is the gain on the measured velocity."
     return comment, values
@@ -174,7 +179,7 @@ def _operating_point(axes: Sequence[Axis], interface: str) -> list[Section]:
         if position is not None and (breach := axis.outside(position)):
             raise ValueError(f"the setpoint of {breach}")
     values: dict[str, Any] = {"setpoint": CURRENT}
-    comment = "It holds the robot where it finds it."
+    comment = "At activation, the node holds the robot's present pose."
     if None not in held:
         values = {"setpoint": held + [0.0 for axis in axes if axis.velocity]}
         comment = "The joints go here at activation."
@@ -182,9 +187,9 @@ def _operating_point(axes: Sequence[Axis], interface: str) -> list[Section]:
         n = len(axes) + sum(axis.velocity is not None for axis in axes)
         values["feedforward_gain"] = [[float(i == k) for i in range(n)] for k in range(len(axes))]
         comment += "\nEach command is its joint's setpoint, plus what the law adds."
-    stop = "A stop" if interface == "velocity" else "The command that holds the joints"
+    stop = "0 stops the joints" if interface == "velocity" else "steady keeps the holding command"
     safe = {"safe_command": 0.0 if interface == "velocity" else STEADY}
-    return [(comment, values), (f"{stop}: sent after a fault, and at shutdown.", safe)]
+    return [(comment, values), (f"Sent after a fault and at shutdown: {stop}.", safe)]
 
 
 def _section(comment: str, values: dict[str, Any]) -> str:

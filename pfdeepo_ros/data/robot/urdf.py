@@ -45,9 +45,9 @@ class Joint:
     """For each of INTERFACES, the tightest of all the limits given."""
     commands: tuple[str, ...]
     states: tuple[str, ...]
-    """Its ros2_control interfaces. Both are empty where the URDF does not tell."""
+    """Its ros2_control interfaces. Both are empty if the URDF lists none."""
     notes: tuple[str, ...] = ()
-    """What could not be read, and was passed over."""
+    """What could not be read, and was ignored."""
 
 
 def read_urdf(path: Path) -> dict[str, Joint]:
@@ -67,7 +67,7 @@ def parse_urdf(content: bytes | str, source: str) -> dict[str, Joint]:
         macros = any(element.tag.startswith("xacro:") for element in robot.iter())
         if macros and robot.find("joint") is None:
             raise ValueError(f"is unexpanded xacro; {_EXPAND}")
-        notes = [f"{source} holds xacro, which was passed over; if it matters, {_EXPAND}"] * macros
+        notes = [f"{source} holds xacro, which was ignored; if it matters, {_EXPAND}"] * macros
         # A joint's motor and its encoder may be two pieces of hardware, each with its own entry.
         controls: dict[str | None, list[Element]] = defaultdict(list)
         for entry in robot.findall("ros2_control/joint"):
@@ -111,10 +111,10 @@ def _joint(tag: Element, controls: list[Element], notes: list[str]) -> Joint:
             if (end := parameter.get("name")) in ends:
                 try:
                     ends[end] = float(text := parameter.text or "")
-                except ValueError:  # ros2_control passes over it too
+                except ValueError:  # ros2_control ignores it too
                     notes.append(
                         f"the {interface} {end} of '{name}' is {text[:80]!r}, not a number, and "
-                        "was passed over; check the limits in the file"
+                        "was ignored; check the limits in the file"
                     )
         limits[interface] = limits[interface].within(_span(*ends.values()))
 
