@@ -161,6 +161,13 @@ def test_a_position_commands_feedforward_acts_on_the_position(export):
     assert written()["enable_feedforward"] is True
 
 
+def test_a_pid_on_a_pid_controllers_references_does_not_command_efforts(export):
+    fields = [f"/my_pid/reference:values[{NAME}]"]
+    printed = export("--pid pid.yaml", command_fields=fields, feedforward_gain=[1.0, 0.0])
+    assert written()["command_interface"] == "position"
+    assert "do not use its gains in place of" in printed
+
+
 def restored(memory, **changes):
     controller = Controller(replace(learned().settings, learning=False, **changes))
     controller.restore(memory)

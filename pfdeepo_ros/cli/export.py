@@ -110,6 +110,11 @@ def _write_pid(args: argparse.Namespace, controller: Controller) -> int:
     print(common.table([["", "p", "i", "d"], *gains]), _comparison(controller, pid), sep="\n\n")
     if not interface:
         common.note("command_interface: effort is a guess; if it is wrong, give --interface")
+    if s.command_paths[0].topic.endswith("/reference"):
+        common.note(
+            f"this PID computes the references on {s.command_paths[0].topic}; "
+            "do not use its gains in place of that controller's own"
+        )
     if not all(joint.name for joint in pid.joints):
         common.note("the parameters name no joints; check dof_names, gains and the interfaces")
     if controller.memory().caution > 1:

@@ -48,9 +48,8 @@ def describe(controller: Controller) -> str:
     """Say what kind of law is in force."""
     law, kind = controller.law, "the initial law (not a learned one)"
     if law.learned:
-        kind = (
-            f"a learned law with {law.stages} stages of history" if law.stages else "a learned gain"
-        )
+        history = f"{law.stages} stage{'s' * (law.stages > 1)} of history"
+        kind = f"a learned law with {history}" if law.stages else "a learned gain"
     return kind + " and a load model" * (controller.status.load is not None)
 
 

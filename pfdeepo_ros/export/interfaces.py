@@ -45,8 +45,6 @@ def interfaces_of(
         followed = {joint.name: joint.interface for joint in known}
         commands = [(joint, interface or followed.get(joint, "position")) for joint in joints]
         return Interfaces(states, commands, path[-1])
-    # A feedforward_gain on positions alone means that the commands are positions.
-    repeated = {states[i][1] for i in s.feedforward_gain.nonzero()[1]} == {"position"}
-    if not (interface := interface or command_interface(s) or ("position" if repeated else None)):
+    if not (interface := interface or command_interface(s)):
         raise ValueError("command_fields does not show the kind of command; give --interface")
     return Interfaces(states, [(joint, interface) for joint in joints], "")

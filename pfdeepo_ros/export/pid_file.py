@@ -5,6 +5,7 @@ from typing import Any
 
 from pfdeepo_ros.data.parameters import dump
 from pfdeepo_ros.data.robot import INTERFACES
+from pfdeepo_ros.export.joints import label
 from pfdeepo_ros.export.pid import Pid
 from pfdeepo_ros.link.wiring import NodeSettings
 
@@ -15,9 +16,13 @@ def names_of(pid: Pid) -> list[str]:
 
 
 def command_interface(s: NodeSettings) -> str | None:
-    """Return the command interface, if the field paths name exactly one."""
-    named = set(re.findall(r"[a-z]+", " ".join(s.command_fields))) & set(INTERFACES)
-    return named.pop() if len(named) == 1 else None
+    """Return the command interface, if the field paths or `feedforward_gain` show it."""
+    named: set[str] = set(re.findall(r"[a-z]+", " ".join(s.command_fields))) & set(INTERFACES)
+    if len(named) == 1:
+        return named.pop()
+    # Only a position command is fed forward from the position setpoints alone.
+    fed = {label(s.state_paths[i])[1] for i in s.feedforward_gain.nonzero()[1]}
+    return "position" if fed == {"position"} else None
 
 
 def pid_file(pid: Pid, s: NodeSettings, interface: str) -> str:
