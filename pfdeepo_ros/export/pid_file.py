@@ -5,6 +5,7 @@ from typing import Any
 
 from pfdeepo_ros.data.parameters import dump
 from pfdeepo_ros.data.robot import INTERFACES
+from pfdeepo_ros.export.joints import label
 from pfdeepo_ros.export.pid import Pid
 from pfdeepo_ros.link.wiring import NodeSettings
 
@@ -15,9 +16,13 @@ def names_of(pid: Pid) -> list[str]:
 
 
 def command_interface(s: NodeSettings) -> str | None:
-    """Return what the commands are, if their paths tell."""
-    named = set(re.findall(r"[a-z]+", " ".join(s.command_fields))) & set(INTERFACES)
-    return named.pop() if len(named) == 1 else None
+    """Return the command interface, if the field paths or `feedforward_gain` show it."""
+    named: set[str] = set(re.findall(r"[a-z]+", " ".join(s.command_fields))) & set(INTERFACES)
+    if len(named) == 1:
+        return named.pop()
+    # Only a position command is fed forward from the position setpoints alone.
+    fed = {label(s.state_paths[i])[1] for i in s.feedforward_gain.nonzero()[1]}
+    return "position" if fed == {"position"} else None
 
 
 def pid_file(pid: Pid, s: NodeSettings, interface: str) -> str:
@@ -35,7 +40,9 @@ def pid_file(pid: Pid, s: NodeSettings, interface: str) -> str:
     lines.append("A joint_state_broadcaster without `joints` and `interfaces` can block a switch.")
     lines.append(f"The gains were checked at {s.rate:g} Hz only.")
     if measured:
-        lines.append("Give each reference its values_dot, or d may act on a difference instead.")
+        lines.append(
+            "Send values_dot with each reference, so that d acts on the measured velocity."
+        )
     if s.feedforward_gain.any():
         values["enable_feedforward"] = True  # Jazzy's switch
         lines.append("These gains need the feedforward. On Humble, call ~/set_feedforward_control.")
