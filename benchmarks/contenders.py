@@ -59,6 +59,12 @@ class LeastSquaresLqr:
         self.mode = "adapt"
         return u
 
+    def add_data(self, states: Array, inputs: Array, next_states: Array) -> None:
+        """Start from the fit to a log, in place of the excitation."""
+        D = np.hstack((inputs, states))
+        self._Psi = np.linalg.inv(D.T @ D)
+        self._BA, self._count = next_states.T @ D @ self._Psi, self.settings.excitation_steps
+
     def learn(self, x: Array, u: Array, x_next: Array) -> None:
         """Update the fit and solve its Riccati equation."""
         s, d = self.settings, np.concatenate((u, x))

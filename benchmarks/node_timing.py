@@ -1,12 +1,14 @@
-"""The node's latency, missed ticks, CPU use and memory, beside bare rclpy nodes."""
+"""The node's latency, late commands and CPU use, beside bare rclpy nodes."""
 
 import argparse
 import gc
+import math
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -111,59 +113,37 @@ def latency(bench: Bench) -> None:
             )
 
 
-def ticks(bench: Bench) -> None:
-    """Count the commands of 15 s, with the plant node running at the same rate."""
-    print_header("rate", "executor", "node", "missed ticks", "late by half a period", "CPU")
-    for rate in (100, 500, 1000):
-        for number, executor in enumerate(EXECUTORS):
-            for name in ("timer", "pfdeepo"):
-                space = f"/{name}{number}_{rate}"
-                # A bare node's commands mean nothing, so its plant is told of none.
-                values = SCENARIO.changed({"rate": rate, "wait_for_command": False}).for_ros(
-                    "plant"
-                )
-                deaf = ("-r", "command:=unheard") if name == "timer" else ()
-                with (
-                    start(name, executor, space, rate=rate) as process,
-                    running_node("plant", values, "-r", f"__ns:={space}", *deaf, **QUIET),
-                ):
-                    heard, usage = bench.commands(space), psutil.Process(process.pid)
-                    bench.spin(5)
-                    heard.clear()
-                    usage.cpu_percent()
-                    bench.spin(15)
-                    cpu = usage.cpu_percent()
-                times = np.array([arrival for arrival, _ in heard])
-                missed = max(0, 1 - (len(times) - 1) / (rate * np.ptp(times)))
-                late = np.mean(np.diff(times) > 1.5 / rate)
-                print_row([rate, executor, name, f"{missed:.2%}", f"{late:.2%}", f"{cpu:.0f}%"])
-
-
-def four_joints(rate: float) -> Scenario:
-    """Return four flawed joints side by side: 8 states and 4 inputs that need a history."""
+def flawed_joints(count: int, rate: float) -> Scenario:
+    """Return flawed joints side by side, which need a history, with integral action."""
     one = Scenario.load("flawed_joint")
     s, plant = one.controller, one.plant
     blocks = {"a": plant.a, "b": plant.b, "q": s.q, "initial_gain": s.initial_gain}
     lists = {"x_min": s.x_min, "x_max": s.x_max, "kick": plant.kick}
     lists["encoder_step"] = plant.encoder_step
+    states = list(range(2 * count))
     return one.changed(
-        {name: np.kron(np.eye(4), block).ravel().tolist() for name, block in blocks.items()}
-        | {name: np.tile(values, 4).tolist() for name, values in lists.items()}
-        | {"n_states": 8, "n_inputs": 4, "positions": [0, 2, 4, 6], "velocities": [1, 3, 5, 7]}
-        | {"rate": rate, "kick_every": round(2 * rate), "seed": 0, "wait_for_command": False}
+        {name: np.kron(np.eye(count), block).ravel().tolist() for name, block in blocks.items()}
+        | {name: np.tile(values, count).tolist() for name, values in lists.items()}
+        | {"n_states": 2 * count, "n_inputs": count, "integral": True, "seed": 0}
+        | {"positions": states[::2], "velocities": states[1::2], "wait_for_command": False}
+        | {"rate": rate, "kick_every": round(2 * rate)}
     )
 
 
-def history(bench: Bench, seconds: int) -> None:
-    """Count the late commands at 500 Hz from the first state on, so that designing is included."""
-    print_header("node", "late by half a period", "longest wait ms", "CPU", "history", "phase")
-    rate, scenario, reports = 500, four_joints(500), []
+def late(bench: Bench, joints: int, rate: float, seconds: int) -> None:
+    """Count the late commands from the first state on, so that every design is included.
+
+    The setpoint moves in the second half of the run.
+    """
+    print_header("node", "late by half a period", "longest wait ms", "CPU", "history", "load model")
+    scenario, reports = flawed_joints(joints, rate), []
     bench.node.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 1)
     # The node answers each state, so it is late whenever the plant is. The echo shows how often.
     for name in ("timer", "echo", "pfdeepo"):
-        space = f"/{name}_history"
+        space = f"/{name}_late"
         deaf = ("-r", "command:=unheard") if name != "pfdeepo" else ()
         heard = bench.commands(space)
+        setpoint = bench.node.create_publisher(Float64MultiArray, f"{space}/pfdeepo/setpoint", 1)
         with (
             start(name, EXECUTORS[0], space, scenario) as process,
             running_node(
@@ -173,77 +153,35 @@ def history(bench: Bench, seconds: int) -> None:
             bench.spin(30, until=lambda heard=heard: heard and any(heard[-1][1]))
             heard.clear()
             (usage := psutil.Process(process.pid)).cpu_percent()
-            bench.spin(seconds)
+            bench.spin(seconds / 2)
+            swing = partial(send_swing, setpoint, joints, time.perf_counter())
+            timer = bench.node.create_timer(1 / rate, swing)
+            bench.spin(seconds / 2)
+            bench.node.destroy_timer(timer)
             cpu, waits = usage.cpu_percent(), np.diff([arrival for arrival, _ in heard])
             values = {pair.key: pair.value for r in reports[-1:] for pair in r.status[0].values}
         row = [f"{np.mean(waits > 1.5 / rate):.2%}", f"{1e3 * waits.max():.1f}", f"{cpu:.0f}%"]
-        print_row([name, *row, values.get("history", ""), values.get("phase", "")])
+        print_row([name, *row, values.get("history", ""), values.get("load_model", "")])
 
 
-def stream(bench: Bench, seconds: int) -> None:
-    """Take the CPU use on the flawed joint once it has learned, without and with a reference."""
-    print_header("reference", "CPU", "tracking", "history")
-    scenario, reports, amplitude = Scenario.load("flawed_joint").changed({"seed": 0}), [], []
-    bench.node.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 1)
-    publisher = bench.node.create_publisher(Float64MultiArray, "/stream/pfdeepo/setpoint", 1)
-
-    def values() -> dict[str, str]:
-        return {pair.key: pair.value for r in reports[-1:] for pair in r.status[0].values}
-
-    def send() -> None:
-        angle = np.pi * time.perf_counter()
-        for size in amplitude:
-            publisher.publish(
-                vector_message(size * np.array([np.sin(angle), np.pi * np.cos(angle)]))
-            )
-
-    timer = bench.node.create_timer(1 / scenario.controller.rate, send)
-    with (
-        start("pfdeepo", EXECUTORS[0], "/stream", scenario) as process,
-        start("plant", EXECUTORS[0], "/stream", scenario),
-    ):
-        usage = psutil.Process(process.pid)
-        bench.spin(60, until=lambda: values().get("phase") == "run")
-        for name, sizes in (("none", []), ("constant", [0.0]), ("0.5 Hz sine", [0.15])):
-            amplitude[:] = sizes
-            bench.spin(1)
-            usage.cpu_percent()
-            bench.spin(seconds)
-            print_row(
-                [name, f"{usage.cpu_percent():.1f}%", values()["tracking"], values()["history"]]
-            )
-    bench.node.destroy_timer(timer)
-
-
-def memory(bench: Bench, minutes: int) -> None:
-    """Watch the controller at 500 Hz."""
-    print_header("minute", "resident MB", "ticks")
-    reports: list[Any] = []
-    bench.node.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 1)
-    with (
-        start("pfdeepo", "events", "/", rate=500) as process,
-        start("plant", "events", "/", rate=500),
-    ):
-        for minute in range(1, minutes + 1):
-            bench.spin(60)
-            values = {pair.key: pair.value for pair in reports[-1].status[0].values}
-            resident = psutil.Process(process.pid).memory_info().rss / 1e6
-            print_row([minute, f"{resident:.2f}", values["ticks"]])
+def send_swing(publisher: Any, joints: int, begin: float) -> None:
+    """Send each joint's position and velocity on a swing of 0.3 rad at 0.5 Hz."""
+    angle = math.pi * (time.perf_counter() - begin)
+    swing = [0.15 * (1 - math.cos(angle)), 0.15 * math.pi * math.sin(angle)]
+    publisher.publish(Float64MultiArray(data=swing * joints))
 
 
 def main() -> None:
     """Print the tables asked for."""
     tables = {
         "latency": latency,
-        "ticks": ticks,
-        "history": lambda bench: history(bench, args.seconds),
-        "stream": lambda bench: stream(bench, args.seconds),
-        "memory": lambda bench: memory(bench, args.minutes),
+        "late": lambda bench: late(bench, args.joints, args.rate, args.seconds),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
-    parser.add_argument("--minutes", type=int, default=10, help="of memory (default: 10)")
-    parser.add_argument("--seconds", type=int, default=30, help="of history and stream")
+    parser.add_argument("--joints", type=int, default=7, help="of late (default: 7)")
+    parser.add_argument("--rate", type=float, default=250.0, help="of late (default: 250 Hz)")
+    parser.add_argument("--seconds", type=int, default=30, help="of late (default: 30)")
     args = parser.parse_args()
     with private_domain():
         rclpy.init(args=[])

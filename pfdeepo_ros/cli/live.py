@@ -9,6 +9,7 @@ from pfdeepo_ros.cli.common import percent
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.trace import Series, Trace
+from pfdeepo_ros.link.health import event_message
 from pfdeepo_ros.sim import Plant
 from pfdeepo_ros.sim.linear import StateSpace
 
@@ -75,7 +76,9 @@ def describe_progress(trace: Trace) -> list[str]:
             phases[3:-3] = ["…"]
         lines.append("phases:    " + ", ".join(phases))
         if (last := trace.progress.values[-1])["event"]:
-            lines.append(f"event:     {last['event']} (rollbacks: {last['fallbacks']})")
+            lines.append(
+                f"event:     {event_message(last['event'])} (rollbacks: {last['fallbacks']})"
+            )
     if chosen := trace.chosen():
         shown = (f"{name} {_rounded(value)}" for name, value in chosen.items())
         lines.append("chosen:    " + ", ".join(shown))
