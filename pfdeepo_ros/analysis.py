@@ -26,9 +26,7 @@ def model_system(controller: Controller) -> Any:
     """Return the learned model, with its delay, as a discrete `StateSpace` from u to x."""
     model = controller.status.model
     if model.singular:
-        raise ValueError(
-            "there are not enough data for a model yet; let the controller learn first"
-        )
+        raise ValueError("there is no model yet; let the controller learn first")
     none = np.zeros((model.m, model.n))
     loop = Loop.close(model, Law.static(none, controller.settings.delay))
     matrices = loop.A, loop.B, np.eye(model.n, len(loop.A)), none.T

@@ -14,7 +14,7 @@ from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.estimator import Estimator, Transition
 from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Law, Target
-from pfdeepo_ros.core.learner import Learner, Observation, Result, Task
+from pfdeepo_ros.core.learner import Learner, Result, Task
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.runtime.reference import Plan
@@ -28,7 +28,6 @@ from pfdeepo_ros.core.worker import Worker
 # Looking a member up on an Enum costs as much as a small matrix product.
 HOLD, ADAPT, DITHER, PROBE, EXCITE, SAFE = Mode
 _EXCITING, _STOPPED = Phase.EXCITE, Phase.STOP
-_ONE = np.ones(1)
 
 
 class Controller:
@@ -173,14 +172,14 @@ class Controller:
         `periods` says how long after the last state this one was measured, if not one period.
         """
         s, runtime, supervisor = self._settings, self._runtime, self._supervisor
-        state = signal("x", x, s.n_states)
+        state = np.array(values := signal("x", x, s.n_states))
         periods = None if periods is None else _periods(periods)
         if self._takes_setpoint:
             self._takes_setpoint = False
-            supervisor.stay_at(state.copy())
+            supervisor.stay_at(state)
             self._serve()
         supervisor.before(state, periods)
-        self._seen = _, is_still = state.tolist(), supervisor.gate.holds(runtime.error)
+        self._seen = _, is_still = values, supervisor.gate.holds(runtime.error)
         self._mode = mode = self._gate(is_still)
         if mode is SAFE:
             return runtime.hold(self.safe_command)
@@ -214,7 +213,7 @@ class Controller:
         """
         s, supervisor = self._settings, self._supervisor
         state = signal("x", x, s.n_states)
-        step = _ONE, signal("u", u, s.n_inputs), state, signal("x_next", x_next, s.n_states)
+        z = [1.0, *signal("u", u, s.n_inputs), *state, *signal("x_next", x_next, s.n_states)]
         periods = periods if periods == 1 else _periods(periods)
         runtime, self._closed = self._runtime, True
         frames = self._frame, runtime.frame
@@ -222,7 +221,7 @@ class Controller:
         if not self._learns:
             return
         seen, is_still = self._seen
-        if state.tolist() != seen:
+        if state != seen:
             is_still = supervisor.gate.holds(state - runtime.target.x)
         mode, moving = self._gate(is_still), runtime.stream.reference is not None
         supervisor.catch_up()
@@ -238,8 +237,7 @@ class Controller:
             blind = runtime.has_frame and (moving or s.joints) and not self.law.dither
             blind = blind and mode in (ADAPT, DITHER)
             counts = not (mode is HOLD or blind)
-            transition = Transition(np.concatenate(step), periods, counts, restarts_load)
-            sample = Observation(transition, frames, moving)
+            sample = Transition(np.array(z), periods, counts, restarts_load, frames, moving)
         self._work(sample)
 
     def add_data(self, states: ArrayLike, inputs: ArrayLike, next_states: ArrayLike) -> None:
@@ -304,7 +302,8 @@ class Controller:
         With the `command` that holds the robot now, the next `act` carries on from it.
         """
         s = self._settings
-        self._runtime.take_over(None if command is None else signal("command", command, s.n_inputs))
+        given = None if command is None else np.array(signal("command", command, s.n_inputs))
+        self._runtime.take_over(given)
         self._takes_setpoint = says(s.setpoint, CURRENT)
         self._runtime.forget()
 
@@ -433,7 +432,7 @@ class Controller:
         if result is not None:
             self._supervisor.hear(result, solved)
 
-    def _work(self, sample: Observation | None) -> None:
+    def _work(self, sample: Transition | None) -> None:
         try:
             result = self._worker.work(sample, self._supervisor.request)
         except Exception as error:  # whatever fails there, the robot must stay under control

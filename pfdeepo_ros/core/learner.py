@@ -56,14 +56,6 @@ class Task(Enum):
     """The same, if that is better than the law in force."""
 
 
-class Observation(NamedTuple):
-    """A transition, with the runtime's frame at its start and at its end."""
-
-    transition: Transition
-    frames: tuple[Array, Array]
-    moving: bool
-
-
 class Request(NamedTuple):
     """What the learner needs to know of the running loop."""
 
@@ -153,7 +145,7 @@ class Learner:
         self._loads = None if positions is None else LoadEstimator(s, positions, load_data)
         self._frame = np.zeros(s.n_inputs + s.n_states)
         self._unreached: int | None = None
-        self._gathered, self._offset = validated, False
+        self._gathered, self._offset, self._doubts_trim = validated, False, False
         self._looked = self._compared = 0.0
         self._stepped: Model | None = None
         self._steps = self._answered = 0
@@ -193,7 +185,7 @@ class Learner:
 
     @np.errstate(all="ignore")
     def digest(
-        self, request: Request, samples: Sequence[Observation], tasks: Sequence[Task] = ()
+        self, request: Request, samples: Sequence[Transition], tasks: Sequence[Task] = ()
     ) -> Result | None:
         """Learn from the samples and propose what to do, or return None if nothing is new."""
         s, estimator, tuner = request.settings, self._estimator, self._tuner
@@ -230,6 +222,10 @@ class Learner:
         new_history, rejected = bool(estimator.order and not order), tuner.rejected
         if new_history and request.law.learned and tuner.law is request.law:
             rejected |= not self._is_stable(request.law)
+        # Motion that the model without history could not see may have passed for a load.
+        self._doubts_trim = new_history or (
+            self._doubts_trim and not (self._validated or restarted)
+        )
         view = None
         if tuner.notable or checked or (tasks and Task.OUTLOOK in tasks):
             view = outlook(self._model(), tuner.law, s)
@@ -238,7 +234,7 @@ class Learner:
         return Result(
             request,
             tuner.law,
-            self._trim(request, bool(due), new_history) if due or new_history else request.trim,
+            self._trim(request, bool(due)) if due or self._doubts_trim else request.trim,
             load,
             tuner.multiplier,
             view,
@@ -254,51 +250,54 @@ class Learner:
             stuck or self._stuck(),
         )
 
-    def _fit_load(self, samples: Sequence[Observation], tasks: Sequence[Task]) -> LoadModel | None:
+    def _fit_load(self, samples: Sequence[Transition], tasks: Sequence[Task]) -> LoadModel | None:
         loads, changed = self._loads, False
         assert loads is not None
         if tasks and Task.FORGET_LOAD in tasks:
             loads.data = LoadData.empty(self._settings.n_inputs)
-        for transition, _, moving in samples:
-            changed |= loads.add(transition.z, transition.periods) if moving else loads.flush()
+        for sample in samples:
+            changed |= loads.add(sample.z, sample.periods) if sample.moving else loads.flush()
         return loads.model() if changed or (tasks and Task.SOLVE in tasks) else None
 
-    def _identify(self, request: Request, samples: Sequence[Observation]) -> Law | None:
+    def _identify(self, request: Request, samples: Sequence[Transition]) -> Law | None:
         """Feed the estimator, and return a refuge if one is needed."""
         estimator, s = self._estimator, request.settings
         new_pose = request.new_pose or self._unreached is not None
         first_model = request.phase is EXCITE and not (request.law.learned or estimator.starts)
-        regime = Regime(new_pose, first_model, self._tuner.stride, self._validated)
-        for transition, (start, end), _ in samples:
+        regime = Regime(new_pose, first_model, self._tuner.due_in, self._validated)
+        for sample in samples:
+            z = sample.z
             if self._loads is not None:
-                frames = np.concatenate((_ZERO, start, end[s.n_inputs :]))
-                transition, self._frame = Transition(transition.z - frames, *transition[1:]), end
-            accepted = estimator.observe(transition, s, regime)
-            if transition.counts and transition.periods == 1:
+                start, self._frame = sample.frames
+                z = z - np.concatenate((_ZERO, start, self._frame[s.n_inputs :]))
+            accepted = estimator.observe(z, sample, s, regime)
+            if sample.counts and sample.periods == 1:
                 self._accepted = accepted
                 self._steps += accepted
-                if request.law.learned and (refuge := self._refuge(request.law)):
+                gain = estimator.cusum.input_gain(estimator.model) if request.law.learned else 1.0
+                if gain >= th.CLEARLY and (refuge := self._refuge(request.law, gain)):
                     estimator.start_over(changed=True)
                     return refuge
         return None
 
-    def _refuge(self, law: Law) -> Law | None:
+    def _refuge(self, law: Law, gain: float) -> Law | None:
         """That is the user's law if it is stable with the new input gain, or this one weakened."""
-        gain = self._estimator.cusum.input_gain(self._estimator.model)
-        if gain < th.CLEARLY or self._is_stable(law.weakened(1 / (th.CLEARLY * gain))):
+        if self._is_stable(law.weakened(1 / (th.CLEARLY * gain))):
             return None
         first = Law.first(self._settings)
         bears = self._is_stable(first.weakened(1 / (th.CLEARLY * gain)))
         return first if bears else law.weakened(gain)
 
-    def _trim(self, request: Request, due: bool, new_history: bool) -> Target:
+    def _trim(self, request: Request, due: bool) -> Target:
         found, law, m = request.trim, self._tuner.law, self._settings.n_inputs
         if not request.trims or law.integrates:
             return found
         anchor = Target(request.anchor.u - self._frame[:m], request.anchor.x - self._frame[m:])
         if due:
             found = trim.review(self._model(), law, anchor, found, self._settings)
-        return trim.unless_needless(self._estimator.model, anchor, found) if new_history else found
+        if self._doubts_trim and any(part.any() for part in found):
+            found = trim.unless_needless(self._estimator.model, anchor, found)
+        return found
 
     def _is_stable(self, law: Law) -> bool:
         s = self._settings
@@ -368,7 +367,8 @@ class Learner:
         count = estimator.fitted.count
         if not s.safeguard or s.history not in (AUTO, 0) or self._tuner.least_multiplier > 1:
             return False
-        if self._compared <= count < self._compared * th.REVIEW_GROWTH:
+        growth = 2 if self._tuner.law.stages else th.REVIEW_GROWTH  # a law in force can wait
+        if self._compared <= count < self._compared * growth:
             return False
         self._compared = count
         if not search.suffices(Model(estimator.data), estimator.model, s):

@@ -5,7 +5,6 @@ for `a @ b`, and LAPACK without SciPy's wrappers, wherever the control tick pass
 """
 
 import math
-import operator
 from functools import lru_cache
 from typing import Any
 
@@ -20,6 +19,7 @@ HUGE = 1e100
 
 _DOUBLINGS = 32  # a horizon of 2³² steps: a loop that has not decayed by then is not stable
 _VANISHED = 1e-16
+_WORK_PER_CALL = 4_000_000  # rows times columns squared: about half a millisecond
 
 
 @lru_cache(maxsize=16)
@@ -41,7 +41,10 @@ def norm(vector: Array) -> float:
 
 def within(low: list[float], values: list[float], high: list[float]) -> bool:
     """Tell whether each value lies between its bounds. A NaN does not."""
-    return all(map(operator.le, low, values)) and all(map(operator.le, values, high))
+    for i, value in enumerate(values):  # noqa: SIM110  (a generator takes twice as long)
+        if not low[i] <= value <= high[i]:
+            return False
+    return True
 
 
 def block_diag(*blocks: Array) -> Array:
@@ -80,7 +83,13 @@ def is_positive_definite(M: Array) -> bool:
 def stack(factor: Array, rows: Array, upper: bool = False) -> Array:
     """Return the triangular factor of `factor` above `rows`, which may be `upper` triangular."""
     block = min(len(factor), 4 if len(factor) < 40 else 16)  # LAPACK's; affects speed alone
-    return dtpqrt(len(rows) * upper, block, factor, rows)[0]
+    if upper:
+        return dtpqrt(len(rows), block, factor, rows)[0]
+    # LAPACK holds the GIL, so a long call on the learner's thread would delay a command.
+    most = max(_WORK_PER_CALL // len(factor) ** 2, 2 * block)
+    for start in range(0, len(rows), most):
+        factor = dtpqrt(0, block, factor, rows[start : start + most])[0]
+    return factor
 
 
 def lyapunov(F: Array, W: Array) -> Array | None:

@@ -143,14 +143,12 @@ LEAST_CONFIDENCE = 4.0
 WORTHWHILE = 0.02
 """Validation costs as much as several steps, so it runs at once only if the gain (with history, the
 cost) changes by this fraction."""
-STEPS_PER_SMALL_CHANGE = 50
-"""Smaller changes of a static gain are validated at this interval, so that it still converges."""
 REFUSALS_BEFORE_RESTART = 3
 """After this many failed validations the candidate restarts from the gain in force, because it may
 have stepped past gains that would pass."""
-STRIDE = 25
-"""To save time, the candidate takes the steps of up to this many samples as one step, once they are
-smaller than δ. For k samples its size is 1 − (1 − η)^k."""
+STRIDE = 50
+"""To save time, the candidate takes the steps of up to this many samples as one, once they are
+smaller than δ. Even the smallest change is validated this often, so that the gain converges."""
 DISK_MARGIN = 0.3
 """The default with history, where LQR guarantees no margin: a gain margin of 1.35, or 17°."""
 BACK_OFF = 10**0.5

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future
 
 from pfdeepo_ros.core import thresholds as th
-from pfdeepo_ros.core.learner import Knowledge, Learner, Observation, Request, Result, Task
+from pfdeepo_ros.core.identification.estimator import Transition
+from pfdeepo_ros.core.learner import Knowledge, Learner, Request, Result, Task
 
 
 class Worker:
@@ -14,7 +15,7 @@ class Worker:
     def __init__(self, learner: Learner, executor: Executor | None, rate: float) -> None:
         self.tasks: list[Task] = []
         self._learner, self._executor = learner, executor
-        self._samples: deque[Observation] = deque(maxlen=th.BACKLOG)
+        self._samples: deque[Transition] = deque(maxlen=th.BACKLOG)
         self._job: Future[tuple[Result | None, Knowledge]] | None = None
         self._snapshot: Knowledge | None = None
         self._interval, self._waited = th.GLANCE.at(rate), 0
@@ -35,7 +36,7 @@ class Worker:
         """Add tasks to the next job."""
         self.tasks += [task for task in tasks if task not in self.tasks]
 
-    def work(self, sample: Observation | None, request: Callable[[], Request]) -> Result | None:
+    def work(self, sample: Transition | None, request: Callable[[], Request]) -> Result | None:
         """Take a sample, and return the result of a job that is done. It never waits."""
         if self._executor is None:
             if sample is None and not self.tasks:
@@ -72,12 +73,12 @@ class Worker:
         self._snapshot = None
         return self._learner
 
-    def _take(self) -> tuple[list[Observation], list[Task]]:
+    def _take(self) -> tuple[list[Transition], list[Task]]:
         taken, self.tasks = (list(self._samples), self.tasks), []
         self._samples.clear()
         return taken
 
     def _run(
-        self, request: Request, samples: list[Observation], tasks: list[Task]
+        self, request: Request, samples: list[Transition], tasks: list[Task]
     ) -> tuple[Result | None, Knowledge]:
         return self._learner.digest(request, samples, tasks), self._learner.snapshot()

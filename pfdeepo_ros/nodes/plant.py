@@ -46,7 +46,7 @@ class PlantNode(Node):
 
     def _on_command(self, message: Float64MultiArray) -> None:
         try:
-            self._command = signal("command", message.data.tolist(), len(self._command))
+            self._command = np.array(signal("command", message.data.tolist(), len(self._command)))
         except ValueError as error:
             self._time.warn(f"command ignored: {error}")
             return

@@ -74,7 +74,7 @@ class Plant:
     def step(self, u: ArrayLike) -> Array:
         """Send a command, advance one period, and return the measurement."""
         s, changed = self.settings, self._changed()
-        self._in_flight.append(p.signal("u", u, s.n_inputs).copy())
+        self._in_flight.append(np.array(p.signal("u", u, s.n_inputs)))
         self.applied = self._in_flight.popleft()
         by_chance = self._rng.random() < s.kick_probability and self.steps >= s.kick_start
         self.steps = steps = self.steps + 1

@@ -20,7 +20,7 @@ from pfdeepo_ros.core.settings import Settings
 class Tuner:
     """Decides when to step, when to search and when to offer. The mathematics is in `search`."""
 
-    stride: int
+    _stride: int
     """The samples whose steps the candidate takes as one. Without history only."""
 
     def __init__(self, settings: Settings, law: Law) -> None:
@@ -36,7 +36,12 @@ class Tuner:
         """The samples behind the last law adopted."""
         self.configure(settings)
         self.follow(law)
-        self._wait = th.STEPS_PER_SMALL_CHANGE * law.learned
+        self._wait = th.STRIDE * law.learned
+
+    @property
+    def due_in(self) -> int:
+        """The samples after which it wants a new model without history."""
+        return min(self._stride - self._steps_due, self._wait)
 
     def configure(self, settings: Settings) -> None:
         """Take new settings."""
@@ -44,7 +49,7 @@ class Tuner:
         self._unit_free = np.sqrt(np.outer(s.r.diagonal(), 1 / s.q.diagonal()))
         self._strides = s.safeguard and s.step_rule == "gauss_newton"
         self._weights: tuple[tuple[int, float], Array, Array, Array] | None = None
-        self.stride, self._steps_due, self._searched = 1, 0, 0.0
+        self._stride, self._steps_due, self._searched = 1, 0, 0.0
         self._stepped_at = math.inf
         """The samples behind the last step with history."""
 
@@ -52,7 +57,7 @@ class Tuner:
         """Go on from a law that is in force."""
         self.law, self._candidate = law, law.gain
         self._negligible = th.WORTHWHILE * self._size(law.gain)
-        self._wait, self._refusals = th.STEPS_PER_SMALL_CHANGE, 0
+        self._wait, self._refusals = th.STRIDE, 0
 
     def veto(self, law: Law, samples: float) -> None:
         """Undo the last adoption, and offer nothing until the data have grown a little."""
@@ -76,7 +81,7 @@ class Tuner:
         if model.order:
             return self._step_with_history(model, data, steps, patient)
         self._wait, self._steps_due = self._wait - steps, self._steps_due + steps
-        if self._steps_due < self.stride and self._wait > 0:
+        if self.due_in > 0:
             return False
         before, steps, self._steps_due = self._candidate, self._steps_due, 0
         if not self._step(model, data, steps):
@@ -92,9 +97,9 @@ class Tuner:
             return passed
         longest = min(th.STRIDE, math.ceil(data.count * (th.REVIEW_GROWTH - 1)))
         if not worthwhile:
-            self.stride = longest
+            self._stride = longest
         elif passed and self._is_within_delta(self._candidate - before[:, : model.n], steps):
-            self.stride = min(2 * steps, longest)
+            self._stride = min(2 * steps, longest)
         return passed
 
     def solve(self, model: Model, share: float = math.inf, patient: bool = False) -> bool:
@@ -142,7 +147,7 @@ class Tuner:
         """Tell whether the data determine a model at all, and note why if not."""
         if model.singular or (self._settings.safeguard and not model.knows_noise):
             self.reason = Reason.SINGULAR if model.knows_noise else Reason.NO_DATA
-            self.stride, self._wait, self._steps_due, self._searched = 1, 0, 0, 0.0
+            self._stride, self._wait, self._steps_due, self._searched = 1, 0, 0, 0.0
             return False
         return True
 
@@ -179,7 +184,7 @@ class Tuner:
 
     def _step(self, model: Model, data: Data, steps: int) -> bool:
         """Move the candidate by the steps of some samples. Return False if it is unstable."""
-        s, K, self.stride = self._settings, self._candidate, 1
+        s, K, self._stride = self._settings, self._candidate, 1
         Q, R, RQ = self._weighted(model)
         if K.shape[1] != len(Q):  # the order has changed
             K = np.pad(K, ((0, 0), (0, len(Q))))[:, : len(Q)]

@@ -20,15 +20,20 @@ _BATCH = 4096
 
 
 class Transition(NamedTuple):
-    """x, the command that acted on it, and the next state."""
+    """One period of the running loop."""
 
     z: Array
-    """[1; u; x; x⁺]."""
-    periods: float = 1.0
-    """Unless it is 1, the transition only keeps the memory in step."""
-    counts: bool = True
+    """[1; u; x; x⁺], where u is the command that acted on x."""
+    periods: float
+    """Unless it is 1, the transition only keeps the history in step."""
+    counts: bool
     """False, as at rest, does the same."""
-    restarts_load: bool = False
+    restarts_load: bool
+    """Whether the constant load is to be fitted afresh from here on."""
+    frames: tuple[Array, Array]
+    """`Runtime.frame` at its start and at its end."""
+    moving: bool
+    """Whether the setpoint moves."""
 
 
 class Regime(NamedTuple):
@@ -53,6 +58,10 @@ class Estimator:
     survey: Survey | None
     """The samples that chain, with it, for as long as history is in question."""
     _aside: Survey | None
+    _unjudged: tuple[Data, list[Array]] | None
+    """The data from before the samples that are yet to be screened, and those samples."""
+    _rival: tuple[Data, Model] | None
+    """The last result of `rival`, with the data behind it."""
 
     def __init__(self, s: Settings, data: Data, deep: Data | None = None, order: int = 0) -> None:
         self._settings, self._safeguard = s, s.safeguard
@@ -163,9 +172,9 @@ class Estimator:
                 self.settle()
         self._refit()
 
-    def observe(self, transition: Transition, s: Settings, regime: Regime) -> bool:
-        """Take in the next transition of a running loop, and return False if it is an outlier."""
-        z, periods, counts, restart_load = transition
+    def observe(self, z: Array, transition: Transition, s: Settings, regime: Regime) -> bool:
+        """Take in a transition, whose z is counted from its frames. Return False for an outlier."""
+        _, periods, counts, restart_load, _, _ = transition
         self._settings, survey = s, self.survey
         if not norm(z) <= HUGE:
             self.rejected += counts
@@ -240,8 +249,7 @@ class Estimator:
     def _start(self, data: Data, deep: Data | None, order: int) -> None:
         n, m, s = data.n, data.m, self._settings
         self.data, self.survey = data, None
-        self._aside = None
-        self._rival: tuple[Data, Model] | None = None
+        self._aside = self._rival = None
         self._waiting: list[Array] = []
         if self._stages:
             order = self._stages if self._fixed else order
@@ -250,10 +258,8 @@ class Estimator:
             )
         # The first samples meet no model that could judge them. They are kept aside, and
         # screened together once there are enough.
-        self._trusted = replace(data)
-        self._unjudged: list[Array] | None = None
-        if self._safeguard and data.count < self._probation:
-            self._unjudged = []
+        on_probation = self._safeguard and data.count < self._probation
+        self._unjudged = (replace(data), []) if on_probation else None
         self.cusum, self._kicks, self.quantisation = Cusum(), Kicks(), Quantisation(n)
         self.model = Model(data)
         self._refit()
@@ -294,10 +300,11 @@ class Estimator:
     def _add_unjudged(self, rows: Array) -> None:
         self.data.add(rows)
         if self._unjudged is not None:
-            self._unjudged.extend(rows)
-            if self._trusted.count + len(self._unjudged) >= self._probation:
-                rows, self._unjudged = np.array(self._unjudged), None
-                self.data = replace(self._trusted, echo=self.data.echo, pairs=self.data.pairs)
+            trusted, unjudged = self._unjudged
+            unjudged.extend(rows)
+            if trusted.count + len(unjudged) >= self._probation:
+                rows, self._unjudged = np.array(unjudged), None
+                self.data = replace(trusted, echo=self.data.echo, pairs=self.data.pairs)
                 self._add_screened(rows)
 
     def _add_screened(self, rows: Array) -> None:

@@ -9,6 +9,11 @@ from pfdeepo_ros.core.linalg import Array
 class Holding:
     """The median of the last few block means, which neither a tap nor a short runaway moves."""
 
+    _parts: list[Array]
+    """What `add` took in this block. Summing it once a block is quicker."""
+    _shifted: Array
+    """What `shift` has added to that sum."""
+
     def __init__(self, n: int, m: int, rate: float) -> None:
         self._n, self._m = n, m
         self.fill(np.zeros(m + n))
@@ -49,5 +54,4 @@ class Holding:
         self._shifted = self._shifted + len(self._parts) // 4 * step
 
     def _begin_block(self) -> None:
-        self._parts: list[Array] = []  # summed once a block, which is quicker
-        self._shifted: Array = 0.0
+        self._parts, self._shifted = [], 0.0

@@ -60,7 +60,7 @@ class Runtime:
         self._given: Array | None = None
         self._bump: Array | None = None
         self._lead: Array | None = None
-        self._rates = np.zeros((2, n))
+        self._rates: Array = np.zeros((2, n))
         self._rest: tuple[Target | None, Array] = None, None
         """The last target for which ξ at rest was worked out, and that ξ."""
         self._take(s, setpoint)
@@ -145,7 +145,7 @@ class Runtime:
 
     def take_over(self, command: Array | None) -> None:
         """Let this command be the load once the next state has come."""
-        self._given = None if command is None else command.copy()
+        self._given = command
 
     def restore(self, trim: Target, held: Array) -> None:
         """Take the trim and the median of `Holding` from another run."""

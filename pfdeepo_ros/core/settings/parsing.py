@@ -224,18 +224,19 @@ def _shape(array: Array) -> str:
     return "×".join(map(str, array.shape))
 
 
-def signal(name: str, value: Any, size: int) -> Array:
+def signal(name: str, value: Any, size: int) -> list[float]:
     """Read a state or a command in the control loop. One that would overflow is scaled down."""
     array = value if type(value) is np.ndarray and value.dtype is _FLOAT else _floats(name, value)
     if array.shape != (size,):
         if array.size != size or array.squeeze().ndim > 1:
             raise ValueError(f"{name} must be a list of {size}, not {_shape(array)}")
         array = array.reshape(size)
-    if not math.hypot(*array.tolist()) <= HUGE:
+    values: list[float] = array.tolist()
+    if not math.hypot(*values) <= HUGE:
         if not np.isfinite(array).all():
-            raise ValueError(f"{name} must be finite, not {array.tolist()}")
-        array = array / np.abs(array).max() * 2 * HUGE
-    return array
+            raise ValueError(f"{name} must be finite, not {values}")
+        values = (array / np.abs(array).max() * 2 * HUGE).tolist()
+    return values
 
 
 def samples(name: str, value: Any, size: int, count: int | None = None) -> Array:
