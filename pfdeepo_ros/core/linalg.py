@@ -30,7 +30,7 @@ def identity(n: int) -> Array:
 
 def read_only(array: Array) -> Array:
     """Lock an array, so that it can be handed out without a copy."""
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 

@@ -47,7 +47,9 @@ class RigidBody:
         self.order = np.array([self.model.getJointId(name) - 1 for name in joints])
         """Where each joint stands in those models."""
         self._inverse, self._zero = np.argsort(self.order), pinocchio.neutral(self.model)
-        self._data = self.model.createData()
+        self._data, count = self.model.createData(), len(joints)
+        self._is_plain = self.model.nq == count and self.order.tolist() == list(range(count))
+        """Whether Pinocchio takes the positions as they are: in order, and none continuous."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RigidBody, self._source
@@ -63,11 +65,13 @@ class RigidBody:
     def torques(self, q: Array, v: Array, a: Array) -> Array:
         """Return three rows: the whole torque, its share that is not gravity, and a payload's."""
         pin, model, data, inverse = self._pin, self.model, self._data, self._inverse
-        q, v, a = pin.integrate(model, self._zero, q[inverse]), v[inverse], a[inverse]
+        if not self._is_plain:
+            q, v, a = pin.integrate(model, self._zero, q[inverse]), v[inverse], a[inverse]
         whole = pin.rnea(model, data, q, v, a).copy()
         inertial = whole - pin.computeGeneralizedGravity(model, data, q)
         payload = pin.rnea(self.payload, data, q, v, a)
-        return np.array((whole, inertial, payload)).take(self.order, 1)
+        rows = np.array((whole, inertial, payload))
+        return rows if self._is_plain else rows.take(self.order, 1)
 
 
 @lru_cache(maxsize=4)

@@ -122,13 +122,13 @@ class Tuner:
         )
         if law is not None:
             self.multiplier = multiplier
-            return self._adopt(model, law)
+            return self._adopt(model, law, searched=True)
         # A static gain may do better on real kicks, or be robust where no optimal law is.
         kicked = reason is Reason.LEARNING and model.kicks is not None
         if model.order and not patient and (kicked or reason is Reason.FRAGILE):
             plain = self._static(model)
             if plain is not None and self._cost_of_static(model, plain) < beat:
-                return self._adopt(model, plain)
+                return self._adopt(model, plain, searched=True)
         # Nothing better passes. That is well if the law in force was learned, or is the best.
         best = reason is Reason.LEARNING and not search.objection(model, self.law, s)
         if share < math.inf and (best or (self.law.learned and not patient)):
@@ -216,11 +216,13 @@ class Tuner:
         s = self._settings
         return with_integral(model, search.law_of(model, self._candidate, s.delay), s)
 
-    def _adopt(self, model: Model, law: Law) -> bool:
+    def _adopt(self, model: Model, law: Law, searched: bool = False) -> bool:
+        """Make it the law. After a search with history, the descent goes on from the optimum."""
         s, old, candidate = self._settings, self.law, law.gain
         if model.order:
-            candidate = lqr.optimal_gain(model.A, model.B, *self._weighted(model)[:2])
-            candidate = self._candidate if candidate is None or not s.safeguard else candidate
+            Q, R, _ = self._weighted(model)
+            optimum = lqr.optimal_gain(model.A, model.B, Q, R) if searched else None
+            candidate = self._candidate if optimum is None else optimum
         if law.stages and s.safeguard:
             if (chosen := self._with_gain(model, law)) is None:
                 return self._refuse(model, Reason.UNCERTAIN)

@@ -55,6 +55,7 @@ class Monitor:
         if compare and outlook.first is not None:
             self._replay = Replay(outlook, self._runtime, s)
         self._unit = np.sqrt(s.r.diagonal())
+        self._gain = np.ascontiguousarray(self._runtime.law.gain.T * self._unit)
         noise = np.minimum(th.SWING_SIGMAS * outlook.command_std, (s.u_max - s.u_min) / 2)
         self._floor = norm(self._unit * noise)
         # However restless the model expects the robot to be, a run for the fence is no noise.
@@ -99,7 +100,7 @@ class Monitor:
             floor += th.SWING_SIGMAS * norm(unit * shaking)
         if (reference := runtime.stream.reference) is not None:
             # The command may swing with the setpoint, and with each of its steps.
-            now, before = (reference.rows[:2].dot(runtime.law.gain.T) * unit).tolist()
+            now, before = reference.rows[:2].dot(self._gain).tolist()
             self._motion.add(now, 0.0)
             longest = min(longest, self._motion.length / 2)
             floor += reference.interval * math.dist(now, before)

@@ -52,13 +52,18 @@ class Reference(Stages):
         self.rows[1:] -= np.cumsum(1 / (1 - np.array(th.POLES)))[:, None] * slope
         self.interval = 0.0
         """The periods between the last two setpoints."""
-        self._rate, self._age, self._given, self._last = rate, 0.0, r, r
+        self._age, self._given, self._last = 0.0, r, r
         self._differences = self._trend = 0 * r, 0 * r
-        # Every entry is tried as the rate of every other. The last column tries a rate of 0.
-        self._offsets, self._misfits = np.zeros((2, n, n + 1))
-        self._firsts, self._has_rate = np.arange(n) * (n + 1), np.zeros(n, bool)
-        self._rate_of = np.arange(n) if partners is None else partners % (n + 1)
-        self._partners, self._bar = partners, th.RATE_FIT if partners is None else th.PARTNER_FIT
+        # Each entry tries its partner, or else every entry, as its rate. It tries a rate of 0 last.
+        rates = np.tile(np.arange(n), (n, 1)) if partners is None else partners[:, None]
+        self._rates = np.column_stack((rates, np.full(n, -1)))
+        self._entries = np.indices(self._rates.shape)[0]
+        self._trapezoid = (self._rates >= 0) * (0.5 / rate)
+        self._offsets, self._misfits = np.zeros((2, *self._rates.shape))
+        self._best = self._firsts = np.arange(n) * self._rates.shape[1]
+        self._rate_of, self._has_rate = self._rates[:, 0], np.zeros(n, bool)
+        self._searches = partners is None
+        self._bar = th.RATE_FIT if partners is None else th.PARTNER_FIT
         self._noise = self._signal = 0.0
         self._roughness = np.zeros(n)
         self._derive = np.array([1, rate / 4, rate, rate**2, 1])[:, None] * _DIFFERENCES
@@ -79,7 +84,7 @@ class Reference(Stages):
         self._roughness = np.maximum(np.abs(found[-1]), th.NOISE_FADING * self._roughness)
         noise = self._noise_gains * self._roughness
         found *= np.maximum(1.0 - noise * noise / (found * found + 1e-100), 0.0)
-        return np.where(self._has_rate, found[:2].take(self._rate_of, 1, mode="clip"), found[2:4])
+        return np.where(self._has_rate, found[:2].take(self._rate_of, 1), found[2:4])
 
     def lead(self, plan: Plan) -> Array:
         """Return the command of the most exact filter that the noise allows, once a period."""
@@ -112,17 +117,18 @@ class Reference(Stages):
         return r + self._age * (slope + (self._age + self.interval) * bend)
 
     def _retime(self, r: Array, periods: float) -> Array:
-        offsets = self._offsets + (r - self._last)[:, None]
-        offsets[:, :-1] -= (r + self._last) * (0.5 * periods / self._rate)
-        self._offsets, self._last = th.NOISE_FADING * offsets, r
-        self._misfits = misfits = th.PAIR_FADING * self._misfits + self._offsets * self._offsets
-        if self._partners is None:
-            self._rate_of = misfits.argmin(axis=1)
-        best = self._firsts + self._rate_of
-        self._has_rate = misfits.take(best) < self._bar * misfits[:, -1]
-        if self._partners is None:
+        moved, summed = (r - self._last).take(self._entries), (r + self._last).take(self._rates)
+        expected = summed * (self._trapezoid if periods == 1 else periods * self._trapezoid)
+        self._offsets = offsets = th.NOISE_FADING * (self._offsets + moved - expected)
+        self._misfits = misfits = th.PAIR_FADING * self._misfits + offsets * offsets
+        self._last = r
+        if self._searches:
+            self._best = self._firsts + misfits.argmin(axis=1)
+            self._rate_of = self._rates.take(self._best)
+        self._has_rate = misfits.take(self._best) < self._bar * misfits[:, -1]
+        if self._searches:
             self._has_rate[self._rate_of[self._has_rate]] = False  # a rate is taken as it comes
-        return r - self._offsets.take(best) * self._has_rate
+        return r - offsets.take(self._best) * self._has_rate
 
 
 class Stream:

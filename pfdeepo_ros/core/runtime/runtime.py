@@ -103,7 +103,7 @@ class Runtime:
         if stream.reference is None:
             self._place()
         elif was_moving is None:
-            self._path = self._on_path()
+            self._path = np.concatenate(self._on_path())
             if self.law.integral is None:  # the first changes were taken for resting points
                 self.trim = self._trim_at_origin
         return stream.reference is None
@@ -309,7 +309,7 @@ class Runtime:
         if self.has_frame or self.load:
             self._rates = reference.derivatives()
         self._place()
-        moved = np.concatenate(self._path) - np.concatenate(before)
+        moved = self._path - before
         if self.has_frame:
             self.frame = self.frame + moved
         if (plan := self.plan) is not None:
@@ -323,8 +323,8 @@ class Runtime:
             self._rates[:] = 0
             self.feedforward = Target(self._at_rest(self.asked.x), self.asked.x)
         else:
-            self._path = self._on_path()
-            self.feedforward = self._path if self.load or self.plan else self.asked
+            self._path = np.concatenate(path := self._on_path())
+            self.feedforward = path if self.load or self.plan else self.asked
         self._retarget()
 
     def _retarget(self) -> None:

@@ -169,10 +169,11 @@ def vector(value: Any, size: int, *, above: float = -math.inf, least: float = -m
 
 def stream_vector(value: Any, size: int) -> Array:
     """Read a vector that may change in every period, with a fast path for plain floats."""
-    items = value.tolist() if type(value) is np.ndarray else value
-    plain = type(items) in (list, tuple) and set(map(type, items)) <= {float, np.float64}
-    if plain and len(items) == size and math.hypot(*items) <= HUGE:
-        return read_only(np.array(items))
+    if type(value) in (list, tuple) and set(map(type, value)) <= {float, np.float64}:
+        value = np.array(value)
+    plain = type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (size,)
+    if plain and math.hypot(*value.tolist()) <= HUGE:
+        return read_only(value.copy())
     return vector(value, size)
 
 
