@@ -166,16 +166,16 @@ def measure(args: argparse.Namespace, name: str) -> list[tuple[str, Figures, str
 
 
 def draw(name: str, rows: list[tuple[str, Figures, str, Array]], path: Path) -> None:
-    """Plot each controller's errors on the tour, on one scale."""
+    """Plot the errors on the tour under the user's PID and under pfdeepo, on one scale."""
     from matplotlib.figure import Figure
 
-    figure = Figure((10, 2.6), layout="constrained")
+    titles = {"user's PID": "Before: the user's PID", "pfdeepo": "After: pfdeepo"}
+    rows, figure = [row for row in rows if row[0] in titles], Figure((9, 2.8), layout="constrained")
     panels = figure.subplots(1, len(rows), sharey=True, squeeze=False)[0]
     for axes, (label, figures, _, tour) in zip(panels, rows, strict=True):
-        axes.plot(np.arange(len(tour)) / ARMS[name].rate, 1e3 * tour, linewidth=0.7)
-        axes.set(title=f"{label}: {figures.frozen:.2g} mrad RMS", xlabel="time (s)")
-        axes.title.set_fontsize(10)
-    panels[0].set_ylabel(f"{name}: error per joint (mrad)")
+        axes.plot(np.arange(len(tour)) / ARMS[name].rate, 1e3 * tour, linewidth=0.9)
+        axes.set(title=f"{titles[label]}, {figures.frozen:.2g} mrad RMS", xlabel="time (s)")
+    panels[0].set_ylabel("error of each joint (mrad)")
     figure.savefig(path, dpi=110)
 
 

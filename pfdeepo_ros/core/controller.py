@@ -43,8 +43,8 @@ class Controller:
     >>> bool(controller.gain[0, 0] < 0)
     True
 
-    A bad argument raises ValueError and changes nothing. With an `executor`, `learn` only hands
-    its work over, and takes up the result in a later call.
+    A bad argument raises ValueError and changes nothing. With an `executor`, `learn` only queues
+    its work there, and a later call applies the result.
     """
 
     _supervisor: Supervisor
@@ -98,14 +98,14 @@ class Controller:
 
     @property
     def safe_command(self) -> Array:
-        """The setting of that name as numbers, within the limits."""
+        """The setting `safe_command` as numbers, clipped to the command limits."""
         s = self._settings
         steady = says(s.safe_command, STEADY)
         return np.clip(self._runtime.steady if steady else s.safe_command, s.u_min, s.u_max)
 
     @property
     def target(self) -> Target:
-        """The command and the state that the law steers to: what was asked for, trimmed."""
+        """The command and the state that the law steers to: the setpoint, plus the trim."""
         return self._runtime.target
 
     @property
@@ -120,7 +120,7 @@ class Controller:
 
     @property
     def phase(self) -> Phase:
-        """Where the controller stands."""
+        """The phase, which tells what the controller does next."""
         return self._supervisor.phase
 
     @property
@@ -132,7 +132,7 @@ class Controller:
 
     @property
     def status(self) -> Status:
-        """Why the law moves or does not, its margins, and the counts."""
+        """A snapshot: why the law is or is not changing, its margins, and the counters."""
         known, supervisor, runtime = self._worker.snapshot, self._supervisor, self._runtime
         lacks = self._settings.urdf and runtime.body is None
         return Status(
@@ -209,7 +209,7 @@ class Controller:
     def learn(self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike, periods: float = 1.0) -> None:
         """Learn from one transition. u is the command that acted on x, after limits and delay.
 
-        One that took more or less than a period is not learned from, but keeps the history whole.
+        A transition of more or less than one period is not learned from, but updates the history.
         """
         s, supervisor = self._settings, self._supervisor
         state = signal("x", x, s.n_states)
@@ -233,7 +233,7 @@ class Controller:
             self._restless //= 2
         sample = None
         if mode is not HOLD or moving or runtime.remembers:
-            # A tracking error under a law that adds no noise would give the law's inverse.
+            # Without dither, a fit to the tracking error would give the law's inverse.
             blind = runtime.has_frame and (moving or s.joints) and not self.law.dither
             blind = blind and mode in (ADAPT, DITHER)
             counts = not (mode is HOLD or blind)
@@ -243,7 +243,7 @@ class Controller:
     def add_data(self, states: ArrayLike, inputs: ArrayLike, next_states: ArrayLike) -> None:
         """Take in recorded transitions, one per row, and leave the law alone.
 
-        Rows that chain, each starting where the last one ended, form a history.
+        A history can be learned from consecutive rows, each starting where the last one ended.
         """
         s = self._settings
         X = samples("states", states, s.n_states)
@@ -254,9 +254,9 @@ class Controller:
         self._now(Task.CHECK)
 
     def solve(self) -> bool:
-        """Jump to the best law of the data so far, if they vouch for it, and tell whether.
+        """Switch to the best law that the data so far validate. Return whether there is one.
 
-        This finds a first law for an unstable plant from a log. `status` says what is lacking.
+        This finds an initial law for an unstable plant from a log. `status` says what is lacking.
         """
         before = self.feedback
         self._now(Task.SOLVE)
@@ -314,13 +314,13 @@ class Controller:
         self.update(learning=True)
 
     def reset(self) -> None:
-        """Forget everything but the load that is being held, and return to the first law."""
+        """Forget everything but the load that is being held, and return to the initial law."""
         self._begin()
 
     def start_over(self, rate: float | None = None) -> None:
         """Drop the data and the law, because the loop is no longer the one they describe.
 
-        A `rate` is the loop's true one, for which the first law is then discretised.
+        `rate` is the loop's measured rate. The initial law is then discretised for it.
         """
         s, old = self._settings, self._supervisor
         if rate is not None:
@@ -342,7 +342,7 @@ class Controller:
         )
         if not law.learned:
             law = Law.static(law.gain, law.delay).dithered(law.dither)
-        # Data paired by the wrong delay would come back without their warning.
+        # Data paired with the wrong delay are not saved: a restart would lose the warning.
         sound = supervisor.cause is not Reason.DELAY
         data, deep = (d and replace(d.shifted(known.frame)) for d in (known.data, known.deep))
         asked, trim = runtime.anchor, runtime.trim
@@ -441,7 +441,7 @@ class Controller:
             self._hear(result)
 
     def _serve(self) -> None:
-        """Let the learner answer what was asked of it, though nothing may be learned just now."""
+        """Run the learner's pending tasks, even while learning is off."""
         if self._worker.busy and not self._fault:
             self._work(None)
 

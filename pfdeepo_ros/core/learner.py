@@ -34,20 +34,20 @@ _ZERO = np.zeros(1)
 
 
 class Task(Enum):
-    """What the supervisor may ask for beside the usual."""
+    """Work that the supervisor can request in addition to learning."""
 
     DOUBT = auto()
     """Count no law as validated."""
     FORGET = auto()
     """Drop the data, because the plant has changed."""
     FORGET_LOAD = auto()
-    """Drop those of the load model."""
+    """Drop the load model's data."""
     CHECK = auto()
-    """Hold the law in force against the data: its dither, its trim and its outlook."""
+    """Check the law in force on the data, and renew its dither, its trim and its outlook."""
     OUTLOOK = auto()
-    """Give its outlook alone."""
+    """Only renew its outlook."""
     TRIM = auto()
-    """Review the trim alone."""
+    """Only review the trim."""
     PLAN = auto()
     """Give the reference feedforward."""
     SOLVE = auto()
@@ -64,19 +64,19 @@ class Request(NamedTuple):
     anchor: Target
     trim: Target
     trims: bool
-    """Whether it is for the model to set the trim, for want of an integral or a load model."""
+    """Whether the model sets the trim, because there is no integral and no load model."""
     phase: Phase
     r_multiplier: float
     shaken: int
     """The commands of this excitation, or 0 while their size still grows."""
     new_pose: bool
-    """Whether the setpoint has lately gone elsewhere."""
+    """Whether the setpoint has moved recently."""
     plans: bool
-    """Whether it moves now, and wants a reference feedforward."""
+    """Whether the setpoint is moving, and needs a reference feedforward."""
 
 
 class Result(NamedTuple):
-    """What came of a job."""
+    """The outcome of a job."""
 
     request: Request
     law: Law
@@ -88,26 +88,26 @@ class Result(NamedTuple):
     outlook: Outlook | None
     """Given for a law that needs a trial, or on request."""
     old_is_stable: bool
-    """With a new law and its outlook, whether the model would go back to the old one."""
+    """With a new law: whether the old one is stable on the model, so that it can be a fallback."""
     plan: Plan | None
     answer: Answer | None
     refuge: Law | None
-    """A law that bears it, if the commands have begun to act too hard for the one in force."""
+    """A law to switch to, if the plant's input gain has grown too high for the law in force."""
     restarted: bool
     """Whether the data were dropped."""
     changed: bool
     """Whether that was for a change of plant."""
     rejected: bool
-    """Whether a truer model finds the law in force unstable, or worse than the first."""
+    """Whether a better model finds the law in force unstable, or worse than the initial law."""
     validated: bool
     order: int | None
-    """None once history is out of the question."""
+    """The model's stages of history, or None once the search for a history has ended."""
     stuck: Reason | None
-    """A fault that more shaking would not mend."""
+    """A fault that more excitation would not mend."""
 
 
 class Knowledge(NamedTuple):
-    """What is known."""
+    """A snapshot of the learner, for the status and the checkpoint."""
 
     data: Data
     deep: Data | None
@@ -281,7 +281,7 @@ class Learner:
         return None
 
     def _refuge(self, law: Law, gain: float) -> Law | None:
-        """That is the user's law if it is stable with the new input gain, or this one weakened."""
+        """Return the initial law if it is stable at the new input gain, or else `law` weakened."""
         if self._is_stable(law.weakened(1 / (th.CLEARLY * gain))):
             return None
         first = Law.first(self._settings)
@@ -318,7 +318,7 @@ class Learner:
         return passed
 
     def _notice_history(self, old_order: int) -> None:
-        """Once a history shows, what passed without it counts no more. Any review may show one."""
+        """Once the model has a history, a law that was validated without one counts no more."""
         if self._estimator.order and not old_order:
             self._validated = self._gathered = False
 
@@ -383,11 +383,11 @@ class Learner:
             self._unreached = unreached(data, self._estimator.quantisation.coarse)
 
     def _holds_with_history(self, law: Law, old: Law) -> bool:
-        """Take a last look at the history, before a law is trusted without it or with a part.
+        """Check a new law against models with more history than the one it was designed on.
 
-        A history that is not yet worth its price may already show the gain to be fragile. And
-        noise that drowns a state makes any plant look as if it settled by itself, so a model that
-        would take most of the first law away must be borne out by one that has a history.
+        A history that is not yet statistically significant may already show the gain to be
+        fragile. And heavy sensor noise makes any plant look stable, so a gain far below the
+        initial one must also be validated on a model with history.
         """
         estimator, s, model = self._estimator, self._settings, self._estimator.model
         if model.order and self._validated:

@@ -33,7 +33,7 @@ _INTEGRAL_TIMES = 4 * 2 ** np.arange(0, 13, 0.5)  # periods
 _ANGLE = 0.05  # radians per period: the frequency at which a starting PD is fitted to a law
 _WEAKER = 1.0, 0.3, 0.1
 _SAME = 0.02  # of the cost: a descent stops about this near its optimum
-_DEARER = 10**0.125  # takes about a tenth off the gains
+_BACK_OFF = 10**0.125  # takes about a tenth off the gains
 # Factors on the weight of a joint's error. A soft PD is uncertain at low frequencies, where the
 # model is least accurate. Lower gains make that worse, so stiffer ones are tried too.
 _STIFFER = 1.0, 4.0, 16.0, 64.0
@@ -156,17 +156,17 @@ def _descents(model: Model, s: Settings, start: Pid, stiffness: float) -> Iterat
     terms = Pid(joints, ones, zeros, zeros), Pid(joints, zeros, zeros, ones)
     C = np.vstack([term.law(s).padded(loop.stages) for term in terms])
     free, read = np.tile(np.eye(m), 2), np.hstack((np.diag(start.p), np.diag(start.d)))
-    starts, caution, Q = [factor * read for factor in _WEAKER], 1.0, s.q.copy()
+    starts, multiplier, Q = [factor * read for factor in _WEAKER], 1.0, s.q.copy()
     states = [joint.state for joint in joints]
     Q[states, states] *= stiffness
-    while caution <= th.MOST_MULTIPLIER:
+    while multiplier <= th.MOST_MULTIPLIER:
         for first in starts:
-            if (theta := structured.descend(loop, C, first, Q, caution * s.r, free)) is not None:
+            if (theta := structured.descend(loop, C, first, Q, multiplier * s.r, free)) is not None:
                 break
         else:
             return
         yield Pid(joints, theta.diagonal(), zeros, theta.diagonal(m))
-        starts, caution = [theta], caution * _DEARER
+        starts, multiplier = [theta], multiplier * _BACK_OFF
 
 
 def _opposes(one: Pid, other: Pid, s: Settings) -> bool:

@@ -61,7 +61,7 @@ def objection(model: Model, law: Law, s: Settings, least: float | None = None) -
 
 
 def is_fragile(model: Model, law: Law, s: Settings, least: float) -> bool:
-    """Tell whether the law is too bold even if the model is exact."""
+    """Tell whether the law has too little margin or too much noise, even on an exact model."""
     if least and not disk_margin(model, law, s.r) >= least:
         return True
     if not model.order or not np.isfinite(span := s.u_max - s.u_min).any():
@@ -101,9 +101,10 @@ def boldest(
 ) -> Design:
     """Return the optimal law for `multiplier` times R, or for the least multiple that passes.
 
-    It must cost less than `beat`. While more data are coming, a `patient` search gives up little
-    for want of them. Without history, only the floor is a reason to back off. An arm that
-    `has_law` already gives up none of its reserve of margin for a cheaper one.
+    The law must cost less than `beat`. `patient` says that more data are coming, so the search
+    will not accept a much higher cost only because the model is uncertain. Without history, only
+    too small a disk margin raises R. `has_law` says that a good law is in force: an arm then
+    keeps its reserve of margin, even if a law with less would be cheaper.
     """
     Q, reason, failed = state_weight(model, s.q), Reason.UNSTABLE, 0.0
     aim = floor(model, s) * (th.ARM_RESERVE if s.joints else 1)
@@ -141,7 +142,7 @@ def boldest(
 
 
 def _sturdiest(model: Model, s: Settings, fragile: list[Design], aim: float) -> Design | None:
-    """Where no law has the margin aimed at, settle for the floor: under auto, the first law's."""
+    """If no law has the margin aimed at, accept the least: under auto, the initial law's."""
     least, first = floor(model, s), Law.first(s)
     if fragile and says(s.disk_margin, AUTO) and cost(model, first, s) < math.inf:
         least = min(least, disk_margin(model, first, s.r))
@@ -167,7 +168,7 @@ def suffices(plain: Model, model: Model, s: Settings) -> bool:
 
 
 def bears(rival: Model, model: Model, law: Law, s: Settings) -> bool:
-    """Tell whether a law keeps the usual floor on a rival model, or half the margin that it has."""
+    """Tell whether a law has the default disk margin on a rival model, or half of its own."""
     if Loop.close(rival, law).value(s.q, s.r) is None:
         return False
     margin = disk_margin(rival, law, s.r)
@@ -200,15 +201,15 @@ def static_gain(model: Model, s: Settings, starts: list[Array], multiplier: floa
     loop = disturbed(model, Loop.close(model, Law.static(starts[0], s.delay)))
     C = np.eye(model.n, len(loop.A))
     for start in starts:
-        K, dearer = start, multiplier
-        while dearer <= th.MOST_MULTIPLIER:
-            if (K := structured.descend(loop, C, K, s.q, dearer * s.r)) is None:
+        K, weight = start, multiplier
+        while weight <= th.MOST_MULTIPLIER:
+            if (K := structured.descend(loop, C, K, s.q, weight * s.r)) is None:
                 break
             if not objection(model, Law.static(K, s.delay), s):
                 return K
-            if dearer > multiplier * th.BACK_OFF**6:
+            if weight > multiplier * th.BACK_OFF**6:
                 return None
-            dearer *= th.BACK_OFF**2
+            weight *= th.BACK_OFF**2
     return None
 
 
@@ -233,7 +234,7 @@ def dithered(model: Model, law: Law, s: Settings, most: float = math.inf) -> Law
 def more_dithered(model: Model, law: Law, s: Settings) -> Law:
     """Dither a law that cannot move, since only that can bring the data it lacks.
 
-    B is poorly known here, so the data must vouch for both ends as well.
+    B is poorly known here, so the data must validate both ends as well.
     """
     widest = widest_dither(s)
     width = min(max(2 * law.dither, widest / 16), widest)

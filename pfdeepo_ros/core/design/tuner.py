@@ -1,4 +1,4 @@
-"""PFDeePO's descent: a candidate takes every step, and is offered when that is worth a proof."""
+"""PFDeePO's descent: a candidate gain takes the steps, and becomes the law once validated."""
 
 import math
 from dataclasses import replace
@@ -152,7 +152,7 @@ class Tuner:
         return True
 
     def _step_with_history(self, model: Model, data: Data, steps: int, patient: bool) -> bool:
-        """Here the entries of K say little, so a law is offered for what it would save."""
+        """With history, the change of K says little, so a law is offered for the cost it saves."""
         s, self._steps_due = self._settings, self._steps_due + steps
         settled = (
             self.law.learned
@@ -166,7 +166,7 @@ class Tuner:
         stable = self._step(model, data, steps)
         if not s.safeguard:
             return stable and self._offer(model)
-        # The model's noise says little of taps, so a model that knows much more is followed anyway.
+        # The predicted cost ignores most pushes, so any saving counts once the data have grown.
         news = model.order > self.law.stages or data.count > th.REVIEW_GROWTH * self._known
         share = 1.0 if news and self.law.stages else 1 - th.WORTHWHILE
         if stable and self.law.stages and not self._refusals:
@@ -269,12 +269,12 @@ class Tuner:
         if self._refusals % th.REFUSALS_BEFORE_RESTART == 0 and not model.order:
             self._candidate, self._wait = self.law.gain, 0
             self.law = search.more_dithered(model, self.law, self._settings)
-        if self._settings.has_integral or search.floor(model, self._settings):  # a dear check
+        if self._settings.has_integral or search.floor(model, self._settings):  # a slow check
             self._wait = max(self._wait, round(model.dof * (th.SEARCH_GROWTH - 1)))
         return False
 
     def _running_cost(self, model: Model) -> float:
-        """A learned law that is below the floor sets no standard: the first law does."""
+        """Return the cost to beat: the initial law's, if the law in force has too little margin."""
         s, law = self._settings, self.law
         least, outdated = search.floor(model, s) / th.CLEARLY, law.integrates != s.has_integral
         if law.learned and (outdated or search.is_fragile(model, law, s, least)):

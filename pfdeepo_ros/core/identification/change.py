@@ -1,4 +1,4 @@
-"""Telling a kick from a new load, and both from a plant that has changed."""
+"""Tells a push from a new load, and both from a change of plant."""
 
 from collections import deque
 
@@ -75,7 +75,7 @@ class Cusum:
         return bool(step @ step > max(th.LOAD_STEP**2, th.LOAD_STEP * rest))
 
     def input_gain(self, model: Model) -> float:
-        """Return how many times as hard the commands act, if that explains the latest misfits."""
+        """Return the factor by which the input gain has changed, if that explains the errors."""
         if self._heat < model.outlier_bar / 2 or len(self._recent) < th.FEW_SAMPLES:
             return 1.0
         rows = np.array(self._recent)

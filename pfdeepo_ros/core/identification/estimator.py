@@ -40,9 +40,9 @@ class Regime(NamedTuple):
     """How the samples of the moment are to be read."""
 
     new_pose: bool = False
-    """Misfits are put down to the load, and never to a change of plant."""
+    """Prediction errors are taken for a new load, and never for a change of plant."""
     first_model: bool = False
-    """Misfits mean that the model is wrong, and not outdated."""
+    """Prediction errors mean that the model is wrong, and not that it is outdated."""
     stride: int = 1
     """A model without history is renewed only every so many samples."""
     validated: bool = False
@@ -112,7 +112,7 @@ class Estimator:
         return self._aside is not None
 
     def reopen(self) -> None:
-        """Take up the history again, because what was known of the law without it is void."""
+        """Search for a history again, because the law without one has failed."""
         if self.survey is None:
             self._flush()
             aside = self._aside
@@ -125,7 +125,7 @@ class Estimator:
         self._refit()
 
     def settle(self) -> None:
-        """Note that a law has passed: its data stand, and with enough of them so does order 0."""
+        """Note that a law was validated. With enough data, the search for a history then ends."""
         if (survey := self.survey) is None:
             return
         enough = survey.seen >= (th.SETTLED if survey.hint else th.SETTLED_CLEARLY)

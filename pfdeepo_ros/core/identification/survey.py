@@ -68,7 +68,7 @@ class Thread:
         return np.hstack((np.ones((count, 1)), memory.reshape(count, stages.rows.size), X1)), sound
 
     def _mend(self, x: Array, u: Array) -> None:
-        """Take a break for one lost state, unless it jumps too far for that."""
+        """Treat a gap as one lost state, unless the state has jumped too far for that."""
         past = self._stages.rows[:, self._m :]
         if self._end is None or norm(x - past[0]) > 3 * norm(np.ptp(past, axis=0)):
             self._stages.rest(u, x)
@@ -167,7 +167,7 @@ class Survey:
         return rejected
 
     def flush(self, forgetting: float = 1.0, but: int = 0) -> None:
-        """Let the samples that wait enter the data, but for the newest few."""
+        """Add the waiting samples to the data, except the newest `but`."""
         if (count := len(self._waiting) - but) > 0:
             self.data = replace(self.data)
             if forgetting < 1:
@@ -202,7 +202,7 @@ class Survey:
         self.reviewed, rows = self.seen, np.array(self._pool)
         screened = None if rescreen or self.order else 0
         if self._before_pool is not None and self.rejected > th.TOO_MANY * len(rows):
-            # So many are no kicks: they are what this order lacks, and must have their say.
+            # So many outliers are not pushes. They show that the order is too low.
             self.data, screened = self._before_pool.plus(rows), None
         for _ in range(3):  # each order has its own outliers, and these bear on the order
             self._choose(plain := Model(self.data.leading(0)))

@@ -48,7 +48,7 @@ class Replay:
     """The user's law under the disturbances and the setpoints that the robot really met.
 
     Its error is the measured one plus d, for d⁺ = Ad + B(u_theirs − u). A tap cancels in d, so it
-    can neither hide a bad law nor condemn a good one. A law with integral action is there to
+    can neither hide a bad law nor fail a good one. A law with integral action is there to
     track, and is judged by its error alone. Any other also pays for its command.
     """
 

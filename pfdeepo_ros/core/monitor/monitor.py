@@ -1,4 +1,4 @@
-"""Holds what the robot really does against what was learned, whether learning is on or frozen."""
+"""Checks the robot's motion under what was learned, whether learning is on or frozen."""
 
 import math
 
@@ -58,7 +58,7 @@ class Monitor:
         self._gain = np.ascontiguousarray(self._runtime.law.gain.T * self._unit)
         noise = np.minimum(th.SWING_SIGMAS * outlook.command_std, (s.u_max - s.u_min) / 2)
         self._floor = norm(self._unit * noise)
-        # However restless the model expects the robot to be, a run for the fence is no noise.
+        # However noisy the model predicts the robot to be, a move to the fence is not noise.
         crowding = np.max(2 * outlook.state_std / (th.ROOM * (s.x_max - s.x_min)))
         self._quiet = outlook.to_go / max(1 / th.ABOVE_NOISE, crowding**2)
         self._swings, self._motion, self._rails = Swings(), Swings(), Rails(2 * self._glance)

@@ -1,4 +1,4 @@
-"""Noticing an oscillation in the commands, with no model: the model may be the liar."""
+"""Noticing an oscillation in the commands, without the model, which may be what is wrong."""
 
 import math
 from collections import deque

@@ -29,7 +29,7 @@ class Excitation:
         was_auto = getattr(self, "auto", False)
         self._settings, self.auto = s, says(s.excitation_std, AUTO)
         self._confined = bool(np.isfinite(s.reach).any())
-        # Under a reach, each input answers for the states that the user's law gives it.
+        # Under a reach, each input is limited by the states that its initial law reads.
         reads = (Law.first(s).gain != 0) | (s.feedforward_gain != 0)
         self._own = reads | ~reads.any(axis=0) | ~reads.any(axis=1)[:, None] | (not self._confined)
         self._doubling = th.DOUBLING.at(s.rate)
@@ -49,7 +49,7 @@ class Excitation:
         self._start_level()
 
     def carry_on(self) -> None:
-        """Start again for free, and no more gently than needed: it may have been a mere tap."""
+        """Restart from about the same level, and refund the budget: it may have been a tap."""
         self.refund(self.count)
         level = np.minimum(self.level, th.BLIND_LEVEL * self._half_range)
         self.begin()
@@ -79,7 +79,7 @@ class Excitation:
         return (self._steady or 0) if self.auto else self.count
 
     def refund(self, count: int) -> None:
-        """Take back commands that had no effect."""
+        """Do not count commands that had no effect."""
         count = min(count, self.count)
         self.count, self.total = self.count - count, max(0, self.total - count)
 

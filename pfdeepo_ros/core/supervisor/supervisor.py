@@ -54,7 +54,7 @@ TRANSITIONS = {
 
 
 class _Suspect(NamedTuple):
-    """A law that was rolled back, while the robot shows whether it does better without."""
+    """A law that was rolled back, kept until it is clear whether it caused the fault."""
 
     law: Law
     outlook: Outlook | None
@@ -74,7 +74,7 @@ class Supervisor:
         self.fence, self.monitor = Fence(s), Monitor(s, runtime)
         self.phase, self.validated = REST, validated
         self.cause: Reason | None = None
-        """What holds the phases back, if something does."""
+        """Why the phases cannot advance, if they cannot."""
         self.event, self.rollbacks = "", 0
         self.proven = True
         """Whether the law and the load model in force have passed their trial."""
@@ -140,7 +140,7 @@ class Supervisor:
             self.worker.ask(Task.TRIM)
 
     def start(self, law: Law, load: LoadModel | None, proven: bool) -> None:
-        """Begin on the first law, or on what another run has learned."""
+        """Begin on the initial law, or on what another run has learned."""
         self.runtime.switch(law, load)
         self._last_good = law if proven else self.first
         if not proven:
@@ -157,7 +157,7 @@ class Supervisor:
             self.runtime.switch(law.dithered(most), self.runtime.load)
 
     def resume(self) -> None:
-        """Clear whatever waits for the user."""
+        """Clear the faults that wait for the user."""
         self._load_failures = 0
         if self.cause in (Reason.OUT_OF_BOUNDS, Reason.RUNAWAY, Reason.GAVE_UP):
             self.fence.breached, self._failures, self.excitation.total = False, 0, 0
@@ -183,7 +183,7 @@ class Supervisor:
             self._fire(Event.RETRY)
 
     def catch_up(self) -> None:
-        """Ask for a design that is owed. Call it while learning is on."""
+        """Request a design that was put off. Call this only while learning is on."""
         if self._owes_a_design and self.cause is None:
             self._owes_a_design = False
             if self.validated:
@@ -293,7 +293,7 @@ class Supervisor:
         runtime, old = self.runtime, self.runtime.law
         change = (result.law.gain - old.gain) * self.gate.scale
         self.step_size = norm(change.ravel())
-        if self.step_size > self.settings.delta:  # the spectral norm is smaller, and dearer
+        if self.step_size > self.settings.delta:  # the spectral norm is smaller, and slower
             self.step_size = float(np.linalg.norm(change, 2))
         runtime.switch(result.law, runtime.load, trim)
         self._designed_for = result.r_multiplier
@@ -309,7 +309,7 @@ class Supervisor:
         self._watch(result.outlook)
 
     def _consider_load(self, load: LoadModel, solved: bool) -> None:
-        """A first load model stands trial. A refit of one in force is watched like it."""
+        """The first load model gets a trial. A refit replaces it at once, and is monitored too."""
         runtime, is_new = self.runtime, self.runtime.load is None
         waits = self.phase in (REST, EXCITE) and not solved
         if not waits and self._load_failures < th.ATTEMPTS:
@@ -425,7 +425,7 @@ class Supervisor:
         )
         self._note_rollback(verdict)
         if not self.validated and self.phase is not TRIAL:
-            self._advance()  # the data that spoke for it are gone, and new ones must not wait
+            self._advance()  # its data are gone, so gather new ones at once
             return
         doubtful = verdict is Verdict.OSCILLATION  # a shaking floor gives that under any law
         outlook = outlook if doubtful else None
@@ -443,7 +443,7 @@ class Supervisor:
         self.event += "; learning fits a new one" if more else "; resume to try again"
 
     def _retry(self, suspect: _Suspect) -> None:
-        """Restore a law that was not to blame, or ask for a gentler one."""
+        """Restore a law that did not cause the fault, or request a less aggressive one."""
         self._suspect = None
         if suspect.outlook is not None and self.validated:
             self.event += ", but that went on without it, so it is back"
