@@ -15,7 +15,7 @@ import pytest
 from helpers import loop
 from numpy.testing import assert_allclose
 
-from pfdeepo_ros import Controller
+from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core.runtime.load import LoadModel
 from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.export import CompiledLaw, c_header
@@ -368,3 +368,19 @@ def test_any_names_compile_without_a_warning_and_need_no_library(tmp_path, langu
     build = [*language, *STRICT.split(), "-O2", "-ffreestanding", "-fno-stack-protector", "-c"]
     subprocess.run([*build, "unused.c", "used.c"], cwd=tmp_path, check=True)
     assert not subprocess.check_output(["nm", "-u", "used.o"], cwd=tmp_path)
+
+
+@pytest.mark.parametrize("gap", [1, 8])
+def test_lost_states_in_a_move_are_no_jump_of_the_error(gap):
+    """The robot follows a ramp exactly, so a PD controller has nothing to correct."""
+    s = Settings(2, 1, rate=100, initial_p=[10, 0], initial_d=[2, 0], learning=False)
+    controller = Controller(s)
+    law = CompiledLaw(c_header(controller), *C99)
+    for k in range(100):
+        ramp = np.array([0.005 * k, 0.5])
+        controller.update(setpoint=ramp)
+        if 99 - gap <= k < 99:
+            controller.coast(law.step([math.nan, 0], ramp))
+        else:
+            commands = controller.act(ramp), law.step(ramp, ramp)
+    assert_allclose(commands, 0, atol=1e-3)

@@ -176,10 +176,17 @@ class Runtime:
             bias, self._given = given - self._at_rest(self.asked.x), None
             self.restore(Target(bias, self.trim.x), np.concatenate((bias, self.trim.x)))
             self._stale = True
-        periods = self._remember(x, periods, given is None)
-        if (reference := self.stream.reference) is not None:
-            reference.advance(self.asked.x, periods)
-            self._track(reference)
+        sent, self._sent, reference = self._sent, [], self.stream.reference
+        periods, moved = len(sent) if periods is None else periods, None
+        remembers = self.remembers or self.law.needs_past or reference is not None
+        if restarts := remembers and (self._stale or not sent or periods > th.LONGEST_GAP):
+            self._past.rest(sent[-1] if sent and given is None else self.target.u, x)
+            self._bump, periods = None, 1
+        self._stale = not remembers
+        if reference is not None:
+            moved = self._track(reference, periods)
+        if remembers:
+            self._remember(x, [] if restarts else sent, periods, moved)
         self.error = x - self.target.x
         if given is not None:
             self._bump = None
@@ -258,24 +265,20 @@ class Runtime:
         self._carry(before - self.feedforward.u, self._settings.trim or self.law.integrates)
         self._retarget()
 
-    def _remember(self, x: Array, periods: float | None, own: bool) -> float:
-        """Bring the stages up to x, and return the periods that they have gone on.
-
-        `own` says that the last commands were this controller's.
-        """
-        sent, self._sent, law = self._sent, [], self.law
-        periods = len(sent) if periods is None else periods
-        if not (self.remembers or law.needs_past or self.stream.reference):
-            self._stale = True
-        elif self._stale or not sent or periods > th.LONGEST_GAP:
-            self._past.rest(sent[-1] if sent and own else self.target.u, x)
-            self._stale, self._bump, periods = False, None, 1
-        elif periods == 1:
-            self._past.push(sent[0], x)
-        else:
-            for k, (fraction, state) in enumerate(steps(self._past.x.copy(), x, periods)):
-                self._past.push(sent[min(k, len(sent) - 1)], state, fraction)
-        return periods
+    def _remember(self, x: Array, sent: list[Array], periods: float, moved: Array | None) -> None:
+        """Bring the stages up to x under the commands sent, along a reference that has `moved`."""
+        past = self._past
+        if periods == 1:
+            if sent:
+                past.push(sent[0], x)
+            if moved is not None:
+                past.carry(moved)
+            return
+        # Carried all at once, the motion of a gap would look like a jump of the error.
+        for k, (fraction, state) in enumerate(steps(past.x.copy(), x, periods)):
+            past.push(sent[min(k, len(sent) - 1)], state, fraction)
+            if moved is not None:
+                past.carry(moved * (fraction / periods))
 
     def _user(self, r: Array) -> Array:
         s = self._settings
@@ -304,7 +307,9 @@ class Runtime:
         u = load.command(self.body, r[load.positions], v, a)
         return Target(self._user(r) + u, load.state(r, v, a))
 
-    def _track(self, reference: Reference) -> None:
+    def _track(self, reference: Reference, periods: float) -> Array | None:
+        """Follow the reference. Return how far [u; x] moved, if the stages are to move along."""
+        reference.advance(self.asked.x, periods)
         before = self._path
         if self.has_frame or self.load:
             self._rates = reference.derivatives()
@@ -314,8 +319,9 @@ class Runtime:
             self.frame = self.frame + moved
         if (plan := self.plan) is not None:
             self._lead = plan.static.dot(reference.x - self.origin.x) + reference.lead(plan)
-        elif self.load is not None or self.has_frame or not self.law.learned:
-            self._past.carry(moved)  # so that the law remembers errors, and not states
+            return None
+        # Stages that move along remember errors, and not states.
+        return moved if self.load is not None or self.has_frame or not self.law.learned else None
 
     def _place(self) -> None:
         """Work out the feedforward and the target, after one of their parts has changed."""

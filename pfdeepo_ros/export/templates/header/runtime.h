@@ -206,20 +206,21 @@ static inline int pfdeepo_tick(pfdeepo_state *s)
 }
 
 /* Advance the history by some periods to this error, while the target has moved by `shift`. The
- * history moves with the target by `carried`, so that it holds errors and not states. */
+ * history moves with the target by `carried`, evenly, so that it holds errors and not states. */
 static inline void pfdeepo_remember(pfdeepo_state *s, const float *error, long periods, const float *shift,
                                     const float *carried)
 {
     float *w = s->memory, *flight = w + PFDEEPO_REMEMBERED, back[PFDEEPO_SIGNALS];
+    const float share = 1 / (float)periods;
     for (; periods; periods--) {
-        for (int i = 0; i < PFDEEPO_SIGNALS; i++) back[i] = periods == 1 ? shift[i] - carried[i] : 0;
+        for (int i = 0; i < PFDEEPO_SIGNALS; i++) back[i] = (periods == 1 ? shift[i] : 0) - share * carried[i];
         pfdeepo_copy(w, flight, PFDEEPO_M);
         pfdeepo_copy(flight, flight + PFDEEPO_M, PFDEEPO_DELAY * PFDEEPO_M);
+        for (int k = 0; k < PFDEEPO_DELAY * PFDEEPO_M; k++) flight[k] -= back[k % PFDEEPO_M];
         pfdeepo_age(w, PFDEEPO_STAGES, PFDEEPO_SIGNALS, back);
         for (int i = PFDEEPO_M; periods > 1 && i < PFDEEPO_SIGNALS; i++)
             w[i] += (error[i - PFDEEPO_M] + shift[i] - w[i]) / (float)periods;
     }
-    for (int k = 0; k < PFDEEPO_DELAY * PFDEEPO_M; k++) flight[k] -= shift[k % PFDEEPO_M] - carried[k % PFDEEPO_M];
     pfdeepo_copy(w + PFDEEPO_M, error, PFDEEPO_N);
 }
 
