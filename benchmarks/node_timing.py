@@ -135,7 +135,7 @@ def late(bench: Bench, joints: int, rate: float, seconds: int) -> None:
 
     The setpoint moves in the second half of the run.
     """
-    print_header("node", "late by half a period", "longest wait ms", "CPU", "history", "load model")
+    print_header("node", "late by half a period", "longest wait ms", "CPU", "steal", "history")
     scenario, reports = flawed_joints(joints, rate), []
     bench.node.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 1)
     # The node answers each state, so it is late whenever the plant is. The echo shows how often.
@@ -153,15 +153,17 @@ def late(bench: Bench, joints: int, rate: float, seconds: int) -> None:
             bench.spin(30, until=lambda heard=heard: heard and any(heard[-1][1]))
             heard.clear()
             (usage := psutil.Process(process.pid)).cpu_percent()
+            psutil.cpu_times_percent()
             bench.spin(seconds / 2)
             swing = partial(send_swing, setpoint, joints, time.perf_counter())
             timer = bench.node.create_timer(1 / rate, swing)
             bench.spin(seconds / 2)
             bench.node.destroy_timer(timer)
             cpu, waits = usage.cpu_percent(), np.diff([arrival for arrival, _ in heard])
+            steal = psutil.cpu_times_percent().steal  # what a virtual machine's host took away
             values = {pair.key: pair.value for r in reports[-1:] for pair in r.status[0].values}
         row = [f"{np.mean(waits > 1.5 / rate):.2%}", f"{1e3 * waits.max():.1f}", f"{cpu:.0f}%"]
-        print_row([name, *row, values.get("history", ""), values.get("load_model", "")])
+        print_row([name, *row, f"{steal:.1f}%", values.get("history", "")])
 
 
 def send_swing(publisher: Any, joints: int, begin: float) -> None:

@@ -4,6 +4,7 @@ python benchmarks/tune.py [--routes NAME ...] [--events EVENT ...] [--runs N] [-
 """
 
 import argparse
+import os
 import re
 import signal
 import subprocess
@@ -23,17 +24,25 @@ from pfdeepo_ros.nodes.processes import private_domain, running
 ROUTES = ROUTES | {"position": (["position_controller"], [], [])}
 PHASES = {"before": 4.7, "excitation": 2.0, "learning": 3.2, "after": 4.7}
 """The seconds into each phase at which it is interrupted: in mid-move, or in mid-shake."""
-FAULTS = "ctrl_c", "gap", "loss", "kill"
+FAULTS = "ctrl_c", "gap", "loss", "kill", "stalls"
 GAP = 2.0  # s
+STALLS = (0.0, 0.01), (0.2, 0.08)
+"""The least and the most seconds that the node runs, and that it is then stopped."""
 
 
 def disturb(arm: Arm, tune: subprocess.Popen, fault: str) -> None:
-    """Press Ctrl-C, stop the joint states for a while or for good, or kill the node."""
+    """Press Ctrl-C, stop the joint states for a while or for good, or kill or stall the node."""
+    node = int(Path(f"/proc/{tune.pid}/task/{tune.pid}/children").read_text().split()[0])
     if fault == "ctrl_c":
         tune.send_signal(signal.SIGINT)
     elif fault == "kill":
-        node = Path(f"/proc/{tune.pid}/task/{tune.pid}/children").read_text().split()[0]
-        subprocess.run(["kill", "-KILL", node], check=True)
+        os.kill(node, signal.SIGKILL)
+    elif fault == "stalls":
+        for running_for, stopped_for in np.random.default_rng(0).uniform(*STALLS, (100, 2)):
+            time.sleep(running_for)
+            os.kill(node, signal.SIGSTOP)
+            time.sleep(stopped_for)
+            os.kill(node, signal.SIGCONT)
     else:
         arm.manager.switch([], ["joint_state_broadcaster"])
     if fault == "gap":

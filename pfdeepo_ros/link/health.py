@@ -63,6 +63,8 @@ class Health:
 
     def __init__(self, loop: ControlLoop) -> None:
         self._loop = loop
+        self._analysed = loop.controller.status
+        """The last status whose margins were worked out, which takes several periods."""
         self._counted: Counter[str] = Counter()
         self._invalid = self._refused = 0
         self._names = [field.text for field in loop.settings.state_paths]
@@ -104,11 +106,15 @@ class Health:
             problems += self._learning_problems(status, snapshot.setpoint)
         problems.sort(key=lambda problem: -problem[0])
 
-        margins = status.margins
+        old = self._analysed
+        same = old.model is status.model and old.feedback is status.feedback
+        if not (same and np.array_equal(old.settings.r, status.settings.r)):
+            self._analysed = status
+        margins = self._analysed.margins
         values = snapshot.values | {
             "gain": _text(status.gain),
             "learning": status.reason,
-            "margin": f"{status.margin:.3g}",
+            "margin": f"{self._analysed.margin:.3g}",
             "dither": f"{status.dither:.3g}",
             "samples": status.samples,
             "rejected": status.rejected,
