@@ -166,15 +166,22 @@ def measure(args: argparse.Namespace, name: str) -> list[tuple[str, Figures, str
 
 
 def draw(name: str, rows: list[tuple[str, Figures, str, Array]], path: Path) -> None:
-    """Plot the errors on the tour under the user's PID and under pfdeepo, on one scale."""
+    """Plot the errors on the tour before and after, on one scale, and then the latter magnified."""
     from matplotlib.figure import Figure
 
     titles = {"user's PID": "Before: the user's PID", "pfdeepo": "After: pfdeepo"}
-    rows, figure = [row for row in rows if row[0] in titles], Figure((9, 2.8), layout="constrained")
-    panels = figure.subplots(1, len(rows), sharey=True, squeeze=False)[0]
-    for axes, (label, figures, _, tour) in zip(panels, rows, strict=True):
-        axes.plot(np.arange(len(tour)) / ARMS[name].rate, 1e3 * tour, linewidth=0.9)
-        axes.set(title=f"{titles[label]}, {figures.frozen:.2g} mrad RMS", xlabel="time (s)")
+    tours = [
+        (f"{titles[label]}\n{figures.frozen:.2g} mrad RMS", tour)
+        for label, figures, _, tour in rows
+        if label in titles
+    ]
+    tours.append(("After, magnified", tours[-1][1]))
+    figure = Figure((9, 2.8), layout="constrained")
+    panels = figure.subplots(1, len(tours))
+    for axes, (title, tour) in zip(panels, tours, strict=True):
+        axes.plot(np.arange(len(tour)) / ARMS[name].rate, 1e3 * tour, linewidth=0.8)
+        axes.set(title=title, xlabel="time (s)")
+    panels[-2].set_ylim(panels[0].get_ylim())
     panels[0].set_ylabel("error of each joint (mrad)")
     figure.savefig(path, dpi=110)
 
