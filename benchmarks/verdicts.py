@@ -1,4 +1,4 @@
-"""How often `fit` vouches for a law that is unstable on the true plant, over random logs.
+"""How often `fit` validates a law that is unstable on the true plant, over random logs.
 
 A refusal that advises a delay is fitted again with it, as a user would.
 """
@@ -141,7 +141,7 @@ def outcome(case: Case, path: Path) -> dict[str, bool]:
         "logs": True,
         "delay advised": bool(advised),
         "then refused": bool(advised) and not result.vouched,
-        "vouched": result.vouched,
+        "validated": result.vouched,
         "unstable": result.vouched and worst >= 1,
     }
 
