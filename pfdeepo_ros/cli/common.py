@@ -46,6 +46,12 @@ def add_namespace(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--namespace", help="the robot to read, if a parameter file has several")
 
 
+def add_msg(parser: argparse.ArgumentParser) -> None:
+    """Add the option that gives message definitions for reading a bag."""
+    words = "a .msg file, or a folder of them, for a type that the bag does not define"
+    parser.add_argument("--msg", type=Path, action="append", default=[], metavar="PATH", help=words)
+
+
 def add_set(parser: argparse.ArgumentParser, what: str) -> None:
     """Add --set."""
     parser.add_argument(

@@ -62,14 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="the time column, or none to use the rows' order")
     add("--encoding", help="the CSV's text encoding (default: detected)")
     add("--decimal", choices=".,", metavar="MARK", help="its decimal mark (default: detected)")
-    add(
-        "--msg",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="PATH",
-        help="a .msg file, or a folder of them, for a type that the bag does not define",
-    )
+    common.add_msg(parser)
     add("--json", action="store_true", help="print one JSON object")
     add("--params", type=Path, metavar="FILE", help="write a new parameter file for the node")
     add("--checkpoint", type=Path, metavar="FILE", help="write a new checkpoint for the node")

@@ -30,14 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--inputs", type=common.split, default=[], metavar="U", help="the same for the commands")
     add("--node", default="pfdeepo", help="the controller's name, if the bag has several")
-    add(
-        "--msg",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="PATH",
-        help="a .msg file or folder, for a type that the bag does not define",
-    )
+    common.add_msg(parser)
     add("--scenario", help="the simulated plant of the run, to plot the cost above the optimum")
     common.add_namespace(parser)
     common.add_report(parser, "pfdeepo-report.html")
