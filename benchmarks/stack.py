@@ -125,6 +125,7 @@ def simulated_arm(
         stack.callback(context.shutdown)
         arm = Arm(context, folder)
         stack.callback(arm.node.destroy_node)
+        stack.callback(arm.executor.shutdown)
         description = arm.node.create_publisher(String, "/robot_description", LATCHED)
         description.publish(String(data=(SOURCE / "arm.urdf").read_text()))
         arm.load(["joint_state_broadcaster", *active, *inactive])
