@@ -367,8 +367,7 @@ class Learner:
         count = estimator.fitted.count
         if not s.safeguard or s.history not in (AUTO, 0) or self._tuner.least_multiplier > 1:
             return False
-        growth = 2 if self._tuner.law.stages else th.REVIEW_GROWTH  # a law in force can wait
-        if self._compared <= count < self._compared * growth:
+        if self._compared <= count < self._compared * th.REVIEW_GROWTH:
             return False
         self._compared = count
         if not search.suffices(Model(estimator.data), estimator.model, s):
