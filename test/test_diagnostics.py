@@ -23,6 +23,7 @@ SOURCES = {  # the files that write diagnostics, each with its functions whose t
     "link/fields.py": ("parse",),
     "link/handover.py": (),
     "link/health.py": (),
+    "link/log_lines.py": ("_costs", "_idle", "_effect_of_gamma", "_effect_of_delta"),
     "link/loop.py": (),
     "link/reference.py": (),
     "nodes/controller.py": ("_offer", "_reset", "_resume", "_offer_save"),

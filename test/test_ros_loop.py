@@ -50,7 +50,7 @@ def test_the_gain_converges_and_at_rest_the_command_is_exactly_kx(ros, trigger):
 
 def test_lockstep_repeats_the_simulation_to_the_last_digit(ros):
     deep = "qos_overrides./command.publisher.depth:=10000"  # the loop does not wait for us
-    ros.start_from("pfdeepo", "-p", deep, lockstep=True, state_timeout=60)
+    process = ros.start_from("pfdeepo", "-p", deep, lockstep=True, state_timeout=60)
     commands = ros.listen("/command", qos=10_000)
     ros.wait(lambda: ros.node.count_publishers("/command") and ros.gain().size)
     ros.start_from("plant", lockstep=True)
@@ -63,6 +63,8 @@ def test_lockstep_repeats_the_simulation_to_the_last_digit(ros):
         previous = x
         plant.step(expected[-1])
     np.testing.assert_array_equal([command.data for command in commands[:300]], expected)
+    ros.wait(lambda: "proven law: estimated cost" in ros.log(process))
+    assert ros.log(process).index("phase: trial") < ros.log(process).index("proven law")
 
 
 def test_two_loops_in_two_namespaces_learn_their_own_gains(ros):

@@ -1,5 +1,6 @@
 """The controller's parameters, lifecycle and shutdown, with the test as its robot."""
 
+import re
 import signal
 from itertools import pairwise
 
@@ -28,11 +29,14 @@ def get(ros, name):
 
 
 def test_live_changes_act_and_bad_ones_change_nothing(ros, robot):
-    ros.start("pfdeepo", **FIXED)
+    process = ros.start("pfdeepo", **FIXED)
     ros.expect([5])
-    assert ros.set(gamma=2, q="[1, 0.5]", eta="1e-1", v_min=0.9, delta=1).successful
-    ros.wait(lambda: ros.modes()[-1:] == ["hold"])
-    assert ros.set(u_max=4).successful
+    result = ros.set(gamma=2, q="[1, 0.5]", eta="1e-1", v_min=0.9, delta=1)
+    assert result.successful
+    assert re.match(r"gamma is 2: while the error norm \(now 1.4\) .*; delta is 1: ", result.reason)
+    ros.wait(lambda: result.reason in ros.log(process) and ros.modes()[-1:] == ["hold"])
+    result = ros.set(u_max=4)
+    assert (result.successful, result.reason) == (True, "")
     ros.expect([4])
     for values, words in (
         ({"u_max": 3, "gamma": -1}, "gamma must be at least 0"),

@@ -146,6 +146,7 @@ class ControllerNode(LifecycleNode):
             self._ports.close()
             raise
         self._telemetry = Telemetry(self, self._loop)
+        self._tuning.explain = self._telemetry.explain
         self._rollbacks = 0, False
         self._saved = self._diagnosed = time.monotonic()
         self._configured, self._tuning.apply = True, self._apply

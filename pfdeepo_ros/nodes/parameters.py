@@ -33,7 +33,9 @@ class Parameters(Generic[S]):
         self._node, self._fields, self._fixed = node, schema.fields(), fixed
         self.apply: Callable[[dict[str, Any]], S] | None = None
         """Applies changes together, or raises ValueError. While set, only live settings change."""
-        self._recording = False
+        self.explain: Callable[[Collection[str]], str] = lambda changed: ""
+        """Says what the changes that `apply` has just made do. The client gets it as `reason`."""
+        self._recording, self._explanation = False, ""
         self._given = overrides.given_to(node, schema)
         qos.check(node)
         notes = overrides.file_notes(node)
@@ -54,6 +56,8 @@ class Parameters(Generic[S]):
         node.describe_parameter = lambda name: (
             self._describe(name) if name in self._fields else describe(name)
         )
+        self._set_atomically = node.set_parameters_atomically
+        node.set_parameters_atomically = self._set_and_explain
 
     def record(self, settings: S, name: str) -> None:
         """Let a parameter show a value that is already in force."""
@@ -64,6 +68,14 @@ class Parameters(Generic[S]):
             self._node.set_parameters([Parameter(name, value=value)])
         finally:
             self._recording = False
+
+    def _set_and_explain(self, parameter_list: list[Parameter]) -> SetParametersResult:
+        """Both of the set services call this. rclpy drops the reason of a callback that agrees."""
+        self._explanation = ""
+        result = self._set_atomically(parameter_list)
+        if result.successful:
+            result.reason = self._explanation
+        return result
 
     def _on_set(self, parameters: list[Parameter]) -> SetParametersResult:
         changes = {p.name: overrides.value_of(p) for p in parameters if p.name in self._fields}
@@ -89,6 +101,7 @@ class Parameters(Generic[S]):
         # From what was given, so that the defaults which follow other settings follow them anew.
         self.settings = self.apply(changes) if self.apply else self.settings.pick(given)
         self._given = given
+        self._explanation = self.explain(changes) if self.apply else ""
 
     def _amendments(self, before: S, changes: dict[str, Any]) -> dict[str, Any]:
         """Return the values that followed a change, and its single numbers in their own type."""

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -12,9 +12,10 @@ from rclpy.qos import QoSProfile
 from std_msgs.msg import Float64, Float64MultiArray, String
 
 from pfdeepo_ros.core.law import Law
-from pfdeepo_ros.core.status import Phase, Status
+from pfdeepo_ros.core.status import Status
 from pfdeepo_ros.core.trace import progress_of
 from pfdeepo_ros.link.health import Health, Level, Snapshot, event_message
+from pfdeepo_ros.link.log_lines import change_line, law_line, phase_line
 from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes import qos
@@ -49,6 +50,7 @@ class Telemetry:
         self._last_phase: object = None
         self._last_progress: dict[str, Any] = {"event": "", "fallbacks": 0}
         self._last_line = ""
+        self._was_proven = False
         self.in_control = False
         """Whether the commands reach the robot. Until they do, no phase is logged."""
         self._glance_due = 0.0
@@ -105,6 +107,12 @@ class Telemetry:
         """Log a line, in its turn and off the control tick."""
         self._later(lambda: self._node.get_logger().info(line))
 
+    def explain(self, changed: Collection[str]) -> str:
+        """Log and return what a change of these settings does, if there is anything to say."""
+        if line := change_line(self._loop.controller.status, changed):
+            self.say(line)
+        return line
+
     def close(self) -> None:
         """Finish, and withdraw the topics."""
         self._worker.shutdown()
@@ -140,10 +148,14 @@ class Telemetry:
         if (progress := progress_of(status)) != self._last_progress:
             self._later(self._publish_progress, status, self._last_progress, progress)
             self._last_progress = progress
-        line = _phase_line(status) if self.in_control else ""
+        line = phase_line(status) if self.in_control else ""
         if line and line != self._last_line:
             self.say(line)
         self._last_line = line
+        proven = self.in_control and status.proven and status.law.learned
+        if proven and not self._was_proven:
+            self._later(lambda: self._node.get_logger().info(law_line(status)))
+        self._was_proven = proven
 
     def _publish_settings(self, s: NodeSettings) -> None:
         self._settings.publish(String(data=json.dumps(s.as_dict() | self._resolved)))
@@ -181,12 +193,3 @@ class Telemetry:
         else:
             logger.info(message)
         self._quiet_until[level], self._logged_level = now + _LOG_PERIOD, level
-
-
-def _phase_line(status: Status) -> str:
-    if status.phase in (Phase.FALLBACK, Phase.STOP):
-        return f"phase: {status.phase}; {status.reason.message}"
-    if not status.settings.learning:
-        law = "learned" if status.law.learned else "initial"
-        return f"learning is frozen, and the {law} law is in use; call ~/resume to learn"
-    return f"phase: {status.phase}" + f", with a history of {status.history}" * bool(status.history)
