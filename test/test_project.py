@@ -17,13 +17,13 @@ LAYERS = {  # what each part may import of the others, and of ROS
     "core": set(),
     "link": {"core"},
     "sim": {"core"},
-    "data": {"core", "link", "extras"},
-    "report": {"core", "tune"},
+    "data": {"core", "link", "extras", "files"},
+    "report": {"core", "tune", "files"},
     "export": {"core", "link", "data", "scenario"},
     "tune": {"core", "link"},
     "nodes": {"core", "link", "sim", "data", "scenario", "extras", "tune", "rclpy"},
     "cli": {
-        *("core", "link", "sim", "data", "scenario", "extras"),
+        *("core", "link", "sim", "data", "scenario", "extras", "files"),
         *("report", "export", "tune", "nodes"),
     },
 }

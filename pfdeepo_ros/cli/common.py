@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from pfdeepo_ros import files
 from pfdeepo_ros.data import parameters
 from pfdeepo_ros.extras import require
 from pfdeepo_ros.scenario import Scenario
@@ -123,13 +124,7 @@ def check_output(path: Path | None, *, new: bool = False) -> None:
 
 def create(path: Path, text: str) -> None:
     """Write a new file, whole or not at all."""
-    file = path.open("x", encoding="utf-8")
-    try:
-        with file:
-            file.write(text)
-    except BaseException:
-        path.unlink()
-        raise
+    files.write(path, text, new=True)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pfdeepo_ros import files
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.cli.live import add_gaps, describe, split_law
 from pfdeepo_ros.data.logs.bag import write_bag
@@ -169,7 +170,7 @@ def _write_csv(
         f"{letter}{i + 1}" for letter, fields in (("x", x), ("u", u)) for i in range(len(fields))
     ]
     rows = rows_of(observer.messages, x, u).tolist()
-    with path.open("x", newline="") as file:
+    with files.drafting(path, new=True) as draft, draft.open("w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["time_s", *names])
         writer.writerows([f"{row[0]:.6f}", *row[1:]] for row in rows)

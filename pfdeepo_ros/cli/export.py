@@ -1,7 +1,6 @@
 """`pfdeepo export`."""
 
 import argparse
-import shutil
 from pathlib import Path
 
 from pfdeepo_ros.cli import common
@@ -16,6 +15,7 @@ from pfdeepo_ros.export.package import package_files
 from pfdeepo_ros.export.pid import NoPidError, Pid, best_pid, cost, model_of
 from pfdeepo_ros.export.pid_file import command_interface, names_of, pid_file
 from pfdeepo_ros.export.source import wired
+from pfdeepo_ros.files import drafting
 
 SUMMARY = "write what was learned as a ros2_control controller, a C header or a PID"
 EPILOG = """examples:
@@ -69,13 +69,10 @@ def _write_package(args: argparse.Namespace, controller: Controller) -> None:
     files = package_files(
         controller, folder.name, interfaces, _latency(args.checkpoint, controller)
     )
-    folder.mkdir()
-    try:
+    with drafting(folder, new=True) as draft:
+        draft.mkdir()
         for name, text in files.items():
-            common.create(folder / name, text)
-    except BaseException:
-        shutil.rmtree(folder)
-        raise
+            (draft / name).write_text(text, "utf-8")
 
 
 def _latency(path: Path, controller: Controller) -> float:

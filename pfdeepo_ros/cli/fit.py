@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from pfdeepo_ros import files
 from pfdeepo_ros.cli import common, fit_load
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design.loop import Loop
@@ -289,5 +290,5 @@ def _write(args: argparse.Namespace, values: dict[str, Any], memory: Memory) -> 
     if args.params:
         checked = NodeSettings.pick(values).as_dict()
         text = parameters.dump({"pfdeepo": {k: v for k, v in checked.items() if k in values}})
-        args.params.write_text(text, encoding="utf-8")
+        files.write(args.params, text)
         common.note(f"wrote {args.params}")

@@ -3,7 +3,6 @@
 import argparse
 import itertools
 import shlex
-import shutil
 import signal
 import sys
 import tempfile
@@ -13,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pfdeepo_ros import files
 from pfdeepo_ros.cli import common, init
 from pfdeepo_ros.cli.tune_report import Comparison, describe_margins, describe_plan, progress_bar
 from pfdeepo_ros.core.settings import CURRENT
@@ -217,7 +217,7 @@ def _keep(copy: Path, result: Path) -> Path | None:
     if result.exists():
         names = (result.with_suffix(f".{k}{result.suffix}") for k in itertools.count(1))
         earlier = next(name for name in names if not name.exists())
-        shutil.copy2(result, earlier)
+        files.write(earlier, result.read_bytes(), new=True)
     checkpoint.save(checkpoint.load(copy), result)
     return earlier
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from pfdeepo_ros import files
 from pfdeepo_ros.core.trace import Trace
 from pfdeepo_ros.report.axes import literal
 from pfdeepo_ros.report.panels import Panel, mode_legend
@@ -41,7 +42,7 @@ class Report:
     def save(self, path: Path) -> None:
         """Write a PNG if the name ends in .png, and a page otherwise."""
         png = path.suffix.lower() == ".png"
-        path.write_bytes(self._picture(with_text=True) if png else self._page().encode())
+        files.write(path, self._picture(with_text=True) if png else self._page())
 
     def _page(self) -> str:
         picture = base64.b64encode(self._picture(with_text=False)).decode()

@@ -3,8 +3,6 @@
 import io
 import json
 import math
-import os
-import tempfile
 import zipfile
 import zlib
 from dataclasses import KW_ONLY, dataclass
@@ -13,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pfdeepo_ros import files
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Target
@@ -124,7 +123,8 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
         **{name: part for name, part in optional.items() if part is not None},
     )
     try:
-        _replace(path.resolve(), archive.getvalue())
+        path.resolve().parent.mkdir(parents=True, exist_ok=True)
+        files.write(path, archive.getvalue())
     except OSError as error:
         raise CheckpointError(
             f"cannot save checkpoint {path}: {error.strerror}. Any earlier one was not changed"
@@ -243,20 +243,3 @@ def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
     paths = p.texts(meta["state_fields"]), p.texts(meta["command_fields"])
     latency = optional("latency") if "latency" in meta else None
     return Checkpoint(memory, optional("rate"), optional("period"), *paths, latency=latency)
-
-
-def _replace(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as scratch:
-        draft = Path(scratch, "draft")
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    if os.name == "posix":  # the rename itself must survive a power cut
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from pfdeepo_ros import files
 from pfdeepo_ros.extras import require
 
 
@@ -13,7 +14,10 @@ def write_bag(path: Path, messages: Iterable[tuple[str, str, int, bytes]]) -> No
     from rosbags.typesys import Stores, get_typestore
 
     types, connections = get_typestore(Stores.LATEST), {}
-    with Writer(path, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
+    with (
+        files.drafting(path, new=True) as draft,
+        Writer(draft, version=8, storage_plugin=StoragePlugin.MCAP) as writer,
+    ):
         for topic, kind, time, raw in messages:
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=types)
