@@ -10,8 +10,8 @@ from pfdeepo_ros.cli import common
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.memory import Memory
-from pfdeepo_ros.core.runtime.load import positions_of
 from pfdeepo_ros.core.settings import parsing
+from pfdeepo_ros.core.signals import Signals, learns_load
 from pfdeepo_ros.data import Log
 from pfdeepo_ros.data.fit import Fit
 from pfdeepo_ros.data.fit.load import fit_load
@@ -33,9 +33,9 @@ def learn(log: Log, values: dict[str, Any], rate: float | None) -> tuple[Fit, Me
     if rate is None:
         raise ValueError(f"{log.path} has no known sample rate; give --rate in Hz")
     controller = Controller(s := NodeSettings.pick(values | {"rate": rate}))
-    if (positions := positions_of(s)) is None:
+    if not learns_load(s):
         raise ValueError("name the joints with --joints, in the order of --inputs")
-    _require_positions(log, s.joints, positions)
+    _require_positions(log, s.joints, positions := Signals.of(s).positions)
     count, data = fit_load(log, s, positions)
     load, explained = data.model(positions, s), np.where(data.unseen[1], data.explained, np.nan)
     result = Fit(count, 0, vouched=load is not None, load_explained=explained)

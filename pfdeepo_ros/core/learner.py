@@ -25,9 +25,10 @@ from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.reason import Phase, Reason
-from pfdeepo_ros.core.runtime.load import LoadModel, positions_of
+from pfdeepo_ros.core.runtime.load import LoadModel
 from pfdeepo_ros.core.runtime.reference import Plan
 from pfdeepo_ros.core.settings import AUTO, Settings, says
+from pfdeepo_ros.core.signals import Signals, learns_load
 
 EXCITE, TRIAL, RUN = Phase.EXCITE, Phase.TRIAL, Phase.RUN
 _ZERO = np.zeros(1)
@@ -141,8 +142,8 @@ class Learner:
         """Whether a law has passed on these very data, and whether the last sample entered them."""
         if validated and estimator.order:
             estimator.settle()  # or a review would let in the samples that the model rejects
-        positions = positions_of(s)
-        self._loads = None if positions is None else LoadEstimator(s, positions, load_data)
+        positions = Signals.of(s).positions
+        self._loads = LoadEstimator(s, positions, load_data) if learns_load(s) else None
         self._frame = np.zeros(s.n_inputs + s.n_states)
         self._unreached: int | None = None
         self._gathered, self._offset, self._doubts_trim = validated, False, False

@@ -14,9 +14,10 @@ from pfdeepo_ros.core.design.outlook import outlook
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.rigid_body import RigidBody
-from pfdeepo_ros.core.runtime.load import TERMS, partners_of, positions_of
+from pfdeepo_ros.core.runtime.load import TERMS
 from pfdeepo_ros.core.runtime.reference import ROUGHNESS
 from pfdeepo_ros.core.settings import CURRENT, STEADY, says
+from pfdeepo_ros.core.signals import learns_load, partners_of
 from pfdeepo_ros.export.source import wired
 
 _LARGEST = 2.0**30
@@ -68,7 +69,7 @@ def _signals(controller: Controller) -> Iterator[Entry]:
     safe = np.clip(s.feedforward, s.u_min, s.u_max) if steady else controller.safe_command
     yield Entry("safe", safe, "The safe command, or what stands in for steady without a setpoint.")
     yield Entry("is_angle", angles, "The states that wrap.")
-    rates = np.array([field.kind == "rate" for field in s.state_paths])
+    rates = np.array([label.kind == "rate" for label in s.labels])
     yield Entry("is_rate", rates, "The velocities, whose setpoint at activation is 0.")
     yield Entry("origin", controller.setpoint, "The initial setpoint.")
 
@@ -83,7 +84,7 @@ def _laws(controller: Controller) -> Iterator[Entry]:
     yield Entry("DELAY", law.delay, "commands that were sent but have not acted yet")
     yield Entry("INTEGRAL", integrates, "whether the learned law has an integral")
     yield Entry("FIRST_INTEGRAL", first.integrates, "whether the initial law has an integral")
-    yield Entry("CARRIES", positions_of(s) is not None, "the learned law's history holds errors")
+    yield Entry("CARRIES", learns_load(s), "the learned law's history holds errors")
     yield Entry("LONGEST_GAP", th.LONGEST_GAP, "periods without a state that reset the history")
     yield Entry("HANDOVER", th.HANDOVER, "the share of a bump that is left after a period")
     yield Entry("BLOCK", th.HOLDING.at(s.rate), "periods over which the command is averaged")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pfdeepo_ros.core.linalg import HUGE, Array
+from pfdeepo_ros.core.signals import Signals
 from pfdeepo_ros.link.assembler import wrap
 from pfdeepo_ros.link.fields import Field, FieldError
 from pfdeepo_ros.link.wiring import NodeSettings
@@ -83,25 +84,21 @@ class ReferenceReader:
 class Kinds:
     """Sorts the states into positions, rates and others. Only a position's reference may stay.
 
-    The field's name or `position_states` decides. In a plain array, a state is a position if the
-    initial law has a D on it, or if another state was observed to be its derivative. A joint that
-    has never moved cannot be recognised that way, but it is still at its original setpoint.
+    The map of `core.signals` decides, where it knows. In a plain array, a state is a position if
+    the initial law has a D on it, or if another state was observed to be its derivative. A joint
+    that has never moved cannot be recognised that way, but it is still at its original setpoint.
     """
 
     def __init__(self, s: NodeSettings) -> None:
-        n, references = s.n_states, s.reference_paths
-        kinds = [
-            field.kind or (references[i].kind if i in references else None)
-            for i, field in enumerate(s.state_paths)
-        ]
-        if s.position_states:
-            kinds = [
-                "position" if i in s.position_states else "rate" if kind == "rate" else "other"
-                for i, kind in enumerate(kinds)
-            ]
+        n, kinds = s.n_states, [label.kind for label in s.labels]
         self._positions, self._rates, self._open = (
             np.array([kind == word for kind in kinds]) for word in ("position", "rate", None)
         )
+        self._open &= not s.position_states
+        if (signals := Signals.of(s)).governed:
+            self._positions[signals.positions] = True
+            self._rates[signals.velocities[signals.velocities >= 0]] = True
+            self._open &= ~self._rates
         if s.initial_d is not None:
             self._positions |= self._open & s.initial_d.any(axis=0)
         self._unsure = bool((self._open & ~self._positions).any())

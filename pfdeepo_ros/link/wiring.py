@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.core.settings import Label, Settings
 from pfdeepo_ros.core.settings import parsing as p
 from pfdeepo_ros.core.settings.schema import setting
 from pfdeepo_ros.link.fields import Field, whole_array
@@ -156,8 +156,8 @@ class NodeSettings(Settings):
     )
     position_states: tuple[int, ...] = setting(
         None,
-        "The indices, from 0, of the states that are positions and keep their setpoint at "
-        "reference_timeout. If unset, they are detected.",
+        "The indices, from 0, of the states that are positions, where their names do not tell. "
+        "Only these keep their setpoint at reference_timeout.",
         _indices,
     )
     fallback_controller: str = setting(
@@ -186,6 +186,20 @@ class NodeSettings(Settings):
             )
             if not low <= value <= high
         )
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        """Each state's joint and kind, from its field, its reference's and `position_states`."""
+        labels, references = [], self.reference_paths
+        for i, field in enumerate(self.state_paths):
+            kind = field.kind or (references[i].kind if i in references else None)
+            if i in self.position_states:
+                kind = "position"
+            elif (kind == "position" and self.position_states) or field.steps[-1][0] == "effort":
+                kind = "other"
+            key = field.steps[-1][1] if field.kind else None
+            labels.append(Label(None if key is None else str(key), kind))
+        return tuple(labels)
 
     @property
     def patience(self) -> float:

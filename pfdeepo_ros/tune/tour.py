@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.runtime.load import positions_of
-from pfdeepo_ros.link.fields import Field
+from pfdeepo_ros.core.signals import Signals
 from pfdeepo_ros.link.wiring import NodeSettings
 
 _PEAK_SPEED = 1.875  # of a minimum-jerk move, over its mean speed
@@ -63,13 +62,12 @@ class Workspace:
     @classmethod
     def of(cls, s: NodeSettings, span: Sequence[float]) -> "Workspace":
         """Take no span, one for all joints, or one for each."""
-        positions = _positions(s)
+        positions, velocities, *_ = Signals.of(s)
         names = list(s.joints) or [state_name(s, i) for i in positions]
         if len(span) not in (0, 1, len(names)):
             raise ValueError(
                 f"--span has {len(span)} numbers; give one, or one for each of {', '.join(names)}"
             )
-        velocities = np.array([_velocity(s, positions, k) for k in range(len(positions))])
         fence = np.where(velocities < 0, np.inf, np.minimum(s.x_max, -s.x_min)[velocities])
         speed = np.minimum(_TOP_SPEED, _SPEED_SHARE * fence)
         if np.any(speed <= 0):
@@ -132,25 +130,3 @@ class Workspace:
 def state_name(s: NodeSettings, i: int) -> str:
     """Return a state's path, or its place in a plain array."""
     return s.state_fields[i] if s.state_fields else f"x[{i}]"
-
-
-def _positions(s: NodeSettings) -> Array:
-    """Return the states that follow the tours: at most one for each input."""
-    if (found := positions_of(s)) is not None:
-        return found
-    named = [i for i, field in enumerate(s.state_paths) if field.kind == "position"]
-    return np.array(list(s.position_states or named or range(s.n_states))[: s.n_inputs])
-
-
-def _velocity(s: NodeSettings, positions: Array, k: int) -> int:
-    if not s.state_fields:
-        others = np.setdiff1d(np.arange(s.n_states), positions)
-        paired = (s.joints or s.position_states) and len(others) == len(positions)
-        return int(others[k]) if paired else -1
-
-    def joint(field: Field) -> tuple[str, int | str | None]:
-        return field.topic, field.steps[-1][1]
-
-    own = joint(s.state_paths[positions[k]])
-    rates = (i for i, f in enumerate(s.state_paths) if f.kind == "rate" and joint(f) == own)
-    return next((i for i in rates if own[1] is not None and i not in positions), -1)

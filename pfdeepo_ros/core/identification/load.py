@@ -14,8 +14,9 @@ from scipy.linalg.lapack import dtbtrs
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.rigid_body import RigidBody
-from pfdeepo_ros.core.runtime.load import TERMS, LoadModel, terms, velocities_of
+from pfdeepo_ros.core.runtime.load import TERMS, LoadModel, terms
 from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.core.signals import Signals
 
 _K = len(TERMS)
 _POSITION, _VELOCITY, _ACCELERATION = map(TERMS.index, ("spring", "damping", "rotor"))
@@ -81,7 +82,7 @@ class LoadData:
             weights,
             mean[_POSITION] + np.outer([-1, 1], reach),
             th.SLIP * np.sqrt(square[_VELOCITY]) + 1e-100,
-            np.where(is_rate, velocities_of(positions, s.n_states), -1),
+            np.where(is_rate, Signals.of(s).velocities, -1),
             lag,
         )
 
@@ -92,6 +93,7 @@ class LoadEstimator:
     def __init__(self, s: Settings, positions: Array, data: LoadData | None = None) -> None:
         self.data = data or LoadData.empty(s.n_inputs)
         self._settings, self._positions = s, positions
+        self._velocities = Signals.of(s).velocities
         self._body = RigidBody.of(s.urdf, s.joints)
         self._smoothing = th.LOAD_FILTER.at(s.rate)
         self._settling = 6 * self._smoothing
@@ -139,7 +141,7 @@ class LoadEstimator:
         V = np.gradient(Q, axis=0) * s.rate
         direction = self._low_pass(np.sign(V))
         U = U - s.feedforward - X @ s.feedforward_gain.T
-        slip = X[:, velocities_of(self._positions, s.n_states)] - V
+        slip = X[:, self._velocities] - V
         z = []
         for k in range(self._settling, len(rows) - 1, self._smoothing // 2):
             a = (Q[k + 1] - 2 * Q[k] + Q[k - 1]) * s.rate**2

@@ -6,7 +6,6 @@ import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.rigid_body import RigidBody
-from pfdeepo_ros.core.settings import Settings
 
 TERMS = "constant", "spring", "damping", "rotor", "friction", "urdf", "inertia", "payload"
 """1, q, q̇, q̈ and sign(q̇); then the URDF's torque, its inertial share, and that of a payload."""
@@ -20,39 +19,6 @@ def terms(q: Array, v: Array, a: Array, direction: Array, torques: Array | None)
     if torques is not None:
         rows[5:] = torques
     return rows
-
-
-def positions_of(s: Settings) -> Array | None:
-    """Return the state that each input moves, or None where there is to be no load model.
-
-    That is the first state on which the user's law acts, or else the states in their order.
-    """
-    if not s.safeguard or s.n_states < s.n_inputs:
-        return None
-    if not (s.joints or (s.has_integral and s.n_states <= 2 * s.n_inputs)):
-        return None
-    for gain in (s.initial_i, s.feedforward_gain, s.initial_p, s.initial_gain):
-        if gain is not None and gain.any(axis=1).all():
-            found = (gain != 0).argmax(axis=1)
-            if len(set(found)) == s.n_inputs:
-                return found
-    return np.arange(s.n_inputs)
-
-
-def velocities_of(positions: Array, n: int) -> Array:
-    """Pair the other states with the positions, in their order, or give −1 for each."""
-    others = np.setdiff1d(np.arange(n), positions)
-    return others if len(others) == len(positions) else np.full(len(positions), -1)
-
-
-def partners_of(s: Settings) -> Array | None:
-    """Return the state that is each state's rate, or −1, where `joints` tells that."""
-    n, positions = s.n_states, positions_of(s)
-    if not s.joints or positions is None or n not in (s.n_inputs, 2 * s.n_inputs):
-        return None
-    partners = np.full(n, -1)
-    partners[positions] = velocities_of(positions, n)
-    return partners
 
 
 class LoadModel(NamedTuple):

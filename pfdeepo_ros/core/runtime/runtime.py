@@ -13,9 +13,10 @@ from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import HUGE, Array, within
 from pfdeepo_ros.core.rigid_body import RigidBody
 from pfdeepo_ros.core.runtime.holding import Holding
-from pfdeepo_ros.core.runtime.load import LoadModel, partners_of, positions_of
+from pfdeepo_ros.core.runtime.load import LoadModel
 from pfdeepo_ros.core.runtime.reference import Plan, Reference, Stream
 from pfdeepo_ros.core.settings import Settings
+from pfdeepo_ros.core.signals import learns_load, partners_of
 from pfdeepo_ros.core.stages import Past, steps
 
 
@@ -51,7 +52,7 @@ class Runtime:
         """Whether the limits cut the last command."""
         self.remembers = True
         """False spares the work of the stages while no law can come that reads them."""
-        self.has_frame = positions_of(s) is not None
+        self.has_frame = learns_load(s)
         """Whether the frame moves at all, which it does only where a load model can be learned."""
         self._past = Past(n, m, max(1, s.longest_history), s.delay)
         self._holding = Holding(n, m, s.rate)

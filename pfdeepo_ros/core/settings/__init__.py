@@ -7,6 +7,7 @@ from pfdeepo_ros.core.settings.definition import (
     MAX_INPUTS,
     MAX_STATES,
     STEADY,
+    Label,
     Settings,
     says,
 )
@@ -18,6 +19,7 @@ __all__ = [
     "MAX_INPUTS",
     "MAX_STATES",
     "STEADY",
+    "Label",
     "Settings",
     "says",
 ]

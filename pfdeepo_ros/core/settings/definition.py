@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,14 @@ MAX_HISTORY = 12
 _Self = TypeVar("_Self", bound="Settings")
 
 AUTO, CURRENT, STEADY = "auto", "current", "steady"
+
+
+class Label(NamedTuple):
+    """What a state's name tells of it."""
+
+    joint: str | None = None
+    kind: str | None = None
+    """position, rate or other."""
 
 
 def says(value: object, word: str) -> bool:
@@ -86,13 +94,33 @@ def _joints(value: Any, s: "Settings") -> tuple[str, ...]:
     return names
 
 
-def _reach(value: Any, s: "Settings") -> Array | None:
+def _limit(value: Any, size: int) -> Array | None:
     if p.is_unset(value):
         return None
-    reach = p.bound(value, s.n_states, math.inf)
-    if not np.all(reach > 0):
-        raise ValueError(f"must be above 0, or inf for no limit, not {reach.min():g}")
-    return reach
+    limit = p.bound(value, size, math.inf)
+    if not np.all(limit > 0):
+        raise ValueError(f"must be above 0, or inf for no limit, not {limit.min():g}")
+    return limit
+
+
+def _limit_or_auto(value: Any, s: "Settings") -> Any:
+    return AUTO if says(value, AUTO) else _limit(value, s.n_inputs)
+
+
+def _pace(value: Any, s: "Settings") -> Any:
+    return AUTO if says(value, AUTO) else p.vector(value, s.n_inputs, above=0)
+
+
+def _setpoint_min(value: Any, s: "Settings") -> Array | None:
+    return None if p.is_unset(value) else p.bound(value, s.n_states, -math.inf)
+
+
+def _setpoint_max(value: Any, s: "Settings") -> Array | None:
+    if p.is_unset(value):
+        return None
+    if s.setpoint_min is None:
+        return _upper_bound(value, s.x_min, "x_min")
+    return _upper_bound(value, s.setpoint_min, "setpoint_min")
 
 
 @dataclass(frozen=True, eq=False)
@@ -339,7 +367,59 @@ class Settings(Schema):
         None, "The joint names, in the order of the commands. Turns on the load model.", _joints
     )
     excitation_reach: Array | None = setting(
-        None, "How far the excitation may move each state from its setpoint.", _reach, live=True
+        None,
+        "How far the excitation may move each state from its setpoint.",
+        lambda v, s: _limit(v, s.n_states),
+        live=True,
+    )
+    u_slew: Array | None = setting(
+        None,
+        "The most that each command may change per second, the excitation included.",
+        lambda v, s: _limit(v, s.n_inputs),
+        live=True,
+        kw_only=True,
+    )
+    contact_limit: Any = setting(
+        AUTO,
+        "With joints: how far each command may depart from what the load model expects, before "
+        "the robot counts as blocked. none is for a robot that must press.",
+        _limit_or_auto,
+        live=True,
+        kw_only=True,
+    )
+    payload: float = setting(
+        0.0,
+        "The heaviest payload in kg, for which contact_limit auto leaves room. Needs urdf.",
+        lambda v, s: p.number(v, least=0),
+        live=True,
+        kw_only=True,
+    )
+    approach_velocity: Any = setting(
+        AUTO,
+        "With joints: how fast each closes a gap to its setpoint. auto is 0.5 per second, or less "
+        "for a slow or short joint.",
+        _pace,
+        live=True,
+        kw_only=True,
+    )
+    approach_acceleration: Any = setting(
+        AUTO,
+        "The acceleration of that approach. auto reaches approach_velocity in 0.25 s. A joint may "
+        "brake five times as hard.",
+        _pace,
+        live=True,
+        kw_only=True,
+    )
+    setpoint_min: Array | None = setting(
+        None,
+        "With joints: the robot's own lower limits, up to which a streamed setpoint is followed. "
+        "If unset: x_min, or the URDF's limits where the fence is their middle 90%.",
+        _setpoint_min,
+        live=True,
+        kw_only=True,
+    )
+    setpoint_max: Array | None = setting(
+        None, "The same for the upper limits.", _setpoint_max, live=True, kw_only=True
     )
 
     def __post_init__(self) -> None:
@@ -370,6 +450,11 @@ class Settings(Schema):
         copy = object.__new__(type(self))
         copy.__dict__.update(self.__dict__, **checked)
         return copy
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        """What is known of each state by name: nothing, unless a node gives its field paths."""
+        return (Label(),) * self.n_states
 
     @property
     def reach(self) -> Array:

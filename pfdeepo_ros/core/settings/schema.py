@@ -15,13 +15,22 @@ REQUIRED: Any = dataclasses.MISSING
 _Self = TypeVar("_Self", bound="Schema")
 
 
-def setting(default: Any, doc: str, parse: Callable[[Any, Any], Any], *, live: bool = False) -> Any:
+def setting(
+    default: Any,
+    doc: str,
+    parse: Callable[[Any, Any], Any],
+    *,
+    live: bool = False,
+    kw_only: bool = False,
+) -> Any:
     """Define a field of a `Schema`.
 
     `parse(value, settings)` returns the checked value and may read the fields above its own.
-    A `live` setting can change while the loop runs.
+    A `live` setting can change while the loop runs. A new one is `kw_only`, so that it does not
+    shift the positional arguments of a subclass.
     """
-    return dataclasses.field(default=default, metadata={"doc": doc, "parse": parse, "live": live})
+    metadata = {"doc": doc, "parse": parse, "live": live}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
 
 
 def refuse_unknown(names: Iterable[str], known: Collection[str], kind: str = "parameter") -> None:
