@@ -85,7 +85,15 @@ def test_position_commands_rest_at_the_setpoint_and_not_at_zero(init):
     ] * 3
     controller.update(setpoint=[0.9, 0])
     assert controller.act([0.7, 0]) == 0.9
-    assert_allclose([s.u_min, s.u_max], [[0.1], [1.9]])
+    assert_allclose([s.u_min, s.u_max], [[0], [2]])
+    assert_allclose([s.setpoint_min, s.setpoint_max], [[0, -4], [2, 4]])
+
+
+def test_the_payload_and_a_frankas_torque_rate_are_written(init):
+    s = init(f"{ELBOW} --payload 1.5")
+    assert (s.payload, s.u_slew) == (1.5, None)
+    franka = URDF.replace('"elbow"', '"left_fr3_joint4"')
+    assert init(ELBOW.replace("elbow", "left_fr3_joint4"), urdf=franka, file="f.yaml").u_slew == 900
 
 
 def test_an_option_tightens_a_limit_but_cannot_widen_it(init):
@@ -135,6 +143,7 @@ def test_a_joints_motor_and_encoder_may_be_two_pieces_of_hardware(init):
         (f"{ELBOW} --tolerance 1e-200", "1e-200 is too small"),
         (f"{ELBOW} --lower 3", "position limits of 'elbow' do not overlap"),
         (f"{ELBOW} --setpoint 0", "outside its state limits, 0.1 to 1.9"),
+        (f"{ELBOW} --payload -1", "--payload must be at least 0"),
         (f"{ELBOW} --rate 0", "rate must be at least"),
     ],
 )

@@ -50,6 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser, file: str = "the new paramete
     add("--state", type=_topic, default="/joint_states", metavar="TOPIC", help="(%(default)s)")
     add("--positions", action="store_true", help="use no measured velocities")
     add("--rate", type=float, metavar="HZ", help="(default: the running robot's, or else 100)")
+    add("--payload", default=0.0, metavar="KG", help="the heaviest payload (default: none)")
     add = parser.add_argument_group("one number for all joints, or one for each").add_argument
     for name, what in (
         ("p", "the proportional gain of your present PID, on the position error"),
@@ -117,7 +118,7 @@ def write(args: argparse.Namespace) -> None:
     checkpoint = path.with_suffix(".npz")
     for new in (path, checkpoint):  # an old checkpoint would replace the initial law
         common.check_output(new, new=True)
-    names = _items(args.joints)
+    names, payload = _items(args.joints), _number("payload", args.payload, least=0)
     found = _read(args, names) if args.urdf and not args.controller else _ask(args, names)
     route, interface = found.route, found.interface
     # A pid_controller's references need not be among the hardware's interfaces.
@@ -133,7 +134,15 @@ def write(args: argparse.Namespace) -> None:
     urdf = args.urdf.absolute() if args.urdf else path.with_suffix(".description.urdf")
     usable = _has_torques(found.description or str(urdf), tuple(axis.name for axis in axes))
     text = robot.starter_file(
-        axes, interface, args.state, found.command, rate, checkpoint, str(urdf) * usable, route
+        axes,
+        interface,
+        args.state,
+        found.command,
+        rate,
+        checkpoint,
+        str(urdf) * usable,
+        route,
+        payload,
     )
     saved = urdf.is_file() and urdf.read_bytes() == found.description.encode()
     if found.description and not saved:
@@ -264,7 +273,7 @@ def _wishes(args: argparse.Namespace, names: list[str], found: _Found) -> list[r
                 f"give one, or one for each of {', '.join(names)}"
             )
         for name, text in zip(names, texts * len(names), strict=False):
-            wishes[name][key] = _number(option, text, 0 if key in _POSITIVE else -math.inf)
+            wishes[name][key] = _number(option, text, above=0 if key in _POSITIVE else -math.inf)
     return [robot.Wishes(**wishes[joint.name]) for joint in found.joints]
 
 
@@ -272,9 +281,9 @@ def _items(words: list[str]) -> list[str]:
     return [item for word in words for item in common.split(word)]
 
 
-def _number(option: str, value: object, above: float) -> float:
+def _number(option: str, value: object, **bounds: float) -> float:
     try:
-        return number(value, above=above)
+        return number(value, **bounds)
     except ValueError as error:
         raise ValueError(f"--{option} {error}") from None
 

@@ -13,6 +13,8 @@ MARGIN = 0.1
 _MOVING = ("revolute", "continuous", "prismatic")
 _IMPLAUSIBLE = {"position": 100.0, "velocity": 100.0, "effort": 1000.0}
 """From this size on, a round limit is taken for a placeholder."""
+_FRANKA_TORQUE_RATE = 1000.0
+"""In N m/s: libfranka's kMaxTorqueRate, for every joint."""
 _OPTIONS = {
     "position": "--lower and --upper",
     "velocity": "--max-velocity",
@@ -84,6 +86,10 @@ class Axis:
     velocity: Span | None
     """The state limits, or None where the velocity is not measured."""
     command: Span
+    legal: Mapping[str, Span]
+    """The robot's full ranges, for each of INTERFACES."""
+    slew: float = math.inf
+    """The most that the command may change per second."""
     notes: tuple[str, ...] = ()
     """What the user should check."""
 
@@ -127,16 +133,28 @@ class Axis:
                 f"at 0, '{joint.name}' is outside its state limits, {_text(fence['position'])}, "
                 "and the node does not learn there; move it inside, or widen x_min and x_max"
             )
-        # A velocity command at its limit must stay below the velocity's state limit.
-        command = _inside(fence[interface]) if interface == "velocity" else fence[interface]
+        command = {
+            "effort": fence["effort"],
+            "velocity": _inside(fence["velocity"]),  # at its limit, it must stay within the fence
+            "position": limits["position"],  # every legal goal must be within reach
+        }[interface]
         velocity = fence["velocity"] if has_velocity else None
-        return cls(joint.name, wishes, fence["position"], velocity, command, tuple(notes))
+        slew = effort_slew(joint.name) if interface == "effort" else math.inf
+        return cls(
+            joint.name, wishes, fence["position"], velocity, command, limits, slew, tuple(notes)
+        )
 
     def outside(self, position: float) -> str:
         """Return a message if the position is outside the state limits, or an empty string."""
         if self.position.low <= position <= self.position.high:
             return ""
         return f"'{self.name}' at {position:g} is outside its state limits, {_text(self.position)}"
+
+
+def effort_slew(joint: str) -> float:
+    """Return how fast a joint's drive lets its effort change, where its name tells the maker."""
+    is_franka = re.search(r"(panda|fer|fr3|fp3)\w*_joint[1-7]$", joint)
+    return (1 - MARGIN) * _FRANKA_TORQUE_RATE if is_franka else math.inf
 
 
 def _placeholders(joint: Joint) -> list[str]:

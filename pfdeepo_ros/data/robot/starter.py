@@ -42,13 +42,18 @@ def starter_file(
     checkpoint: Path,
     urdf: str = "",
     route: Route | None = None,
+    payload: float = 0.0,
 ) -> str:
     """Return the file's text. The node accepts it, or this raises ValueError."""
     names = [axis.name for axis in axes]
     reach = [_REACH * _tolerance(axis) for axis in axes] + [math.inf for a in axes if a.velocity]
     sections = [
         *_signals(axes, interface, state, command, rate, route),
-        _limits(axes),
+        *_limits(axes),
+        (
+            "The heaviest payload in kg. A heavier one may be taken for an obstacle.",
+            {"payload": payload},
+        ),
         _weights(axes, interface, route),
         _first_law(axes, interface),
         *_operating_point(axes, interface),
@@ -105,7 +110,7 @@ def _path(topic: str, quantity: str, joint: str) -> str:
     return path
 
 
-def _limits(axes: Sequence[Axis]) -> Section:
+def _limits(axes: Sequence[Axis]) -> list[Section]:
     fence = [axis.position for axis in axes] + [axis.velocity for axis in axes if axis.velocity]
     values = {
         "u_min": [axis.command.low for axis in axes],
@@ -114,10 +119,22 @@ def _limits(axes: Sequence[Axis]) -> Section:
         "x_max": [span.high for span in fence],
     }
     comment = (
-        f"Command limits (u) and state limits (x): the middle {1 - MARGIN:.0%} of the robot's.\n"
+        f"Command limits (u), and state limits (x): the middle {1 - MARGIN:.0%} of the robot's.\n"
         "If a state leaves its limits, the node returns to the initial law."
     )
-    return comment, values
+    legal = [axis.legal["position"] for axis in axes]
+    legal += [axis.legal["velocity"] for axis in axes if axis.velocity]
+    sections: list[Section] = [
+        (comment, values),
+        (
+            "The robot's full limits. A setpoint beyond them is followed only up to there.",
+            {"setpoint_min": [s.low for s in legal], "setpoint_max": [s.high for s in legal]},
+        ),
+    ]
+    if any(math.isfinite(axis.slew) for axis in axes):
+        comment = "The most that each command may change per second. These drives refuse more."
+        sections.append((comment, {"u_slew": [axis.slew for axis in axes]}))
+    return sections
 
 
 def _tolerance(axis: Axis) -> float:
