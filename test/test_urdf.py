@@ -113,7 +113,7 @@ def test_a_placeholder_does_not_bound_a_command(effort, velocity):
     found = axis(text, max_effort=2.7)
     assert found.command.high == pytest.approx(2.43)
     assert ["--max-velocity" in note for note in found.notes] == [True] * (velocity == 100)
-    assert axis(text, "position").command.high == 1.8
+    assert axis(text, "position").command.high == 2
 
 
 @pytest.mark.parametrize("effort", [100, 330, 1250])
