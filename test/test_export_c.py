@@ -237,12 +237,13 @@ def tree(rng):
 
 
 @pytest.mark.parametrize("joints", [["j4", "j1", "j5", "j2"], ["j3"]])
-def test_the_urdfs_torques_are_pinocchios(joints):
+def test_the_urdfs_torques_are_pinocchios_and_shared_motors_are_pythons(joints):
     pytest.importorskip("pinocchio")
     rng, m = np.random.default_rng(0), len(joints)
     controller = Controller(NodeSettings(2 * m, m, rate=RATE, urdf=tree(rng), joints=joints))
     span, slip = np.outer([-2, 2], np.ones(m)), np.full(m, 0.5)
     load = LoadModel(np.arange(m), rng.normal(size=(8, m)), span, slip, m + np.arange(m), 0 * slip)
+    load = load._replace(coupling=rng.normal(size=(8, m)))
     controller.update(learning=False)
     controller.restore(replace(controller.memory(), load=load))
     law, step = CompiledLaw(c_header(controller), *C99, "-O2"), python_step(controller)

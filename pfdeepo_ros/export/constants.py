@@ -148,6 +148,7 @@ def _load(controller: Controller) -> Iterator[Entry]:
     body = controller.body if load is not None and load.needs_urdf else None
     yield Entry("LOAD", load is not None, "whether there is a load model")
     yield Entry("URDF", body is not None, "whether that has the URDF's torques")
+    yield Entry("COUPLED", bool(load and load.coupling is not None), "whether joints share motors")
     if load is None:
         return
     plain, (whole, inertial, payload) = np.split(load.weights, [TERMS.index("urdf")])
@@ -158,6 +159,8 @@ def _load(controller: Controller) -> Iterator[Entry]:
     yield Entry("weights", plain.T, "Of 1, position, velocity, acceleration and direction.")
     yield Entry("span", load.span, "The positions beyond which the spring is not extrapolated.")
     yield Entry("per_slip", np.minimum(1 / load.slip, _LARGEST), "How sharply friction turns.")
+    if load.coupling is not None:
+        yield Entry("coupling", load.coupling.T, "Four weights for each neighbour's motor.")
     if body is not None:
         yield from _links(body, np.column_stack((whole, whole + inertial, payload)))
 

@@ -12,78 +12,118 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.coupling import COUPLING, SIDES, coupling_terms
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.rigid_body import RigidBody
 from pfdeepo_ros.core.runtime.load import TERMS, LoadModel, terms
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.signals import Signals
 
+COLUMNS = (*TERMS, "command", "velocity error", "lead", "onset", *COUPLING * SIDES)
+"""A sample's entries. `physical` alone reads lead, which is u̇, and onset: the part of sign(q̇)
+that has not yet passed the filter. Older checkpoints end after the velocity error."""
 _K = len(TERMS)
 _POSITION, _VELOCITY, _ACCELERATION = map(TERMS.index, ("spring", "damping", "rotor"))
-_COMMAND, _VELOCITY_ERROR = _K, _K + 1
+COMMAND, _VELOCITY_ERROR, _COUPLED = _K, _K + 1, _K + 4
+
+_SIDES = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
+NEIGHBOURS = np.hstack(
+    (np.ones((4, _K)), np.zeros((4, _COUPLED - _K)), _SIDES.repeat(len(COUPLING), axis=1))
+).astype(bool)
+"""The COLUMNS of four rival models: with no neighbour, the one before, the one after, and both."""
+_WORTH, _MATTERS = 2.0, 0.02
+"""Each neighbour must cut the unseen error so many times, and by this share of a constant's."""
+_RIVALRY = 10
+"""Rivals are compared over so many `LOAD_DATA`, so that no single move decides."""
 # The URDF's whole torque is expected to matter. Its corrections must earn their weight.
-_RIDGE = th.LOAD_RIDGE * np.array([0, 10, 1, 1, 1, 0.01, 1, 1])
+_RIDGE = th.LOAD_RIDGE * np.r_[0, 10, 1, 1, 1, 0.01, 1, 1, np.ones(len(COLUMNS) - _K)]
 
 
 @dataclass(frozen=True, eq=False)
 class LoadData:
-    """For each joint, Σzzᵀ of z = [the TERMS; the command; the measured velocity's error]."""
+    """For each joint, Σzzᵀ of its samples z, whose entries are the COLUMNS."""
 
     gram: Array
     unseen: Array
     """The squared error on samples before they entered the fit, and that of a constant: 2×m."""
+    rivals: Array
+    """Like `unseen` with a longer memory, for each of NEIGHBOURS and then for a constant."""
 
     @classmethod
     def empty(cls, m: int) -> "LoadData":
         """Start with no samples."""
-        return cls(np.zeros((m, _K + 2, _K + 2)), np.zeros((2, m)))
+        size = len(COLUMNS)
+        return cls(np.zeros((m, size, size)), np.zeros((2, m)), np.zeros((len(NEIGHBOURS) + 1, m)))
 
     @property
     def explained(self) -> Array:
         """The share of each command's variance that the fit has predicted on unseen samples."""
         return (self.unseen[1] - self.unseen[0]) / (self.unseen[1] + 1e-300)
 
+    def has_moved(self, rate: float, fits: int = 1) -> Array:
+        """Tell which joints have enough samples for a fit, or for so many."""
+        return self.gram[:, 0, 0] >= fits * _samples(th.LOAD_DATA, rate)
+
+    def neighbours(self, rate: float) -> Array:
+        """Return, for each joint, the one of NEIGHBOURS that unseen samples have confirmed."""
+        count = _SIDES.sum(axis=1)[:, None]
+        charged = self.rivals[:-1] * _WORTH**count + _MATTERS * count * self.rivals[-1]
+        return charged.argmin(axis=0) * self.has_moved(rate, 2)
+
     def weights(self) -> Array:
-        """Return the fit, with one row for each of TERMS."""
-        G = self.gram[:, :_K, :_K]
-        sizes = G.diagonal(axis1=1, axis2=2)
-        # A torque that a joint never feels, such as gravity on a vertical axis, is rounding.
-        sizes = sizes + th.RIDGE * sizes.max(axis=0) + 1e-100
-        ridged = G + ((_RIDGE + th.RESOLUTION) * sizes)[:, None] * np.eye(_K)
-        return np.linalg.solve(ridged, self.gram[:, :_K, _COMMAND, None])[..., 0].T
+        """Return the fit of each of NEIGHBOURS, as rival × COLUMNS × joint."""
+        weights = np.zeros((len(NEIGHBOURS), len(COLUMNS), len(self.gram)))
+        for k, used in enumerate(map(np.flatnonzero, NEIGHBOURS)):
+            rows = self.gram[:, used]
+            G = rows[:, :, used]
+            sizes = G.diagonal(axis1=1, axis2=2)
+            # A torque that a joint never feels, such as gravity on a vertical axis, is rounding.
+            sizes = sizes + th.RIDGE * sizes.max(axis=0) + 1e-100
+            ridged = G + ((_RIDGE[used] + th.RESOLUTION) * sizes)[:, None] * np.eye(len(used))
+            weights[k, used] = np.linalg.solve(ridged, rows[:, :, COMMAND, None])[..., 0].T
+        return weights
+
+    def errors(self, z: Array) -> Array:
+        """Return the squared errors on new samples, in the form of `rivals`."""
+        count = self.gram[:, 0, 0]
+        constant = z[:, 0] * self.gram[:, 0, COMMAND] / (count + 1e-100)
+        predictions = np.array([*np.einsum("sij,rij->rsj", z, self.weights()), constant])
+        return ((z[:, COMMAND] - predictions) ** 2).sum(axis=1) * (count > _K)
 
     def plus(self, z: Array, rate: float) -> "LoadData":
         """Return the data with more samples, as sample × entry × joint. Rows of 0 do not count."""
-        count, counted = self.gram[:, 0, 0], z[:, 0].sum(axis=0)
-        mean = self.gram[:, 0, _COMMAND] / (count + 1e-100)
-        predictions = np.array(((z[:, :_K] * self.weights()).sum(axis=1), z[:, 0] * mean))
-        errors = ((z[:, _COMMAND] - predictions) ** 2).sum(axis=1) * (count > _K)
-        ages = counted / _samples(th.LOAD_DATA, rate)
-        gram = np.exp(-ages / th.LOAD_MEMORY)[:, None, None] * self.gram
+        errors, added = self.errors(z), z.T @ z.transpose(2, 0, 1)
+        in_use = errors[self.neighbours(rate), np.arange(len(added))]
+        ages = z[:, 0].sum(axis=0) / _samples(th.LOAD_DATA, rate)
+        kept = np.exp(-ages / th.LOAD_MEMORY)[:, None, None]
         return LoadData(
-            gram + np.einsum("sij,skj->jik", z, z), np.exp(-ages) * self.unseen + errors
+            kept * self.gram + added,
+            np.exp(-ages) * self.unseen + (in_use, errors[-1]),
+            np.exp(-ages / _RIVALRY) * self.rivals + errors * self.has_moved(rate),
         )
 
-    def model(self, positions: Array, s: Settings) -> LoadModel | None:
-        """Return the load model, in which a joint without a validated fit has only a constant."""
+    def model(self, positions: Array, s: Settings, least: float = 0.0) -> LoadModel | None:
+        """Return the load model. A joint that explains no more than `least` has only a constant."""
         G = self.gram
         count = G[:, 0, 0] + 1e-100
-        valid = (count >= _samples(th.LOAD_DATA, s.rate)) & (self.explained > 0)
+        valid = self.has_moved(s.rate) & (self.explained > least)
         if not valid.any():
             return None
         mean, square = G[:, 0].T / count, G.diagonal(axis1=1, axis2=2).T / count
-        weights = np.where(valid, self.weights(), np.eye(_K, 1) * mean[_COMMAND])
+        chosen = self.weights()[self.neighbours(s.rate), :, np.arange(len(G))].T
+        weights = np.where(valid, chosen, np.eye(len(COLUMNS), 1) * mean[COMMAND])
         reach = th.CERTAIN * np.sqrt(np.abs(square[_POSITION] - mean[_POSITION] ** 2))
         lag = -G[:, _ACCELERATION, _VELOCITY_ERROR] / (G[:, _ACCELERATION, _ACCELERATION] + 1e-100)
         misfit = square[_VELOCITY_ERROR] - lag**2 * square[_ACCELERATION]
         is_rate = valid & (misfit < th.RATE_FIT * square[_VELOCITY])
         return LoadModel(
             positions,
-            weights,
+            weights[:_K],
             mean[_POSITION] + np.outer([-1, 1], reach),
             th.SLIP * np.sqrt(square[_VELOCITY]) + 1e-100,
             np.where(is_rate, Signals.of(s).velocities, -1),
             lag,
+            weights[_COUPLED:] if weights[_COUPLED:].any() else None,
         )
 
 
@@ -98,6 +138,8 @@ class LoadEstimator:
         self._smoothing = th.LOAD_FILTER.at(s.rate)
         self._settling = 6 * self._smoothing
         self._rows: list[Array] = []
+        self._start = self._settling
+        """The rows before this one only settle the filter."""
         self._next: list[float] = []
         self._time = 0.0
 
@@ -119,22 +161,26 @@ class LoadEstimator:
             share = (periods - 1 - self._time) / periods
             self._rows.append(np.concatenate((u, x + share * (x_next - x))) if share else z[1:-n])
         self._next = x_next.tolist()
-        if len(self._rows) >= 3 * self._settling:
-            overlap = self._rows[-self._settling - 2 :]
-            changed, self._rows = self.flush(), overlap
+        if len(self._rows) >= self._start + 2 * self._settling:
+            # The filter starts from rest. In mid-motion, q̈ takes twice as long to forget that.
+            overlap = self._rows[-2 * self._settling - 2 :]
+            changed, self._rows, self._start = self.flush(), overlap, 2 * self._settling
         return changed
 
     def flush(self) -> bool:
         """Fit the samples that wait, and tell whether there were enough."""
-        rows, self._rows = self._rows, []
-        if len(rows) < self._settling + 3:
-            return False
-        data = self.data.plus(self.regressors(np.array(rows)), self._settings.rate)
+        if enough := len(self._rows) >= self._start + 3:
+            self.take(np.array(self._rows))
+        self._rows, self._start = [], self._settling
+        return enough
+
+    def take(self, rows: Array) -> None:
+        """Add consecutive rows [u; x] to the data."""
+        data = self.data.plus(self.regressors(rows), self._settings.rate)
         self.data = data if np.isfinite(data.gram).all() else self.data
-        return True
 
     def regressors(self, rows: Array) -> Array:
-        """Return the z of `LoadData` for consecutive rows [u; x], once the filter has settled."""
+        """Return the COLUMNS of consecutive rows [u; x], once the filter has settled."""
         s, body, m = self._settings, self._body, self._settings.n_inputs
         U, X = np.split(self._low_pass(rows), [m], axis=1)
         Q = X[:, self._positions]
@@ -142,13 +188,16 @@ class LoadEstimator:
         direction = self._low_pass(np.sign(V))
         U = U - s.feedforward - X @ s.feedforward_gain.T
         slip = X[:, self._velocities] - V
-        z = []
-        for k in range(self._settling, len(rows) - 1, self._smoothing // 2):
+        lead, onset = np.gradient(U, axis=0) * s.rate, direction - np.sign(V)
+        creep, z = th.CREEP * np.abs(V[self._start - self._settling :]).max(), []
+        for k in range(self._start, len(rows) - 1, self._smoothing // 2):
             a = (Q[k + 1] - 2 * Q[k] + Q[k - 1]) * s.rate**2
             rigid = body and body.torques(Q[k], V[k], a)
-            sample = np.vstack((terms(Q[k], V[k], a, np.sign(V[k]), rigid), U[k], slip[k]))
+            own = terms(Q[k], V[k], a, np.sign(V[k]), rigid)
+            shared = coupling_terms(V[k], a, np.sign)
+            sample = np.vstack((own, U[k], slip[k], lead[k], onset[k], shared))
             slides = direction[k] * np.sign(V[k]) > th.SLIDING
-            z.append(sample * (slides & (np.abs(V[k]) > th.CREEP * np.abs(V).max())))
+            z.append(sample * (slides & (np.abs(V[k]) > creep)))
         return np.array(z)
 
     def _low_pass(self, rows: Array) -> Array:

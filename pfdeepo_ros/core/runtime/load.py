@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfdeepo_ros.core.coupling import coupling_terms
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.rigid_body import RigidBody
 
@@ -36,6 +37,8 @@ class LoadModel(NamedTuple):
     """The index of each joint's measured velocity, or −1."""
     lag: Array
     """The seconds by which that lags."""
+    coupling: Array | None = None
+    """The weights of `coupling_terms`, if any joint shares a motor with a neighbour."""
 
     @property
     def needs_urdf(self) -> bool:
@@ -46,7 +49,11 @@ class LoadModel(NamedTuple):
         """Return the command for these positions, velocities and accelerations."""
         within = np.minimum(np.maximum(q, self.span[0]), self.span[1])
         rows = terms(within, v, a, np.tanh(v / self.slip), body and body.torques(q, v, a))
-        return _SUM.dot(self.weights * rows)
+        command = _SUM.dot(self.weights * rows)
+        if self.coupling is not None:
+            shared = coupling_terms(v, a, lambda speed: np.tanh(speed / self.slip))
+            command += (self.coupling * shared).sum(axis=0)
+        return command
 
     def state(self, r: Array, v: Array, a: Array) -> Array:
         """Return what the sensors read when the robot follows the reference r exactly."""

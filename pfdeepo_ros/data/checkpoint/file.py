@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pfdeepo_ros import files
+from pfdeepo_ros.core.coupling import COUPLING, SIDES
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Target
@@ -28,6 +29,7 @@ _ADDED_IN = {
     2: {"stages": 0, "order": 0, "caution": 1.0, "deep": None},
     3: {"proven": True},
 }
+_OLD_COLUMNS = 10
 _LARGEST = 32 * 2**20
 _MOST_MEMBERS = 64
 _ADVICE = "The file was not changed; move it away or choose another path"
@@ -106,7 +108,8 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
     if deep is not None:
         optional |= {"deep_factor": deep.factor, "deep_retired": deep.retired}
     if memory.load is not None:
-        optional |= {f"load_{name}": 1.0 * part for name, part in memory.load._asdict().items()}
+        parts = memory.load._asdict().items()
+        optional |= {f"load_{name}": 1.0 * part for name, part in parts if part is not None}
     if memory.load_data is not None:
         optional |= {f"load_{name}": part for name, part in vars(memory.load_data).items()}
     archive = io.BytesIO()
@@ -213,10 +216,16 @@ def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
             p.vector(array("load_slip", m), m, above=0),
             indices("load_velocities", -1),
             array("load_lag", m),
+            member("load_coupling", SIDES * len(COUPLING), m),
         )
     if "load_gram" in arrays:
-        shape = LoadData.empty(m).gram.shape
-        load_data = LoadData(array("load_gram", *shape), array("load_unseen", 2, m))
+        empty = LoadData.empty(m)
+        if "load_rivals" not in arrays:  # from before the columns for neighbours' motors
+            old = array("load_gram", m, _OLD_COLUMNS, _OLD_COLUMNS)
+            more = (0, len(empty.gram[0]) - _OLD_COLUMNS)
+            arrays["load_gram"] = np.pad(old, ((0, 0), more, more))
+            arrays["load_rivals"] = empty.rivals
+        load_data = LoadData(*(array(f"load_{k}", *v.shape) for k, v in vars(empty).items()))
     stages, deep = p.integer(meta["stages"], most=MAX_HISTORY), meta["deep"]
     deep = deep and data("deep_", deep, p.integer(deep["stages"], most=MAX_HISTORY))
     memory = Memory(

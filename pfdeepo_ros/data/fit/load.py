@@ -39,4 +39,4 @@ def fit_load(log: Log, s: Settings, positions: Array) -> tuple[int, LoadData]:
     z = np.concatenate(collector.blocks)
     seen = (np.cumsum(z[:, 0], axis=0) <= _SEEN * z[:, 0].sum(axis=0))[:, None]
     tested = empty.plus(z * seen, s.rate).plus(z * ~seen, s.rate)
-    return count, LoadData(empty.plus(z, s.rate).gram, tested.unseen)
+    return count, LoadData(empty.plus(z, s.rate).gram, tested.unseen, tested.rivals)

@@ -1,0 +1,67 @@
+"""Joints that share a motor, fitted as the node fits them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pfdeepo_ros import Controller, Settings
+from pfdeepo_ros.core.identification.load import LoadEstimator
+from pfdeepo_ros.data import checkpoint
+
+SETTINGS = Settings(6, 3, rate=50, joints=["a", "b", "c"])
+MOTORS = {  # each row gives a motor's speed from the joints'
+    "separate": np.eye(3),
+    "wrist": np.array([[1, 0, 0], [0, 1, 0], [0, 1, 1]]),
+    "differential": np.array([[1, 1, 0], [1, -1, 0], [0, 0, 1]]),
+}
+
+
+def motion(t):
+    speeds = np.array([[0.7, 1.1, 0.9], [1.9, 2.3, 2.9]])
+    angles = speeds * t[:, None, None]
+    parts = np.sin(angles), speeds * np.cos(angles), -(speeds**2) * np.sin(angles)
+    return [part[:, 0] + 0.3 * part[:, 1] for part in parts]
+
+
+def torques(kind, v, a):
+    N = MOTORS[kind]
+    return (0.1 * a @ N.T + 0.3 * v @ N.T + 0.5 * np.sign(v @ N.T)) @ N
+
+
+def fitted(kind, data=None):
+    q, v, a = motion(np.arange(1501) / 50)
+    X, U = np.hstack((q, v)), torques(kind, v, a)
+    U += np.random.default_rng(0).normal(0, 0.05, U.shape)
+    estimator = LoadEstimator(SETTINGS, np.arange(3), data)
+    for z in np.hstack((np.ones((1500, 1)), U[:-1], X[:-1], X[1:])):
+        estimator.add(z, 1.0)
+    return estimator
+
+
+def saved(estimator, path):
+    memory = replace(Controller(SETTINGS).memory(), load=estimator.model())
+    checkpoint.save(checkpoint.Checkpoint(replace(memory, load_data=estimator.data)), path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "coupled"), [("separate", []), ("wrist", [1, 2]), ("differential", [0, 1])]
+)
+def test_only_a_shared_motor_is_fitted_and_it_predicts_other_moves(kind, coupled, tmp_path):
+    saved(fitted(kind), path := tmp_path / "c.npz")
+    model = checkpoint.load(path).memory.load
+    found = [] if model.coupling is None else np.flatnonzero(model.coupling.any(axis=0)).tolist()
+    assert found == coupled
+    q, v, a = motion(np.linspace(100, 130, 200))
+    errors = [model.command(None, *x) for x in zip(q, v, a, strict=True)] - torques(kind, v, a)
+    assert np.median(np.abs(errors), axis=0).max() < 0.12
+
+
+def test_the_load_data_of_an_older_checkpoint_go_on_learning(tmp_path):
+    saved(estimator := fitted("separate"), path := tmp_path / "c.npz")
+    old = {k: v for k, v in np.load(path).items() if k != "load_rivals"}
+    np.savez(path, **old | {"load_gram": old["load_gram"][:, :10, :10]})
+    data = checkpoint.load(path).memory.load_data
+    weights = estimator.model().weights
+    np.testing.assert_allclose(data.model(np.arange(3), SETTINGS).weights, weights)
+    np.testing.assert_allclose(fitted("separate", data).model().weights, weights, atol=0.02)
