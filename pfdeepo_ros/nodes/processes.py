@@ -1,13 +1,14 @@
-"""Nodes as child processes, on a ROS domain that nobody else uses."""
+"""Nodes as child processes, and claims that keep this computer's processes apart."""
 
 import fcntl
+import hashlib
 import os
 import random
 import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -47,12 +48,33 @@ def _claim(domain: int, stack: ExitStack) -> bool:
         for participant in range(_PARTICIPANTS):  # the first may have left before the others
             with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
                 probe.bind(("127.0.0.1", 7410 + 250 * domain + 2 * participant))
-        path = Path(tempfile.gettempdir(), f"pfdeepo-{domain}.lock")
-        lock = stack.enter_context(path.open("a"))
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        _lock(str(domain), stack)
     except OSError:
         return False
     return True
+
+
+@contextmanager
+def sole_commander(topics: Iterable[str]) -> Iterator[None]:
+    """Claim a robot's command topics, or raise ValueError. Discovery is too slow to decide that."""
+    domain = int(os.environ.get("ROS_DOMAIN_ID") or 0)
+    with ExitStack() as stack:
+        for topic in sorted(set(topics)):
+            try:
+                _lock(f"{domain}-{hashlib.sha256(topic.encode()).hexdigest()[:16]}", stack)
+            except BlockingIOError:
+                raise ValueError(
+                    f"another pfdeepo tune is using {topic}; wait for it to end, or stop it"
+                ) from None
+        yield
+
+
+def _lock(name: str, stack: ExitStack) -> None:
+    """The lock ends with the stack or the process. Reading suffices, so any user can take it."""
+    path = Path(tempfile.gettempdir(), f"pfdeepo-{name}.lock")
+    handle = os.open(path, os.O_RDONLY | os.O_CREAT * (not path.exists()), 0o644)
+    stack.callback(os.close, handle)
+    fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 @contextmanager
