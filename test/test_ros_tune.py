@@ -66,7 +66,7 @@ class Robot:
                 yield process, log.read_text
 
 
-def test_a_result_is_kept_beside_the_last_and_an_interrupted_run_changes_nothing(ros, file):
+def test_a_result_is_kept_beside_the_last_and_an_interrupted_run_changes_nothing(ros, file, capsys):
     robot, result = Robot(ros), file.with_suffix(".npz")
     checkpoint.save(checkpoint.Checkpoint(Bench().loop.controller.memory()), result)
     files = {"robot.1.npz": result.read_bytes()}
@@ -81,6 +81,8 @@ def test_a_result_is_kept_beside_the_last_and_an_interrupted_run_changes_nothing
     start = robot.servo.q
     with robot.tuning(file) as (tune, said):
         ros.wait(lambda: abs(robot.servo.q - start) > 0.2)
+        assert main(["tune", str(file), "--yes"]) == 2
+        assert "another pfdeepo tune is using /command" in capsys.readouterr().err
         tune.send_signal(signal.SIGINT)
         assert ros.exit_code(tune) == 130, said()
     assert robot.servo.q == pytest.approx(start, abs=0.005)

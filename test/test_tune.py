@@ -1,13 +1,21 @@
 """The tuning's moves, order and verdict, on the node's own loop and a simulated servo."""
 
+import errno
 import math
+import re
+import shlex
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from tuning import RATE, SERVO, START, Bench
 
+from pfdeepo_ros import files
 from pfdeepo_ros.cli.tune_report import Comparison, describe_plan
+from pfdeepo_ros.cli.tune_result import pending_result
+from pfdeepo_ros.data import checkpoint
+from pfdeepo_ros.data.checkpoint import Checkpoint
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.tune.procedure import AFTER, BEFORE, LOAD, RETURN, SHAKING
 from pfdeepo_ros.tune.score import Recording, objection, unproven
@@ -38,7 +46,8 @@ def test_both_tours_are_the_same_and_all_moves_are_smooth_and_within_the_span(tu
     count = min(len(outcome.before.times), len(outcome.after.times))
     assert outcome.before.references[:count] == pytest.approx(outcome.after.references[:count])
     q, v = np.transpose(bench.setpoints)
-    assert (q.min(), q.max()) == pytest.approx((START - 0.5, START + 0.5), abs=1e-3)
+    assert (q.min(), q.max()) == pytest.approx((START - 0.4, START + 0.4), abs=1e-3)
+    assert np.abs(np.array(bench.robot.commands) - START).max() <= 0.5 + 1e-3
     assert np.abs(v).max() == pytest.approx(bench.plan.space.speeds[0], rel=0.01)
     assert np.gradient(q) * RATE == pytest.approx(v, abs=0.01)
 
@@ -105,21 +114,78 @@ def test_a_gap_repeats_the_phase():
     assert outcome.before.times[-1] == pytest.approx(12, abs=0.05)
 
 
-def test_a_servo_is_sent_back_though_its_states_never_return():
+def test_without_states_the_robot_is_not_moved():
     bench = Bench()
     outcome = bench.tune(at=(BEFORE, 3), then=lambda: setattr(bench, "silent_until", math.inf))
-    assert outcome.failure
-    assert "way back" in outcome.stranded
-    assert outcome.distance > 0.2
-    assert bench.robot.q == pytest.approx(START, abs=0.03)  # it sags
+    assert "lost control at elbow = " in outcome.failure
+    assert outcome.distance > 0.15
+    assert abs(bench.robot.q - START) == pytest.approx(outcome.distance, abs=0.1)
 
 
 def test_a_breach_of_the_fence_ends_it():
     bench = Bench()
-    outcome = bench.tune(at=(SHAKING, 2), then=lambda: setattr(bench.robot, "v", 15.0))
+    outcome = bench.tune(at=(SHAKING, 2), then=lambda: setattr(bench.robot, "v", 12))
     assert "left [x_min, x_max]" in outcome.failure
     assert outcome.after is None
-    assert bench.robot.q == pytest.approx(START, abs=2e-3)
+
+
+def assert_stopped_gently(bench, outcome, push):
+    """The robot is named, was pushed by no more than this, and stays put once it is free."""
+    robot, there = bench.robot, bench.robot.q
+    assert outcome.blocked
+    assert outcome.failure == f"elbow did not follow, at elbow = {there:.3f}"
+    assert np.abs(np.array(robot.commands) - np.array(bench.path)[:, 0]).max() < push
+    assert np.abs(np.array(robot.commands) - START).max() <= 0.5 + 1e-3
+    robot.low, robot.high, last = -math.inf, math.inf, bench.loop.stop()
+    assert max(abs(robot.step(last)[0] - there) for _ in range(RATE)) < 0.03
+
+
+@pytest.mark.parametrize(
+    "at", [(BEFORE, 0), (BEFORE, 4.8), (SHAKING, 2), (LOAD, 1), (LOAD, 12), (AFTER, 5)]
+)
+def test_a_paused_robot_stops_it_in_every_phase(at):
+    bench = Bench()
+    assert_stopped_gently(bench, bench.tune(at=at, then=bench.robot.brake), 0.3)
+    assert bench.now - bench.began[at[0]] - at[1] < 5
+
+
+@pytest.mark.parametrize("phase", [BEFORE, LOAD, AFTER])
+def test_an_obstacle_is_met_once(phase):
+    bench = Bench()
+    outcome = bench.tune(at=(phase, 0), then=lambda: setattr(bench.robot, "low", START - 0.22))
+    assert_stopped_gently(bench, outcome, 0.2)
+    since = round(bench.began[phase] * RATE)
+    assert np.count_nonzero(np.diff(np.array(bench.path)[since:, 0] < START - 0.219)) == 1
+
+
+def test_an_obstacle_on_the_way_back_stops_it_too():
+    def interrupt():
+        bench.robot.brake()
+        raise KeyboardInterrupt
+
+    bench = Bench()
+    procedure = bench.procedure(at=(BEFORE, 3.5), then=interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        procedure.run()
+    assert procedure.outcome.blocked
+    assert "elbow did not follow" in procedure.outcome.stranded
+
+
+def test_a_pause_shows_in_small_moves_and_the_user_can_allow_more_error():
+    bench = Bench()
+    assert bench.tune(span=[0.05], at=(BEFORE, 0), then=bench.robot.brake).blocked
+    assert bench.now < 10
+    bench = Bench(excitation_std=0)
+    bench.robot.low = START - 0.2
+    assert bench.tune(shakes=False, max_error=[0.5]).before is not None
+
+
+def test_a_velocity_listed_first_gets_the_velocities():
+    fields = ["/j:velocity[elbow]", "/j:position[elbow]"]
+    s = NodeSettings(2, 1, state_fields=fields, joints=["elbow"], feedforward_gain=[0, 1])
+    space = Workspace.of(s, [0.5])
+    assert space.servo
+    assert space.setpoint(np.zeros(2), np.array([0.3]), np.array([1.0])).tolist() == [1.0, 0.3]
 
 
 def test_a_start_outside_the_fence_is_refused():
@@ -162,12 +228,72 @@ def test_the_verdict(before, after, verdict):
     assert bool(said) == bool(verdict)
 
 
-def test_only_what_was_learned_and_proven_is_a_result(tuned):
+def test_only_what_was_learned_proven_and_is_stable_is_a_result(tuned):
     memory = tuned[0].loop.controller.memory()
-    assert not unproven(memory)
-    assert "trial" in unproven(replace(memory, proven=False))
-    assert "x_max" in unproven(replace(memory, out_of_bounds=True))
-    assert "neither" in unproven(Bench().loop.controller.memory())
+
+    def doubt(**changes):
+        (controller := Bench().loop.controller).restore(replace(memory, **changes))
+        return unproven(controller.status)
+
+    assert not doubt()
+    assert "trial" in doubt(proven=False)
+    assert "x_max" in doubt(out_of_bounds=True)
+    assert "not stable" in doubt(feedback=50 * memory.feedback)
+    assert "monitor" in doubt(data=Bench().loop.controller.memory().data, deep=None)
+    assert "neither" in unproven(Bench().loop.controller.status)
+
+
+def test_a_rollback_on_the_way_back_undoes_the_result(monkeypatch):
+    bench = Bench(excitation_std=0)
+    outcome = bench.tune(
+        shakes=False, at=(RETURN, -1), then=lambda: monkeypatch.setattr(Bench, "rollbacks", 1)
+    )
+    assert "after the second test" in outcome.failure
+
+
+def test_a_rest_that_has_become_worse_is_told(tuned):
+    bench, outcome = tuned
+    assert not bench.compare(outcome).remarks()
+    errors = np.where(outcome.after.parked[:, None], 0.03, outcome.after.errors)
+    comparison = Comparison(bench.plan.space, outcome.before, outcome.after._replace(errors=errors))
+    assert not comparison.objection
+    (remark,) = comparison.remarks()
+    assert re.fullmatch(r"The error at rest has grown for elbow \(\d+ → 30\)\.", remark)
+
+
+@pytest.mark.parametrize("room", [0, 1])
+def test_a_full_disk_loses_neither_the_table_nor_a_file(tuned, room, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
+    (bench, outcome), write, written = tuned, files.write, []
+
+    def write_to_disk(path, content, **options):
+        if path.parent == tmp_path and len(written) >= room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        written.extend([path] * (path.parent == tmp_path))
+        write(path, content, **options)
+
+    checkpoint.save(Checkpoint(Bench().loop.controller.memory()), path := tmp_path / "robot.npz")
+    old = path.read_bytes()
+    monkeypatch.setattr(files, "write", write_to_disk)
+    with pending_result(path) as result:
+        checkpoint.save(Checkpoint(bench.loop.controller.memory()), result.copy)
+        said = result.conclude(bench.plan.space, outcome, tmp_path / "page.html", "")
+    assert "RMS error" in said
+    assert "Kept" not in said
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [old]
+    for line in re.findall(r"mv .*", said):
+        shutil.move(*shlex.split(line)[-2:])
+    result.copy.parent.rmdir()
+    assert checkpoint.load(path).memory.learned
+    assert "RMS error" in (tmp_path / "page.html").read_text()
+
+
+def test_a_result_that_the_node_could_not_save_is_not_kept(tuned, tmp_path):
+    with pending_result(tmp_path / "robot.npz") as result:
+        said = result.conclude(tuned[0].plan.space, tuned[1], None, "")
+    assert "RMS error" in said
+    assert "Not kept: the node could not save" in said
+    assert not result.copy.parent.exists()
 
 
 def test_the_noise_leaves_out_the_motion():

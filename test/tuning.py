@@ -9,7 +9,7 @@ from pfdeepo_ros.cli.tune_report import Comparison
 from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.reference import SETPOINT
 from pfdeepo_ros.link.wiring import NodeSettings
-from pfdeepo_ros.tune.driver import Tick
+from pfdeepo_ros.tune.link import Tick
 from pfdeepo_ros.tune.procedure import Plan, Procedure
 from pfdeepo_ros.tune.tour import Workspace
 
@@ -28,20 +28,28 @@ class Servo:
 
     def __init__(self):
         self.q, self.v, self._rng = START, 0.0, np.random.default_rng(0)
+        self.low, self.high, self.commands = -math.inf, math.inf, []
         self.holding = np.array([START + 0.02 * math.cos(START)])
 
     def step(self, u):
+        self.commands.append(u[0])
         force = self._rng.normal(-8 * math.cos(self.q), 0.02)
         for _ in range(10):
             self.v += (400 * (u[0] - self.q) - 25 * self.v + force) / RATE / 10
             self.q += self.v / RATE / 10
+            if not self.low < self.q < self.high:
+                self.q, self.v = min(max(self.q, self.low), self.high), 0.0
         return np.array([self.q, self.v]) + self._rng.normal(0, [1e-5, 1e-3])
+
+    def brake(self):
+        self.low = self.high = self.q
 
 
 class Bench:
     """A link to the node's own loop, without ROS."""
 
     restarted = False
+    blocked = property(lambda self: getattr(self.loop.controller.status, "blocked", ()))
 
     def __init__(self, robot=None, values=SERVO, **changes):
         self.loop, self.robot = ControlLoop(NodeSettings.pick(values | changes)), robot or Servo()
@@ -77,12 +85,15 @@ class Bench:
     def learn(self, on):
         self.loop.resume() if on else self.loop.update(learning=False)
 
+    def change(self, **settings):
+        self.loop.update(**settings)
+
     def regain(self):
         return next(iter(self.ticks(15)), None)
 
-    def procedure(self, span=(0.5,), shakes=True, at=("", 0), then=None):
+    def procedure(self, span=(0.5,), shakes=True, at=("", 0), then=None, max_error=()):
         """`then` is called once, so many seconds into a phase."""
-        self.plan = Plan(Workspace.of(self.loop.settings, span), shakes)
+        self.plan = Plan(Workspace.of(self.loop.settings, span, max_error), shakes)
         self.began, pending = {}, [then]
 
         def show(phase, done, left):

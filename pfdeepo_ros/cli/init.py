@@ -277,6 +277,11 @@ def _wishes(args: argparse.Namespace, names: list[str], found: _Found) -> list[r
     return [robot.Wishes(**wishes[joint.name]) for joint in found.joints]
 
 
+def numbers(option: str, words: list[str], **bounds: float) -> list[float]:
+    """Read an option's numbers, which commas or spaces separate."""
+    return [_number(option, text, **bounds) for text in _items(words)]
+
+
 def _items(words: list[str]) -> list[str]:
     return [item for word in words for item in common.split(word)]
 

@@ -1,40 +1,36 @@
 """`pfdeepo tune`."""
 
 import argparse
-import itertools
+import posixpath
 import shlex
 import signal
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pfdeepo_ros import files
 from pfdeepo_ros.cli import common, init
-from pfdeepo_ros.cli.tune_report import Comparison, describe_margins, describe_plan, progress_bar
+from pfdeepo_ros.cli.tune_report import describe_end, describe_plan, progress_bar
+from pfdeepo_ros.cli.tune_result import pending_result
 from pfdeepo_ros.core.settings import CURRENT
-from pfdeepo_ros.core.settings.parsing import number
-from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.data.parameters.sections import home, sections
 from pfdeepo_ros.extras import require
 from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.nodes.processes import sole_commander
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.tune.procedure import RETURN, Outcome, Plan, Procedure
-from pfdeepo_ros.tune.score import unproven
 from pfdeepo_ros.tune.tour import Workspace
 
 SUMMARY = "tune a running robot, and keep the result only if it tracks better"
 EPILOG = """examples:
-  pfdeepo tune robot.yaml --controller pid_controller --span 0.5
+  pfdeepo tune robot.yaml --span 0.5
   pfdeepo tune robot.yaml --span 0.5 --no-shaking --report robot.html
 
 If the file does not exist, it is written as by `pfdeepo init`. The command lists what will move,
 and asks for confirmation. It then measures the tracking error on a test trajectory, learns, and
-measures again. The robot returns to its start pose, also after Ctrl-C.
-Exits with 1 if the result was not kept."""
+measures again. The robot returns to its start pose, also after Ctrl-C. If it does not follow, it is
+stopped where it is. Exits with 1 if the result was not kept."""
 
 _LEAST_PATIENCE = 15.0  # seconds to wait for states. DDS discovery alone can take several.
 
@@ -49,6 +45,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="how far each joint may move to either side, in rad or m (default: small moves only)",
     )
+    add(
+        "--max-error",
+        nargs="+",
+        default=[],
+        metavar="X",
+        help="how far a setpoint may run ahead of a stalled joint (default: 0.1 to 0.37)",
+    )
     add("--no-shaking", action="store_true", help="no excitation: learn only the load model")
     add("--yes", "-y", action="store_true", help="move without asking")
     common.add_report(parser)
@@ -61,10 +64,8 @@ def run(args: argparse.Namespace) -> int:
     """Check the input, ask for confirmation, tune, and keep the result if it is better."""
     require("ros", "tune")
     common.check_report(args.report)
-    try:
-        span = [number(text, least=0) for word in args.span for text in common.split(word)]
-    except ValueError as error:
-        raise ValueError(f"--span {error}") from None
+    span = init.numbers("span", args.span, least=0)
+    max_error = init.numbers("max-error", args.max_error, above=0)
     if args.no_shaking and not any(span):
         raise ValueError("--no-shaking learns only from moves of the joints, so give --span")
     if args.file.exists():
@@ -73,28 +74,29 @@ def run(args: argparse.Namespace) -> int:
         init.write(args)
     scenario = _scenario(args)
     s = scenario.controller
-    result = Path(s.checkpoint or args.file.with_suffix(".npz")).expanduser().resolve()
-    common.check_output(result)
-    plan = Plan(Workspace.of(s, span), shakes=not args.no_shaking)
-    print(describe_plan(plan), flush=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        # The node works on a copy, since it saves whatever it has learned, good or bad.
-        copy = Path(scratch, "checkpoint.npz")
-        if result.exists():
-            saved = checkpoint.load(result)
-            resumed = replace(saved.memory, out_of_bounds=False)  # an old breach is not this run's
-            checkpoint.save(replace(saved, memory=resumed), copy)
-            print(f"Starting from {result.name}, which only a better result replaces.", flush=True)
+    path = Path(s.checkpoint or args.file.with_suffix(".npz")).expanduser().resolve()
+    common.check_output(path)
+    plan = Plan(Workspace.of(s, span, max_error), shakes=not args.no_shaking)
+    namespace = args.namespace or home(sections(args.file), "pfdeepo")
+    topics = [posixpath.join("/", namespace, field.topic) for field in s.command_paths]
+    with sole_commander(topics), pending_result(path) as result:
+        print(describe_plan(plan), flush=True)
+        if path.exists():
+            print(f"Starting from {path.name}, which only a better result replaces.", flush=True)
         if not (args.yes or _confirmed()):
             common.note("nothing was moved")
             return 1
-        values = scenario.changed({"checkpoint": str(copy)}).for_ros("pfdeepo")
+        values = scenario.changed({"checkpoint": str(result.copy)}).for_ros("pfdeepo")
         with _deferred_signals() as check:
             try:
-                outcome, diagnostics = _tune(args, plan, values, check)
+                outcome = _tune(args, plan, values, namespace, check)
             except ValueError as error:
-                raise ValueError(str(error).replace(str(copy), str(result))) from None
-            return _conclude(args, plan.space, outcome, diagnostics, copy, result)
+                raise ValueError(str(error).replace(str(result.copy), str(path))) from None
+            title = f"pfdeepo tune {args.file.name}"
+            verdict = result.conclude(plan.space, outcome, args.report, title)
+            following = _how_to_run(args, s, path) if result.better else _again(args)
+            print("", verdict, describe_end(plan.space, outcome), following, sep="\n", flush=True)
+    return 2 if result.unsaved else int(not result.better)
 
 
 def _scenario(args: argparse.Namespace) -> Scenario:
@@ -147,13 +149,17 @@ def _deferred_signals() -> Iterator[Callable[[], None]]:
 
 
 def _tune(
-    args: argparse.Namespace, plan: Plan, values: dict[str, Any], check: Callable[[], None]
-) -> tuple[Outcome, dict[str, str]]:
+    args: argparse.Namespace,
+    plan: Plan,
+    values: dict[str, Any],
+    namespace: str,
+    check: Callable[[], None],
+) -> Outcome:
     """Run the node for as long as the procedure takes, and say where the robot is left."""
     from pfdeepo_ros.nodes.remote import remote_node
 
-    namespace = args.namespace or home(sections(args.file), "pfdeepo")
-    log = Path(values["checkpoint"]).with_name("node.log")
+    copy = Path(values["checkpoint"])
+    log = copy.with_name("node.log")
     procedure = None
     try:
         with (
@@ -168,65 +174,17 @@ def _tune(
 
             procedure = Procedure(plan, node, node.start(check), show)
             procedure.run()
+            copy.unlink(missing_ok=True)  # an earlier save must not pass for the one at shutdown
     except BaseException as error:
         if procedure is not None or isinstance(error, KeyboardInterrupt):
-            print(_whereabouts(procedure.outcome) if procedure else "Nothing was moved.")
-            print(f"Nothing was kept. To try again:\n  {_again(args)}")
+            end = procedure and describe_end(plan.space, procedure.outcome)
+            print(f"{end or 'Nothing was moved.'}\nNothing was kept. {_again(args)}")
         raise
     finally:
         for line in log.read_text(errors="replace").splitlines() if log.exists() else ():
             if "could not hand the robot back" in line:
                 common.note(line)
-    return procedure.outcome, node.diagnostics
-
-
-def _conclude(
-    args: argparse.Namespace,
-    space: Workspace,
-    outcome: Outcome,
-    diagnostics: dict[str, str],
-    copy: Path,
-    result: Path,
-) -> int:
-    lines, comparison, objection = [], None, outcome.failure
-    if outcome.before and outcome.after:
-        comparison = Comparison(space, outcome.before, outcome.after)
-        memory = checkpoint.load(copy).memory
-        lines += [comparison.table(), describe_margins(memory, diagnostics)]
-        objection = objection or unproven(memory) or comparison.objection
-    if objection or comparison is None:
-        lines.append(f"Not kept: {objection}.")
-        following = f"To try again:\n  {_again(args)}"
-    else:
-        earlier = _keep(copy, result)
-        lines.append(
-            f"Kept: the RMS error is {comparison.ratio:.2g} times what it was. Saved {result.name}"
-            + (f"; the previous result is now {earlier.name}." if earlier else ".")
-        )
-        following = _how_to_run(args, space.settings, result)
-    print("\n".join(["", *lines, _whereabouts(outcome), following]), flush=True)
-    if args.report and comparison:
-        comparison.draw(args.report, f"pfdeepo tune {args.file.name}", "\n".join(lines))
-        common.note(f"wrote {args.report}")
-    return int(bool(objection))
-
-
-def _keep(copy: Path, result: Path) -> Path | None:
-    """Save the result, and return the path to which the previous result was copied."""
-    earlier = None
-    if result.exists():
-        names = (result.with_suffix(f".{k}{result.suffix}") for k in itertools.count(1))
-        earlier = next(name for name in names if not name.exists())
-        files.write(earlier, result.read_bytes(), new=True)
-    checkpoint.save(checkpoint.load(copy), result)
-    return earlier
-
-
-def _whereabouts(outcome: Outcome) -> str:
-    if not outcome.stranded:
-        return f"The robot is back at its start pose, within {outcome.distance:.4f} rad or m."
-    cause = f": {outcome.stranded}" * (outcome.stranded != outcome.failure)
-    return f"Check the robot: it was last seen {outcome.distance:.4f} from its start pose{cause}."
+    return procedure.outcome
 
 
 def _how_to_run(args: argparse.Namespace, s: NodeSettings, result: Path) -> str:
@@ -241,5 +199,7 @@ def _how_to_run(args: argparse.Namespace, s: NodeSettings, result: Path) -> str:
 def _again(args: argparse.Namespace) -> str:
     words = ["pfdeepo", "tune", str(args.file), *["--no-shaking"] * args.no_shaking]
     words += ["--span", *args.span] if args.span else []
+    words += ["--max-error", *args.max_error] if args.max_error else []
     words += ["--namespace", args.namespace] if args.namespace else []
-    return shlex.join(words + [f"--set={name}={value}" for name, value in args.set])
+    words += [f"--set={name}={value}" for name, value in args.set]
+    return f"To try again:\n  {shlex.join(words)}"

@@ -1,7 +1,7 @@
 """The output of `pfdeepo tune`: its plan, its progress and its figures."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -9,28 +9,29 @@ import numpy as np
 from tqdm import tqdm
 
 from pfdeepo_ros.cli import common
-from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.settings import CURRENT, says
+from pfdeepo_ros.core.status import Status
 from pfdeepo_ros.tune import score
-from pfdeepo_ros.tune.procedure import LONGEST_SHAKING, Plan, Show
+from pfdeepo_ros.tune.procedure import Outcome, Plan, Show
 from pfdeepo_ros.tune.score import Recording
-from pfdeepo_ros.tune.tour import Workspace, state_name
+from pfdeepo_ros.tune.tour import Runway, Workspace, state_name
 
 
 def describe_plan(plan: Plan) -> str:
     """Say what will move, how far and for how long."""
     space, s = plan.space, plan.space.settings
-    low, high, reach = (ends[space.positions] for ends in (s.x_min, s.x_max, s.reach))
+    wheels = isinstance(space, Runway)
+    low, high = s.x_min[space.positions], s.x_max[space.positions]
     rows = [["joint", "span", "position limits", "top speed", "excitation"]]
-    for k, name in enumerate(space.names):
-        shaking = f"±{reach[k]:.3g}" if np.isfinite(reach[k]) else "no set limit"
-        ranges = f"±{space.span[k]:.3g}", f"{low[k]:.3g} to {high[k]:.3g}"
+    for k, (name, reach) in enumerate(zip(space.names, space.shaking, strict=True)):
+        shaking = f"±{reach:.3g}" + "/s" * wheels if np.isfinite(reach) else "no set limit"
+        ranges = f"±{space.span[k]:.3g}", "none" if wheels else f"{low[k]:.3g} to {high[k]:.3g}"
         rows.append([name, *ranges, f"{space.speeds[k]:.2g}/s", shaking if plan.shakes else "0"])
-    centre = "its present pose" if says(s.setpoint, CURRENT) else "the file's setpoint"
+    centre = "its present pose" if wheels or says(s.setpoint, CURRENT) else "the file's setpoint"
     lines = [
         common.table(rows),
         f"The robot will move around {centre} for about {sum(plan.seconds.values()):.0f} s."
-        + f"\nThe excitation shakes it, for at most {LONGEST_SHAKING:.0f} s." * plan.shakes,
+        + f"\nThe excitation shakes it, for at most {plan.longest_shaking:.0f} s." * plan.shakes,
     ]
     if not space.roams:
         lines.append(
@@ -42,11 +43,26 @@ def describe_plan(plan: Plan) -> str:
             "The file has no fallback_controller, so at the end the robot is left on safe_command, "
             "without feedback. A constant effort does not hold an arm."
         )
+    stop = "ramps the wheels down" if wheels else "moves the robot back to the start"
     lines.append(
         "There is no collision checking, not even between the robot's own links.\n"
-        "Ctrl-C moves the robot back to the start, so keep the emergency stop at hand."
+        f"Ctrl-C {stop}, so keep the emergency stop at hand."
     )
     return "\n".join(lines)
+
+
+def describe_end(space: Workspace, outcome: Outcome) -> str:
+    """Say where the robot was left."""
+    wheels, distance = isinstance(space, Runway), f"{outcome.distance:.4f} {space.unit}"
+    if not outcome.stranded:
+        back = "The wheels have stopped" if wheels else "The robot is back at its start pose"
+        return f"{back}, within {distance}."
+    cause = f": {outcome.stranded}" * (outcome.stranded != outcome.failure)
+    away = f"moving at {distance}" if wheels else f"{distance} from its start pose"
+    return f"Check the robot: it was last seen {away}{cause}." + outcome.blocked * (
+        "\nIt was stopped there. Look for an obstacle, a brake or a paused program."
+        "\nIf there is none, your controller lags more than expected: raise --max-error."
+    )
 
 
 @contextmanager
@@ -78,28 +94,52 @@ class Comparison:
     """The test before and after learning: on the joints, or on all states if none are named."""
 
     def __init__(self, space: Workspace, before: Recording, after: Recording) -> None:
-        s = self._settings = space.settings
-        columns = space.positions if s.joints else np.arange(s.n_states)
-        self._names = list(s.joints) or [state_name(s, i) for i in range(s.n_states)]
-        self._inputs = list(s.joints) or [f"u[{k}]" for k in range(s.n_inputs)]
+        s, self._space = space.settings, space
+        self._named = bool(s.joints) or isinstance(space, Runway)
+        columns = space.positions if self._named else np.arange(s.n_states)
+        self._names = space.names if self._named else [state_name(s, int(i)) for i in columns]
+        self._inputs = space.names if self._named else [f"u[{k}]" for k in range(s.n_inputs)]
         self._tours = [
             tour._replace(references=tour.references[:, columns], errors=tour.errors[:, columns])
             for tour in (before, after)
         ]
-        judged = self._tours[0], self._tours[1], np.sqrt(s.q.diagonal()[columns])
+        weights = np.sqrt(s.q.diagonal()[columns])
+        judged = self._tours[0], self._tours[1], weights
         self.ratio, self.objection = score.ratio(*judged), score.objection(*judged, self._names)
+        self.summary = f"{self.ratio:.2g} times what it was"
+        if isinstance(space, Runway):
+            old, new = (tour.part(space.crawls(tour.times)) for tour in self._tours)
+            self.crawl = score.ratio(old, new, weights)
+            self.summary += f", and {self.crawl:.2g} times at a crawl"
+            if self.crawl > score.WORSE:
+                self.objection = f"the RMS error is {self.summary}"
+
+    def remarks(self) -> list[str]:
+        """Name the joints whose steady-state error has grown, since the verdict ignores that."""
+        old, new = (self._scale * tour.figures[-1] for tour in self._tours)
+        grown = [
+            f"{name} ({_change(a, b)})"
+            for name, a, b in zip(self._names, old, new, strict=True)
+            if float(_figure(b)) > float(_figure(a))
+        ]
+        return [f"The error at rest has grown for {', '.join(grown)}."] * bool(grown)
+
+    @property
+    def _scale(self) -> float:
+        return 1e3 if self._named else 1.0
 
     def table(self) -> str:
         """Return each figure before and after."""
-        scale, unit = (1e3, "mrad or mm") if self._settings.joints else (1.0, "before → after")
-        old, new = (scale * tour.figures.T for tour in self._tours)
+        unit = self._space.unit.replace("rad", "mrad").replace(" m", " mm")
+        old, new = (self._scale * tour.figures.T for tour in self._tours)
         rows = {
             name: [*map(_change, *figures), ""]
             for name, *figures in zip(self._names, old, new, strict=True)
         }
         for name, *noises in zip(self._inputs, *(t.noise for t in self._tours), strict=True):
             rows.setdefault(name, [""] * 4)[-1] = _change(*noises)
-        header = [unit, "RMS error", "peak error", "steady-state error", "command noise"]
+        header = [unit if self._named else "before → after", "RMS error", "peak error"]
+        header += ["steady-state error", "command noise"]
         return common.table([header, *([name, *cells] for name, cells in rows.items())])
 
     def draw(self, path: Path, title: str, summary: str) -> None:
@@ -107,25 +147,28 @@ class Comparison:
         from pfdeepo_ros.report import Report, tour_panels
 
         before, after = self._tours
-        unit = "rad or m" if self._settings.joints else "state"
+        unit = self._space.unit if self._named else "state"
         panels = tour_panels(before, after, self._names, self._inputs, unit)
-        settings = {} if path.suffix.lower() == ".png" else self._settings.as_dict()
+        settings = {} if path.suffix.lower() == ".png" else self._space.settings.as_dict()
         Report(title, summary, panels, settings=settings).save(path)
 
 
-def describe_margins(memory: Memory, diagnostics: Mapping[str, str]) -> str:
-    """Describe the stability margins that the node computed on its model."""
-    if not memory.learned:
+def describe_margins(status: Status, period: float) -> str:
+    """Describe the law's stability margins on its model."""
+    if not status.law.learned:
         return "No feedback law was learned, so the initial law and its margins are unchanged."
-    keys = "disk", "lower_gain", "gain", "phase", "delay"
-    disk, low, high, phase, delay = (float(diagnostics.get(f"{k}_margin", "nan")) for k in keys)
-    if not disk > 0:
-        return "No stability margins are known: this law is not stable on the present model."
+    if not (margins := status.margins).disk > 0:
+        return "No stability margins are known."
     return (
-        f"Stability margins on the model: disk {disk:.2g}, gain {low:.2g} to {high:.2g} times, "
-        f"phase {phase:.0f}°, delay {1e3 * delay:.0f} ms."
+        f"Stability margins on the model: disk {margins.disk:.2g}, "
+        f"gain {margins.lower_gain:.2g} to {margins.gain:.2g} times, "
+        f"phase {margins.phase:.0f}°, delay {1e3 * margins.delay * period:.0f} ms."
     )
 
 
 def _change(before: float, after: float) -> str:
-    return " → ".join(f"{v:.0f}" if v >= 10 else f"{round(v, 7):.2g}" for v in (before, after))
+    return f"{_figure(before)} → {_figure(after)}"
+
+
+def _figure(value: float) -> str:
+    return f"{value:.0f}" if value >= 10 else f"{round(value, 7):.2g}"

@@ -16,55 +16,75 @@ from typing import Any
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
+from rcl_interfaces.srv import SetParametersAtomically
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.parameter import Parameter
+from rclpy.qos import QoSProfile
 from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import Float64MultiArray, String
 from std_srvs.srv import Trigger
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.status import Phase
+from pfdeepo_ros.core.status import Mode, Phase
 from pfdeepo_ros.link.health import event_message
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes.messages import LATCHED, vector_message
 from pfdeepo_ros.nodes.processes import running_node
-from pfdeepo_ros.tune.driver import Tick
+from pfdeepo_ros.nodes.services import ask
+from pfdeepo_ros.tune.link import AbortError, Tick
 
-_DISCOVERY, _START, _REPEAT = 1.0, 60.0, 1.0  # s
+_DISCOVERY, _START, _REPEAT, _ANSWER = 1.0, 60.0, 1.0, 10.0  # s
 _BACKLOG = 1000
+_MODES = QoSProfile(depth=_BACKLOG, durability=LATCHED.durability)
+_NAME, _WAITING = "pfdeepo_tune", "waiting"
 _PR_SET_PDEATHSIG = 1
 
 
 class RemoteNode:
-    """A `tune.driver.Link`. `patience` is how many seconds it waits for a robot that is silent."""
+    """A `tune.link.Link`. `patience` is how many seconds it waits for a robot that is silent."""
 
     def __init__(
         self, node: Any, values: Mapping[str, Any], log: Path, patience: float, stack: ExitStack
     ) -> None:
-        self._node, self._values, self._log = node, values, log
+        self._node, self._values, self._log = node, dict(values), log
         self._patience, self._stack = patience, stack
         self._settings = NodeSettings.pick(values)
         self._name = node.resolve_topic_name("pfdeepo")
         self.learning = self._wanted = self.restarted = False
         self.phase, self.rollbacks = Phase.REST, 0
+        self.blocked: tuple[str, ...] = ()
         self.diagnostics = {"message": "the node has sent no diagnostics", "event": ""}
         self._ticks: list[Tick] = []
+        self._mode, self._dismissed = _WAITING, False
         self._request: tuple[Any, bool, float] | None = None
         self._executor = SingleThreadedExecutor(context=node.context)
         self._executor.add_node(node)
         node.create_subscription(Float64MultiArray, "pfdeepo/tick", self._on_tick, _BACKLOG)
         node.create_subscription(String, "pfdeepo/progress", self._on_progress, LATCHED)
+        node.create_subscription(String, "pfdeepo/mode", self._on_mode, _MODES)
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
         self._setpoint = node.create_publisher(Float64MultiArray, "pfdeepo/setpoint", 1)
         self._services = [node.create_client(Trigger, f"pfdeepo/{n}") for n in ("freeze", "resume")]
+        self._setter = node.create_client(
+            SetParametersAtomically, "pfdeepo/set_parameters_atomically"
+        )
 
     def start(self, check: Callable[[], None]) -> Tick:
         """Return the first period in control, or raise ValueError. `check` may raise meanwhile."""
-        if self._spin(lambda: self._node.count_publishers(f"{self._name}/progress"), _DISCOVERY):
-            raise ValueError(f"{self._name} is running already; stop it: tune starts its own node")
-        check()
+
+        def alone(nodes: int) -> None:
+            """A tune on another computer may be discovered late, so keep looking."""
+            check()
+            aimers = self._node.get_publishers_info_by_topic(f"{self._name}/setpoint")
+            if sum(end.node_name == _NAME for end in aimers) > 1:
+                raise ValueError(f"another pfdeepo tune is using {self._name}; wait for it to end")
+            if self._node.count_publishers(f"{self._name}/progress") > nodes:
+                raise ValueError(f"{self._name} is running already; stop it: tune starts its own")
+
+        self._spin(partial(alone, 0), _DISCOVERY)
         self._launch()
         gc.freeze()  # a full pass of the collector would stall the setpoints for several periods
-        if (tick := self._connect(check)) is None:
+        if (tick := self._connect(partial(alone, 1))) is None:
             raise ValueError(f"the node did not get control: {self._last_words()}")
         return tick
 
@@ -87,13 +107,25 @@ class RemoteNode:
         self._wanted = on
         self._tend_request()
 
+    def change(self, **settings: Any) -> None:
+        """Change live settings, and wait until they are in force, or raise AbortError."""
+        changes = [Parameter(name, value=v).to_parameter_msg() for name, v in settings.items()]
+        request = SetParametersAtomically.Request(parameters=changes)
+        reply = ask(self._executor, self._setter, request, _ANSWER)
+        if reply is None or not reply.result.successful:
+            cause = reply.result.reason if reply else "it does not answer"
+            raise AbortError(f"the node did not take {' and '.join(settings)}: {cause}")
+        self._values.update(settings)  # for a restart
+
     def regain(self) -> Tick | None:
         """Wait until the node commands the robot again, and return its newest period."""
         if self._ended:
             self.restarted = True
             self._launch()
         self._ticks.clear()
-        return self._connect(self._reclaim)
+        if (tick := self._connect(self._reclaim)) is None and self._dismissed:
+            self.diagnostics["message"] = "its controller was stopped or switched"
+        return tick
 
     @property
     def _ended(self) -> bool:
@@ -114,21 +146,21 @@ class RemoteNode:
             preexec_fn=prctl and partial(prctl, _PR_SET_PDEATHSIG, int(signal.SIGTERM)),
         )
         self._process = self._stack.enter_context(node)
-        self.learning, self._request = False, None
+        self.learning, self._request, self._mode = False, None, _WAITING
 
     def _connect(self, meanwhile: Callable[[], None]) -> Tick | None:
         def found() -> bool:
-            served = all(service.service_is_ready() for service in self._services)
+            served = all(service.service_is_ready() for service in (*self._services, self._setter))
             return served and bool(self._setpoint.get_subscription_count())
 
         def over(condition: Callable[[], Any]) -> bool:
             meanwhile()
-            return condition() or self._ended
+            return condition() or self._ended or self._dismissed
 
         self._spin(partial(over, found), _START)
         patience = _START if self._settings.trigger == "lockstep" else self._patience
         self._spin(partial(over, lambda: self._ticks), patience)
-        ticks = [] if self._ended else self.ticks(0)
+        ticks = [] if self._ended or self._dismissed else self.ticks(0)
         return ticks[-1] if ticks else None
 
     def _reclaim(self) -> None:
@@ -172,6 +204,12 @@ class RemoteNode:
     def _on_progress(self, message: String) -> None:
         progress = json.loads(message.data)
         self.phase, self.rollbacks = Phase(progress["phase"]), progress["fallbacks"]
+        self.blocked = tuple(progress.get("blocked", ()))
+
+    def _on_mode(self, message: String) -> None:
+        # A gap in the states passes through `safe`. Anything else was somebody's decision.
+        self._dismissed |= message.data == _WAITING and self._mode not in (_WAITING, Mode.SAFE)
+        self._mode = message.data
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
         for status in message.status:
@@ -190,6 +228,6 @@ def remote_node(
     rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
     with ExitStack() as stack:
         stack.callback(context.shutdown)
-        node = rclpy.create_node("pfdeepo_tune", namespace=namespace, context=context)
+        node = rclpy.create_node(_NAME, namespace=namespace, context=context)
         stack.callback(node.destroy_node)
         yield RemoteNode(node, values, log, patience, stack)

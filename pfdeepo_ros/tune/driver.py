@@ -2,67 +2,30 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from contextlib import suppress
 
 import numpy as np
 
-from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.settings import STEADY, says
+from pfdeepo_ros.core.settings import CURRENT
 from pfdeepo_ros.core.status import Phase
+from pfdeepo_ros.tune.guard import Guard
+from pfdeepo_ros.tune.link import AbortError, Link, Tick
 from pfdeepo_ros.tune.score import Recording
-from pfdeepo_ros.tune.tour import Tour, Workspace
+from pfdeepo_ros.tune.tour import Runway, Tour, Workspace
 
 _LONGEST_STEP = 0.05  # s. After a stall the tour runs late, so that the setpoint does not jump.
 _BRAKING = 0.3  # s
+_HOLDING = 0.5  # s for the other joints to stop, before the robot is handed back
 _LONGEST_SETTLING = 3  # s
 _HOME = 2e-3  # rad or m: within this distance, the robot is at its start pose
 
 
-class Tick(NamedTuple):
-    """One period of the node."""
-
-    time: float
-    x: Array
-    setpoint: Array
-    u: Array
-
-    @classmethod
-    def of(cls, values: Array, n_states: int) -> "Tick":
-        """Split a message of `~/tick`."""
-        return cls(values[0], *np.split(values[1:], [n_states, 2 * n_states]))
-
-
-class Link(Protocol):
-    """The running node."""
-
-    learning: bool
-    """Whether learning is on, as last confirmed by the node."""
-    restarted: bool
-    """Whether it died and was started again, without what it had learned."""
-    phase: Phase
-    rollbacks: int
-    diagnostics: dict[str, str]
-    """The latest keys, and `message`."""
-
-    def ticks(self, seconds: float) -> list[Tick]:
-        """Return the periods since the last call, and wait this long if there are none."""
-
-    def aim(self, setpoint: Array) -> None:
-        """Send a setpoint."""
-
-    def learn(self, on: bool) -> None:
-        """Ask for learning to be resumed or frozen, without waiting."""
-
-    def regain(self) -> Tick | None:
-        """Wait until the node commands the robot again, and return its newest period."""
-
-
-class AbortError(Exception):
-    """The tuning cannot go on, for the reason given."""
-
-
 class GapError(AbortError):
     """The node has missed several periods."""
+
+
+class BlockedError(AbortError):
+    """The robot does not follow. It has been stopped where it is."""
 
 
 class Driver:
@@ -74,6 +37,7 @@ class Driver:
         self.home = self._q = first.setpoint[space.positions]
         self._tour, self._t = self.stay(1.0), 0.0
         self._lost, self._given_up = False, ""
+        self.guard = Guard(space, first) if space.guarded else None
 
     @property
     def distance(self) -> float:
@@ -101,7 +65,7 @@ class Driver:
         return Recording(times, references, errors, commands, tour.parked(times))
 
     def go_home(self) -> None:
-        """Freeze learning, brake and return. Raise AbortError if the node has lost the robot."""
+        """Freeze learning, brake and return. Raise AbortError if the robot cannot be driven."""
         link, space = self._link, self._space
         link.learn(False)
         if self._lost and not self._given_up:
@@ -124,24 +88,51 @@ class Driver:
         for _ in range(_LONGEST_SETTLING):
             errors = self.drive(self.stay(1.0)).errors[:, space.positions]
             if np.ptp(errors, axis=0).max() < _HOME / 2:
-                if space.servo and self.distance > _HOME:
+                if space.servo and not isinstance(space, Runway) and self.distance > _HOME:
                     self.drive(space.straight(self._q, self.home - errors[-1]))
                 return
 
+    @property
+    def _pose(self) -> str:
+        pose = zip(self._space.names, self.last.x[self._space.positions], strict=True)
+        return ", ".join(f"{name} = {value:.3f}" for name, value in pose)
+
     def _regain(self) -> None:
-        link, space, s = self._link, self._space, self._space.settings
-        if blind := space.servo and says(s.safe_command, STEADY) and not s.fallback_controller:
-            # That safe command follows the setpoint, so the return needs no states.
-            self._tour, self._t = space.straight(self._q, self.home), 0.0
-            while self._t < self._tour.duration and not link.ticks(1 / s.rate):
-                self._advance(1 / s.rate)
-        if (tick := link.regain()) is None:
-            sent = "; the commands for the way back were sent" * (blind and not link.restarted)
-            self._given_up = f"the node lost control ({link.diagnostics['message']}){sent}"
-            return
+        if (tick := self._link.regain()) is None:
+            cause = self._link.diagnostics["message"]
+            self._given_up = f"the node lost control at {self._pose} ({cause})"
+        else:
+            self._start_from(tick)
+
+    def _start_from(self, tick: Tick) -> None:
         self.last, self._lost = tick, False
-        self._q = tick.setpoint[space.positions]
+        self._q = tick.setpoint[self._space.positions]
         self._tour, self._t = self.stay(1.0), 0.0
+        if self.guard:
+            self.guard.restart(tick)
+
+    def _look(self, ticks: list[Tick]) -> None:
+        """Stop if a joint does not follow."""
+        link, space = self._link, self._space
+        stuck = np.isin(space.names, link.blocked)
+        shaking = link.learning and link.phase is Phase.EXCITE
+        if self.guard:
+            stuck |= np.any([self.guard.see(tick, self._q, shaking) for tick in ticks], axis=0)
+        if stuck.any() and not self._given_up:
+            names = ", ".join(np.array(space.names)[stuck])
+            self._given_up = f"{names} did not follow, at {self._pose}"
+            with suppress(AbortError):  # then the node's shutdown stops the robot
+                self._halt()
+            raise BlockedError(self._given_up)
+
+    def _halt(self) -> None:
+        """Hold the robot where it is, so that nothing pushes, and nothing jumps once it is free."""
+        self._link.learn(False)
+        self._link.change(setpoint=CURRENT)  # this also drops what the integral has wound up
+        for _ in range(2):  # the first periods may be from before the change
+            self._wait()
+        self._start_from(self.last)
+        self.drive(self.stay(_HOLDING))
 
     def _wait(self) -> tuple[list[Tick], float]:
         """Return the new periods, and the seconds by which the tour advances."""
@@ -153,6 +144,7 @@ class Driver:
             self._lost = True
             raise GapError(f"the node sent no command for over {s.patience:g} s")
         self.last = ticks[-1]
+        self._look(ticks)
         return ticks, min(max(times[-1] - times[0], 0.0), max(_LONGEST_STEP, 2 / s.rate))
 
     def _advance(self, step: float, speed: float = 1.0) -> None:

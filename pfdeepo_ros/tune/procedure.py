@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdeepo_ros.core.status import Phase, Reason
-from pfdeepo_ros.tune.driver import AbortError, Driver, GapError, Link, Tick
+from pfdeepo_ros.core.thresholds import Duration
+from pfdeepo_ros.tune.driver import BlockedError, Driver, GapError
+from pfdeepo_ros.tune.link import AbortError, Link, Tick
 from pfdeepo_ros.tune.score import Recording
-from pfdeepo_ros.tune.tour import Tour, Workspace
+from pfdeepo_ros.tune.tour import Runway, Tour, Workspace
 
 BEFORE, SHAKING, LOAD = "before", "excitation", "learning the load"
 AFTER, RETURN = "after", "return"
 _SETTLING = 1.0  # s
-_USUAL_SHAKING, LONGEST_SHAKING = 12.0, 45.0  # s, with the trial
+_USUAL_SHAKING, _LONGEST_SHAKING = Duration(600, 12.0), Duration(1500, 45.0)  # with the trial
 _ATTEMPTS = 3  # at each phase, if gaps in the states interrupt it
 
 Show = Callable[[str, float, float], None]
@@ -29,14 +31,23 @@ class Plan(NamedTuple):
     shakes: bool
 
     @property
+    def longest_shaking(self) -> float:
+        """The seconds after which the wait for a law ends."""
+        return self._lasts(_LONGEST_SHAKING)
+
+    @property
     def seconds(self) -> dict[str, float]:
         """How long each phase should take."""
         space, home = self.space, 0 * self.space.span
         test = _SETTLING + space.test(home).duration
         training = space.training(home, np.random.default_rng(0)).duration
-        shaking, load = _USUAL_SHAKING * self.shakes, training * space.roams
+        shaking, load = self._lasts(_USUAL_SHAKING) * self.shakes, training * space.roams
         phases = {BEFORE: test, SHAKING: shaking, LOAD: load, AFTER: test}
         return {phase: seconds for phase, seconds in phases.items() if seconds}
+
+    def _lasts(self, duration: Duration) -> float:
+        rate = self.space.settings.rate
+        return duration.at(rate) / rate
 
 
 @dataclass
@@ -49,16 +60,21 @@ class Outcome:
     """Why the result must not be kept, regardless of the measured errors."""
     stranded: str = ""
     """Why the robot could not be driven back."""
+    blocked: bool = False
+    """Whether that is because it did not follow."""
     distance: float = 0.0
     """How far any joint ended from where it began."""
 
 
 class Procedure:
-    """`run` ends with the robot at home, also when it raises, and fills `outcome` as it goes."""
+    """`run` brings a robot that follows home, also when it raises, and fills `outcome`."""
 
     def __init__(self, plan: Plan, link: Link, first: Tick, show: Show) -> None:
         self.outcome = Outcome()
         self._plan, self._link, self._show = plan, link, show
+        self._limits = plan.space.limits(first.u)
+        self._tested: int | None = None
+        """The rollbacks before the second test."""
         self._driver = Driver(link, plan.space, first)
         self._seconds, self._phase = plan.seconds, BEFORE
         self._rng = np.random.default_rng(plan.space.settings.seed)
@@ -68,14 +84,21 @@ class Procedure:
     def run(self) -> None:
         """Go through the phases."""
         steps = {BEFORE: self._before, SHAKING: self._shake, LOAD: self._train, AFTER: self._after}
+        gap = False
         try:
+            if self._limits:
+                self._link.change(**self._limits)
             for phase in self._seconds:
                 self._phase = phase
                 self._persist(steps[phase])
         except AbortError as error:
-            self.outcome.failure = str(error)
+            self.outcome.failure, gap = str(error), isinstance(error, GapError)
+            self.outcome.blocked = isinstance(error, BlockedError)
         finally:
             self._return()
+        if gap and self.outcome.stranded:  # that is the cause, and the gap was its symptom
+            self.outcome.failure = self.outcome.stranded
+        self.outcome.failure = self.outcome.failure or self._retraction()
 
     def _persist(self, step: Callable[[], None]) -> None:
         """Run a step. After a gap in the states, return to the start pose and repeat it."""
@@ -85,7 +108,9 @@ class Procedure:
                     self._driver.go_home()
                 return step()
             except GapError:
-                if attempt == _ATTEMPTS:
+                # Wheels do not know their way back, so a second attempt could leave the span.
+                rolling = isinstance(self._plan.space, Runway) and step != self._come_to_rest
+                if attempt == _ATTEMPTS or rolling:
                     raise
         return None
 
@@ -96,6 +121,7 @@ class Procedure:
             self._persist(self._come_to_rest)
         except AbortError as error:
             self.outcome.stranded = str(error)
+            self.outcome.blocked |= isinstance(error, BlockedError)
         self.outcome.distance = self._driver.distance
 
     def _come_to_rest(self) -> None:
@@ -104,6 +130,8 @@ class Procedure:
 
     def _before(self) -> None:
         self.outcome.before = self._test()
+        if guard := self._driver.guard:
+            guard.calibrate()
 
     def _shake(self) -> None:
         self._link.learn(True)
@@ -115,33 +143,38 @@ class Procedure:
         self._wait_for_a_law(tour.duration)
 
     def _after(self) -> None:
-        rollbacks = self._link.rollbacks
+        self._tested = self._link.rollbacks
         self.outcome.after = self._test()
-        if self._link.rollbacks > rollbacks:
-            raise AbortError(f"during the second test, {self._link.diagnostics['event']}")
+
+    def _retraction(self) -> str:
+        """Say why the node no longer has the law that the second test measured."""
+        if self._link.restarted:
+            return "the node died, and what it had learned was lost"
+        if self._tested is not None and self._link.rollbacks > self._tested:
+            return f"during or after the second test, {self._link.diagnostics['event']}"
+        return self.outcome.stranded * self.outcome.blocked
 
     def _test(self) -> Recording:
         link, driver = self._link, self._driver
         link.learn(False)
-        self._drive(
-            driver.stay(LONGEST_SHAKING), 0.0, lambda t: t > _SETTLING and not link.learning
-        )
+        wait = driver.stay(self._plan.longest_shaking)
+        self._drive(wait, 0.0, lambda t: t > _SETTLING and not link.learning)
         return self._drive(self._plan.space.test(driver.home), _SETTLING)
 
     def _wait_for_a_law(self, spent: float) -> None:
         """Hold the pose until the excitation and the trial of a new law have ended."""
-        link, busy = self._link, 0.0
+        link, longest, busy = self._link, self._plan.longest_shaking, 0.0
 
         def calm(t: float) -> bool:
             nonlocal busy
             gave_up = link.diagnostics.get("learning") == Reason.GAVE_UP
             if not (link.learning and (link.phase is Phase.RUN or gave_up)):
                 busy = t
-            if t > LONGEST_SHAKING:
+            if t > longest:
                 raise AbortError(f"nothing was learned in time: {link.diagnostics['message']}")
             return t - busy > _SETTLING / 2
 
-        self._drive(self._driver.stay(2 * LONGEST_SHAKING), spent, calm)
+        self._drive(self._driver.stay(2 * longest), spent, calm)
 
     def _drive(
         self, tour: Tour, spent: float = 0.0, until: Callable[[float], bool] = lambda t: False

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfdeepo_ros.core.design.outlook import outlook
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.memory import Memory
+from pfdeepo_ros.core.status import Phase, Status
 
 _BETTER = 0.9
 """The share of the RMS error below which a result counts as better."""
-_WORSE = 1.25  # the factor by which a single joint's error may grow
+WORSE = 1.25
+"""The factor by which one part of the error may grow."""
 _NEGLIGIBLE = 0.25  # of the RMS error before: a joint's error below this may grow freely
 
 
@@ -25,6 +27,10 @@ class Recording(NamedTuple):
     """Without the share that `feedforward_gain` takes from the reference."""
     parked: Array
     """Marks the rows from which the steady-state error is computed."""
+
+    def part(self, rows: Array) -> "Recording":
+        """Return the marked rows."""
+        return Recording(*(column[rows] for column in self))
 
     @property
     def measured(self) -> Array:
@@ -58,19 +64,27 @@ def objection(before: Recording, after: Recording, weights: Array, names: list[s
     if not (share := ratio(before, after, weights)) < _BETTER:
         return f"the RMS error is {share:.2g} times what it was, and must be below {_BETTER}"
     old, new = weights * before.rms, weights * after.rms
-    worse = new > np.maximum(_WORSE * old, _NEGLIGIBLE * _rms(old))
+    worse = new > np.maximum(WORSE * old, _NEGLIGIBLE * _rms(old))
     if worse.any():
         return f"the RMS error of {', '.join(np.array(names)[worse])} has grown"
     return ""
 
 
-def unproven(memory: Memory) -> str:
-    """Return why the node's checkpoint cannot be kept, or an empty string if it can."""
-    if memory.out_of_bounds:
+def unproven(status: Status) -> str:
+    """Return why a controller that has loaded the result must not be used, or nothing."""
+    if status.phase is Phase.FALLBACK:
         return "the state left [x_min, x_max]"
-    if not memory.learned and memory.load is None:
+    if not status.law.learned and status.load is None:
         return "neither a law nor a load model was learned"
-    return "" if memory.proven else "the result has not passed its trial on the robot"
+    if not status.proven:
+        return "the result has not passed its trial on the robot"
+    law, s = status.law, status.settings
+    if law.learned and not (status.margins.disk > 0 and outlook(status.model, law, s)):
+        return (
+            "the law is not stable on the present model, so nothing could monitor it; "
+            "the robot may have changed during the run"
+        )
+    return ""
 
 
 def _rms(values: Array) -> Array:
