@@ -8,7 +8,6 @@ import pytest
 
 from pfdeepo_ros.data.robot.route import choose_route
 from pfdeepo_ros.link.controllers import Loaded
-from pfdeepo_ros.link.fields import Field
 from pfdeepo_ros.link.handover import Handover
 from pfdeepo_ros.link.wiring import NodeSettings
 
@@ -69,9 +68,9 @@ class Table:
         self.references.append([None if math.isnan(value) else value for value in values])
 
 
-def started(table, paths, fallback="", ready=True):
-    fields = [Field.parse(path, "") for path in paths]
-    handover = Handover(table, {f.topic: f.topic for f in fields}, fields, fallback)
+def started(table, paths, fallback="", ready=True, **more):
+    s = NodeSettings(1, len(paths), command_fields=paths, fallback_controller=fallback, **more)
+    handover = Handover(table, {f.topic: f.topic for f in s.command_paths}, s)
     handover.ready = ready
     handover.request()
     handover.step()
@@ -127,24 +126,54 @@ def test_an_inactive_controller_is_named_and_then_starts_from_what_held_the_robo
     assert (handover.grant.command.tolist(), handover.problem) == ([6, 2], "")
 
 
-@pytest.mark.parametrize(("efforts", "held"), [([4.0, 5.0], [5, 4]), ([4.0, math.nan], None)])
-def test_with_no_controller_to_ask_the_measured_efforts_tell(efforts, held):
-    handover = started(Table("effort"), ON_EFFORT, ready=False)
+@pytest.mark.parametrize(
+    ("told", "efforts", "held"),
+    [
+        ({}, [4.0, 5.0], None),  # they may include gravity, or be currents
+        ({"start_from_effort": True}, [4.0, 5.0], [5, 4]),
+        ({"start_from_effort": True}, [4.0, math.nan], None),
+    ],
+)
+def test_measured_efforts_count_as_commands_only_on_the_users_word(told, efforts, held):
+    handover = started(Table("effort"), ON_EFFORT, ready=False, **told)
     handover.note(Message(name=["b", "a"], effort=efforts))
     handover.ready = True
     handover.step()
     assert held == (None if handover.grant.command is None else handover.grant.command.tolist())
 
 
-def test_the_users_own_switch_stands_but_a_robot_that_nobody_holds_is_handed_back():
-    for switched, afterwards in (({"pid"}, {"pid"}), ({"moves"}, {"moves"}), (set(), {"pid"})):
-        handover = started(table := Table("pid"), ON_EFFORT, "pid")
-        handover.request()
+@pytest.mark.parametrize("switched", [{"pid"}, {"moves"}, set()])
+def test_the_users_own_switch_stands(switched):
+    handover = started(table := Table("pid"), ON_EFFORT, "pid")
+    handover.request()
+    handover.step()
+    table.active = switched
+    handover.step()
+    handover.step()
+    assert (handover.grant, table.active) == (None, switched)
+
+
+@pytest.mark.parametrize(
+    ("paths", "holders"), [(ON_EFFORT, {"moves"}), (ON_PID, {"chained", "pid"})]
+)
+def test_nothing_starts_a_stopped_robot_but_whoever_stopped_it(paths, holders):
+    handover = started(table := Table(*holders), paths, min(holders))
+    grant, stopped, table.active = handover.grant, table.active, set()
+    for event in (lambda: handover.give_back("a timeout"), handover.request):
+        event()
         handover.step()
-        table.active = switched
-        handover.step()
-        handover.step()
-        assert (handover.grant, table.active) == (None, afterwards)
+        assert (handover.grant, table.active) == (None, set())
+        assert "does not start a stopped robot" in handover.problem
+    table.active = stopped
+    handover.step()
+    assert handover.grant not in (None, grant)
+
+
+def test_the_printed_commands_reach_a_manager_in_a_namespace():
+    paths = [f"/left/arm{path}" for path in ON_EFFORT]
+    for fallback in ("", "absent"):
+        problem = started(Table("pid"), paths, fallback).problem
+        assert problem.endswith(" -c /left/arm/controller_manager`")
 
 
 def test_no_reference_is_left_in_a_pid_controller_that_was_stopped():

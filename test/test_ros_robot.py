@@ -174,3 +174,18 @@ def test_with_a_tenth_of_the_states_lost_the_gain_still_converges(ros):
     ros.start_from("pfdeepo", state_fields=fields, use_sim_time=True)
     values = ros.status(lambda v: int(v["skipped"]) > 50 and int(v["samples"]) > 100)
     assert gap(json.loads(values["gain"])) < 0.01
+
+
+def test_interpolated_commands_come_with_each_state(ros):
+    def rising():
+        stamp = ros.node.get_clock().now()
+        return joints(stamp.to_msg(), a=(stamp - start).nanoseconds / 1e9)
+
+    start = ros.node.get_clock().now()
+    ros.repeat("/joint_states", JointState, rising, rate=50)
+    ros.listen("/command")
+    told = {"state_fields": ["/joint_states:position[a]"], "n_inputs": 1, "initial_gain": 1.0}
+    ros.start("pfdeepo", rate=10.0, interpolate=True, learning=False, **told)
+    ros.more("/command", 15)
+    steps = np.diff([message.data[0] for message in ros.more("/command", 30)])
+    assert np.median(steps) == pytest.approx(1 / 50, rel=0.3)  # and not 1 / 10

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.link.controllers import PID, TRAJECTORY, Loaded
-from pfdeepo_ros.link.fields import Field
+from pfdeepo_ros.link.wiring import NodeSettings
 
 
 class Manager(Protocol):
@@ -51,14 +51,15 @@ class Handover:
 
     It blocks, so it runs beside the control loop, which only sets and reads attributes. The node
     takes the robot from `fallback` once per `request`, so it never undoes the user's own switch.
+    It only ever swaps controllers: a robot that somebody has stopped stays stopped.
     """
 
-    def __init__(
-        self, manager: Manager, topics: Mapping[str, str], fields: Sequence[Field], fallback: str
-    ) -> None:
-        """`topics` gives the full name of each field's topic."""
-        self._manager, self._topics, self._fields = manager, topics, fields
-        self.fallback = fallback
+    def __init__(self, manager: Manager, topics: Mapping[str, str], s: NodeSettings) -> None:
+        """`topics` gives the full name of each command field's topic."""
+        self._manager, self._topics, self._fields = manager, topics, s.command_paths
+        self.fallback, self._trusts_efforts = s.fallback_controller, s.start_from_effort
+        namespace = next(iter(topics.values())).rsplit("/", 2)[0]
+        self._where = namespace and f" -c {namespace}/controller_manager"
         self.ready = False
         """Set by the loop: whether it is active and has fresh states."""
         self.grant: Grant | None = None
@@ -87,7 +88,9 @@ class Handover:
         self._requested, self._leaving = False, self._leaving or cause
 
     def note(self, message: Any) -> None:
-        """Keep the efforts of a JointState."""
+        """Keep the efforts of a JointState, if the user has said that they equal the commands."""
+        if not self._trusts_efforts:
+            return
         pairs = zip(getattr(message, "name", ()), getattr(message, "effort", ()), strict=False)
         self._efforts.update({f"{name}/effort": u for name, u in pairs if math.isfinite(u)})
 
@@ -130,7 +133,7 @@ class Handover:
             if obeys and not leaving:
                 return ""
             cause = leaving or "the controllers were switched"
-            if self.fallback and not rivals:
+            if self.fallback and obeys:
                 self._hand_back(loaded[self.fallback], list(targets.values()), cause)
             else:
                 self._revoke(cause)
@@ -148,7 +151,7 @@ class Handover:
             self._take(targets, measured | self._before | told)
             self.obeyed = True
             return ""
-        if self.fallback and self._requested and rivals.keys() <= {self.fallback}:
+        if self.fallback and self._requested and rivals.keys() == {self.fallback}:
             self._take_from(list(rivals.values()), targets, measured)
             return self.cause
         try:
@@ -166,7 +169,7 @@ class Handover:
             if name not in loaded or loaded[name].state not in ("active", "inactive"):
                 return (
                     f"{name} is not loaded and configured; "
-                    f"run `ros2 run controller_manager spawner {name} --inactive`"
+                    f"run `ros2 run controller_manager spawner {name} --inactive{self._where}`"
                 )
         misfits = (
             loaded[name].misfit([field for field in self._fields if field.topic == topic])
@@ -184,7 +187,9 @@ class Handover:
         if rivals:
             state += f", and {', '.join(rivals)} has the robot"
             switch += f" --deactivate {' '.join(rivals)}"
-        return f"{state}; run `ros2 control switch_controllers{switch}`"
+        elif self.fallback:
+            state += ", and the node does not start a stopped robot"
+        return f"{state}; run `ros2 control switch_controllers{switch}{self._where}`"
 
     def _read(self, controllers: list[Loaded]) -> dict[str, float]:
         values: dict[str, float] = {}
@@ -217,7 +222,7 @@ class Handover:
             self.obeyed = self.grant is not None
 
     def _hand_back(self, fallback: Loaded, targets: list[Loaded], cause: str) -> None:
-        self._switch([fallback], [t for t in targets if t.active and not fallback.drives(t)])
+        self._switch([fallback], [t for t in targets if not fallback.drives(t)])
         self._revoke(cause)
         if fallback.kind == PID:
             # On Humble it starts with no reference, and later with the robot's velocity in it.

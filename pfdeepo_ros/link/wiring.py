@@ -166,6 +166,18 @@ class NodeSettings(Settings):
         "whenever the node stops commanding.",
         _controller,
     )
+    start_from_effort: bool = setting(
+        False,
+        "Take over from the effort in the joint states if no controller reports its output. Only "
+        "for a driver whose measured effort equals its command.",
+        lambda v, s: p.flag(v),
+    )
+    interpolate: bool = setting(
+        False,
+        "Ramp to each command over its period, one step per state message. The law learns the lag "
+        "of this, so learn again after changing it.",
+        lambda v, s: p.flag(v),
+    )
 
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> "NodeSettings":

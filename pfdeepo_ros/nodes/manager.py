@@ -150,7 +150,7 @@ class HandoverThread:
         self._executor.add_node(self._node)
         namespace = next(iter(topics.values())).rsplit("/", 2)[0]
         manager = ManagerClient(self._node, self._executor, namespace, _PATIENCE)
-        self.handover = Handover(manager, topics, s.command_paths, s.fallback_controller)
+        self.handover = Handover(manager, topics, s)
         self._turn, self._wake, self._closed = threading.Lock(), threading.Event(), False
         self._thread = threading.Thread(target=self._run, name="handover", daemon=True)
         self._thread.start()

@@ -1,6 +1,7 @@
 """The robot's topics, whose types may be known only once the robot is there."""
 
 import array
+import time
 from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from typing import Any
@@ -11,7 +12,8 @@ from std_msgs.msg import Float64MultiArray
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.link.controllers import NAMED
-from pfdeepo_ros.link.fields import Field
+from pfdeepo_ros.link.fields import Field, stamp_of
+from pfdeepo_ros.link.ramp import Ramp
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes import qos
 from pfdeepo_ros.nodes.messages import NEWEST, RELIABLE, discover, insist, message_class, type_name
@@ -35,6 +37,10 @@ class Ports:
         self._command_topics = list(dict.fromkeys(field.topic for field in settings.command_paths))
         references = settings.reference_paths.values()
         self._reference_topics = list(dict.fromkeys(field.topic for field in references))
+        ramps = settings.interpolate and settings.trigger == "timer"
+        self._ramp = Ramp(1 / settings.rate) if ramps else None
+        self._answering: float | None = None
+        """The time of the state message that is being answered, until its command is sent."""
         self.unreferenced = ""
         """Why a reference's topic is not connected yet. The loop runs without it."""
         self.problem = ""
@@ -80,7 +86,20 @@ class Ports:
         return problems
 
     def send(self, u: Array) -> None:
-        """Publish a command."""
+        """Publish a command. With `interpolate`, one that answers a state begins a ramp."""
+        if self._ramp and self._answering is not None:
+            self._step(u)
+            return
+        if self._ramp:
+            self._ramp.jump(u)
+        self._publish(u)
+
+    def _step(self, u: Array | None = None) -> None:
+        now, self._answering = self._answering, None
+        if self._ramp and now is not None and (step := self._ramp.step(now, u)) is not None:
+            self._publish(step)
+
+    def _publish(self, u: Array) -> None:
         for outlet in self._outlets.values():
             outlet.send(u)
 
@@ -147,10 +166,15 @@ class Ports:
     def _subscribe(self, topic: str, kind: Any) -> None:
         takers = [self._on_reference] * (topic in self._reference_topics)
         takers += [self._on_message] * (topic in self._state_topics)
+        paces = self._ramp and topic == self._state_topics[0]
 
         def callback(message: Any) -> None:
+            if paces:
+                stamp = stamp_of(message) if self._settings.use_stamps else None
+                self._answering = stamp or time.monotonic()
             for take in takers:  # a trajectory controller's state holds both
                 take(topic, message)
+            self._step()
 
         self._subscriptions[topic] = qos.subscription(self._node, kind, topic, callback, NEWEST)
 

@@ -10,7 +10,7 @@ import yaml
 from pfdeepo_ros.core.settings.definition import AUTO, CURRENT, STEADY
 from pfdeepo_ros.data.robot.axis import MARGIN, Axis
 from pfdeepo_ros.data.robot.route import Route
-from pfdeepo_ros.link.controllers import ARRAY, NAMED, PID
+from pfdeepo_ros.link.controllers import ARRAY, FORWARD, NAMED, PID
 from pfdeepo_ros.link.fields import Field, entry
 from pfdeepo_ros.link.wiring import NodeSettings
 
@@ -97,6 +97,9 @@ def _signals(
             {"command_fields": commands, "command_type": kind},
         ),
     ]
+    if route and route.target.kind == FORWARD and interface == "position":
+        comment = "Ramp the commands up to the states' rate, as a staircase jolts the drives."
+        sections.append((comment, {"interpolate": True}))
     if route and route.fallback:
         comment = "The node replaces this controller while it runs, and then switches back to it."
         sections.append((comment, {"fallback_controller": route.fallback.name}))
