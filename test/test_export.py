@@ -23,8 +23,9 @@ from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.data import checkpoint, parameters
 from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.export import load
-from pfdeepo_ros.export.joints import joints_of, pairings
-from pfdeepo_ros.export.pid import NoPidError, best_pid, model_of
+from pfdeepo_ros.export.joints import PidJoint, joints_of, pairings
+from pfdeepo_ros.export.pid import NoPidError, Pid, best_pid, model_of
+from pfdeepo_ros.export.pid_file import pid_file
 from pfdeepo_ros.export.source import wired
 from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.wiring import NodeSettings
@@ -114,6 +115,22 @@ def test_the_pid_is_near_the_best_on_the_true_plant_and_carries_a_load(export):
     assert run_pid(*pid)[0] < 1.3 * best < run_pid(2, 0, 0.5, True)[0]
     assert abs(run_pid(*pid, load=1)[1]) < 1e-4
     assert "pfdeepo_step" in Path("law.h").read_text()
+
+
+@pytest.mark.parametrize(("low", "high", "clamps"), [(2, 8, [0, 8]), (-8, -2, [-8, 0])])
+def test_the_integrals_clamps_include_0_as_control_toolbox_demands(low, high, clamps):
+    pid = Pid((PidJoint("a", "position", 0, 1),), *np.ones((3, 1)))
+    text = pid_file(pid, NodeSettings(2, 1, u_min=low, u_max=high, safe_command=low), "effort")
+    gains = yaml.safe_load(text)["pid_controller"]["ros__parameters"]["gains"]["a"]
+    assert [gains["i_clamp_min"], gains["i_clamp_max"]] == clamps
+    assert [gains["u_clamp_min"], gains["u_clamp_max"]] == [low, high]
+
+
+def test_named_joints_get_the_states_that_the_law_gave_them():
+    states = ["/js:velocity[b]", "/js:position[a]", "/js:position[b]"]
+    s = NodeSettings(3, 2, state_fields=states, joints=["b", "a"])
+    expected = PidJoint("b", "position", 2, 0), PidJoint("a", "position", 1, None)
+    assert list(pairings(s, joints_of(s, Controller(s).memory().data))) == [expected]
 
 
 def test_without_field_paths_the_data_tell_a_velocity_from_a_position(export):
@@ -288,6 +305,25 @@ def test_the_package_holds_the_users_names_as_text_and_in_its_parameters_alone(e
 def test_the_controller_writes_what_the_law_was_learned_on(export, command, more, expected):
     export("--controller arm", command_fields=[command], **more)
     assert controller_file()["arm"]["command_interfaces"] == [expected]
+
+
+@pytest.mark.parametrize("behind", [False, True])
+def test_the_package_depends_on_the_controllers_that_it_chains(export, behind):
+    pid = {"command_fields": [f"/my_pid/reference:values[{NAME}]"]}
+    export("--controller arm", **pid if behind else {})
+    needs = {tag.text for tag in ElementTree.parse("arm/package.xml").iter("exec_depend")}
+    assert ("joint_trajectory_controller" in needs, "pid_controller" in needs) == (True, behind)
+    assert controller_file()["arm"].get("pid_controller") == ("my_pid" if behind else None)
+
+
+def test_the_users_trajectory_controller_is_rerouted_and_keeps_all_else(export):
+    export("--controller arm", fallback_controller="moves", interpolate=True)
+    changed = yaml.safe_load(Path("arm/trajectory.yaml").read_text())["/**/moves"]
+    assert set(changed["ros__parameters"]) == {"joints", "command_joints", "command_interfaces"}
+    assert "spawner moves -p $share/trajectory.yaml" in Path("arm/README.md").read_text()
+    assert "trajectory.yaml" in Path("arm/CMakeLists.txt").read_text()
+    assert list(controller_file()) == ["arm", "arm_trajectory"]
+    assert controller_file()["arm"]["interpolate"]
 
 
 def test_the_latency_is_measured_while_learning_and_outlives_a_restart(tmp_path):

@@ -8,6 +8,7 @@ import numpy as np
 
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.signals import Signals
 from pfdeepo_ros.link.fields import Field
 from pfdeepo_ros.link.wiring import NodeSettings
 
@@ -34,8 +35,15 @@ class PidJoint(NamedTuple):
 
 
 def joints_of(s: NodeSettings, data: Data) -> list[PidJoint]:
-    """Return the joints named in the field paths. Without names, pair the states by correlation."""
+    """Return `joints`, or else those in the field paths, or else states paired by correlation."""
     labels = [label(field) for field in s.state_paths]
+    if s.joints:
+        signals = Signals.of(s)
+        rows = zip(s.joints, signals.positions.tolist(), signals.velocities.tolist(), strict=True)
+        return [
+            PidJoint(name, labels[i][1] or "position", i, None if rate < 0 else rate)
+            for name, i, rate in rows
+        ]
     index = {label: i for i, label in enumerate(labels)}
     if all(name and what for name, what in labels):
         found = {
@@ -58,7 +66,9 @@ def pairings(s: NodeSettings, joints: list[PidJoint]) -> Iterator[tuple[PidJoint
     """Yield the joints that the commands may drive, in the commands' order."""
     named = {joint.name: joint for joint in joints}
     keys = [field.steps[-1][1] for field in s.command_paths]
-    if all(isinstance(key, str) and key in named for key in keys):
+    if s.joints:
+        yield tuple(joints)
+    elif all(isinstance(key, str) and key in named for key in keys):
         yield tuple(named[str(key)] for key in keys)
     elif len(joints) == s.n_inputs:
         # If the initial law feeds each command from one joint, it gives the joints' order.

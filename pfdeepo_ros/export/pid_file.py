@@ -56,7 +56,9 @@ def _gains(pid: Pid, s: NodeSettings, k: int) -> dict[str, Any]:
     if feedforward := s.feedforward_gain[k, state]:
         # It is added after the clamps, which therefore cannot be the command's limits.
         numbers["feedforward_gain"], low, high = feedforward, low - high, high - low
-    numbers |= {"u_clamp_min": low, "u_clamp_max": high, "i_clamp_min": low, "i_clamp_max": high}
+    numbers |= {"u_clamp_min": low, "u_clamp_max": high}
+    # control_toolbox refuses a range without 0, where the integral starts.
+    numbers |= {"i_clamp_min": min(low, 0), "i_clamp_max": max(high, 0)}
     # A whole number must be written as a float too, or ROS refuses its type.
     gains: dict[str, Any] = {name: float(f"{value:.6g}") for name, value in numbers.items()}
     gains["antiwindup_strategy"] = "conditional_integration"
