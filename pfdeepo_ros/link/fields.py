@@ -16,6 +16,10 @@ _STEP = re.compile(rf"({_NAME})(?:\[([^\[\]]+)\])?")
 _PATH = re.compile(
     rf"(?:(?P<topic>(?:~?/)?{_NAME}(?:/{_NAME})*):)?(?P<steps>{_STEP.pattern}(?:\.{_STEP.pattern})*)"
 )
+_TERM = re.compile(
+    rf"\s*([+-]?)\s*(\d+\.?\d*(?:e[+-]?\d+)?)\s*\*\s*({_STEP.pattern}(?:\.{_STEP.pattern})*)"
+)
+_SUM = re.compile(rf"(?P<topic>[\w/~]+:)?(?P<terms>(?:{_TERM.pattern})+)")
 _NAME_LISTS = ("name", "joint_names", "dof_names", "interface_names", "names")
 ANGLES = ("roll", "pitch", "yaw")
 _QUATERNIONS = ("orientation", "rotation", "quaternion")  # as the standard messages name them
@@ -39,10 +43,19 @@ class Field:
     """Attribute names, each with an index, a joint's name or nothing."""
     wrapped: bool
     """Whether it is an angle, to be kept within ±π of its setpoint."""
+    terms: tuple[tuple[float, "Field"], ...] = ()
+    """If it is a weighted sum: its parts. `steps` then has the first part's names alone."""
 
     @classmethod
     def parse(cls, text: str, default_topic: str) -> "Field":
-        """Read `topic:path`, `path` or `wrap(topic:path)`."""
+        """Read `topic:path`, `path`, `wrap(topic:path)` or `topic:2*path - 3*path`."""
+        if total := _SUM.fullmatch(text.strip()):
+            terms = tuple(
+                (float(sign + weight), cls.parse((total["topic"] or "") + path, default_topic))
+                for sign, weight, path, *_ in _TERM.findall(total["terms"])
+            )
+            names = tuple((name, None) for name, _ in terms[0][1].steps)
+            return cls(text.strip(), terms[0][1].topic, names, False, terms)
         inner = re.fullmatch(r"wrap\((.*)\)", text := text.strip())
         match = _PATH.fullmatch(inner[1].strip() if inner else text)
         if not match:
@@ -69,11 +82,14 @@ class Field:
     def on(self, topic: str) -> str:
         """Return the same path on another topic, as text."""
         steps = ".".join(name if key is None else entry(name, key) for name, key in self.steps)
+        steps = " ".join(f"{weight:+}*{part.on('')}" for weight, part in self.terms) or steps
         path = f"{topic}:{steps}" if topic else steps
         return f"wrap({path})" if self.text.startswith("wrap(") else path
 
     def read(self, message: Any) -> float:
         """Return the number, which may be NaN, or raise FieldError with what the message has."""
+        if self.terms:
+            return sum(weight * part.read(message) for weight, part in self.terms)
         value = message
         for name, key in self.steps:
             parent = value
@@ -92,6 +108,8 @@ class Field:
 
     def writer(self, message: Any) -> Callable[[float], None]:
         """Resolve the path once, and return what stores a number. Lists and names are extended."""
+        if self.terms:
+            raise self._error("a sum can only be read")
         parent = message
         for name, key in self.steps[:-1]:
             if key is not None or name not in _fields_of(parent):

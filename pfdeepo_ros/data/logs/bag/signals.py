@@ -123,6 +123,8 @@ def _read_all(
 
 
 def _layout(decoder: Decoder, raw: bytes, fields: list[Field]) -> Layout | None:
+    if any(field.terms for field in fields):  # a sum has no one place in the message
+        return None
     with suppress(Exception):  # decoding the message on its own will report the error
         stamped = hasattr(getattr(decoder(raw), "header", None), "stamp")
         return Layout(decoder, raw, fields + _STAMP * stamped)
