@@ -134,6 +134,8 @@ class LoadEstimator:
         self.data = data or LoadData.empty(s.n_inputs)
         self._settings, self._positions = s, positions
         self._velocities = Signals.of(s).velocities
+        self._rubs = np.array([s.labels[i].kind != "rate" for i in positions])
+        """In a speed loop q̇ is an acceleration, whose sign would only fit errors of the rest."""
         self._body = RigidBody.of(s.urdf, s.joints)
         self._smoothing = th.LOAD_FILTER.at(s.rate)
         self._settling = 6 * self._smoothing
@@ -193,7 +195,7 @@ class LoadEstimator:
         for k in range(self._start, len(rows) - 1, self._smoothing // 2):
             a = (Q[k + 1] - 2 * Q[k] + Q[k - 1]) * s.rate**2
             rigid = body and body.torques(Q[k], V[k], a)
-            own = terms(Q[k], V[k], a, np.sign(V[k]), rigid)
+            own = terms(Q[k], V[k], a, np.sign(V[k]) * self._rubs, rigid)
             shared = coupling_terms(V[k], a, np.sign)
             sample = np.vstack((own, U[k], slip[k], lead[k], onset[k], shared))
             slides = direction[k] * np.sign(V[k]) > th.SLIDING
