@@ -15,7 +15,7 @@ from pfdeepo_ros.link.fields import Field, whole_array
 
 def _paths(value: Any, size: int, what: str) -> tuple[str, ...]:
     paths = _names(value, size, what)
-    places = {(field.topic, field.steps) for field in (Field.parse(path, "") for path in paths)}
+    places = {(f.topic, f.steps, f.terms) for f in (Field.parse(path, "") for path in paths)}
     if len(places) < len(paths):
         raise ValueError("names the same field twice")
     return paths
@@ -177,6 +177,12 @@ class NodeSettings(Settings):
         "Ramp to each command over its period, one step per state message. The law learns the lag "
         "of this, so learn again after changing it.",
         lambda v, s: p.flag(v),
+    )
+    relative_to: str = setting(
+        "cwd",
+        "Where this file's relative checkpoint, urdf and initial_data start. cwd: in the working "
+        "directory. file: in the file's own folder.",
+        lambda v, s: p.choice(v, "cwd", "file"),
     )
 
     @classmethod

@@ -3,6 +3,7 @@
 import array
 import os
 import sys
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from pfdeepo_ros.core.settings.schema import Schema
+from pfdeepo_ros.data.parameters.file import anchored
 from pfdeepo_ros.data.parameters.sections import misplaced, sections
 from pfdeepo_ros.scenario import is_foreign, refuse_misspelt
 
@@ -24,7 +26,19 @@ def given_to(node: Node, schema: type[Schema]) -> dict[str, Any]:
     refuse_misspelt(given, schema)
     if foreign:
         node.get_logger().info(f"ignoring other nodes' parameters: {', '.join(sorted(foreign))}")
-    return given
+    return given | _anchored(node, given)
+
+
+def _anchored(node: Node, given: dict[str, Any]) -> dict[str, str]:
+    """Rclpy does not say which file a value came from, so read the files again."""
+    found: dict[str, str] = {}
+    for path in files() if given.get("relative_to") == "file" else ():
+        with suppress(ValueError):  # `file_notes` reports it
+            mine = (s for s in sections(path) if s.reaches(node.get_name(), node.get_namespace()))
+            own = {name: value for section in mine for name, value in section.values.items()}
+            found = {name: full for name, full in found.items() if name not in own}
+            found |= {n: full for n, full in anchored(own, path).items() if own[n] == given.get(n)}
+    return found
 
 
 def value_of(parameter: Parameter) -> Any:

@@ -6,8 +6,11 @@ from typing import Any
 
 import yaml
 
+from pfdeepo_ros.core.settings.parsing import is_unset
 from pfdeepo_ros.core.settings.schema import refuse_unknown
 from pfdeepo_ros.data.parameters.sections import MARKER, Section, home, misplaced, sections
+
+_PATHS = "checkpoint", "urdf", "initial_data"
 
 
 def is_ros_parameter(name: str) -> bool:
@@ -62,7 +65,8 @@ def read(
         except ValueError as error:
             raise ValueError(f"{path} {error}") from None
         mine = [section for section in kept if section.reaches(node, place)]
-        found[node] = {name: value for section in mine for name, value in section.values.items()}
+        values = {name: value for section in mine for name, value in section.values.items()}
+        found[node] = values | anchored(values, path)
         reached |= bool(mine)
     if all(is_ros_parameter(name) for values in found.values() for name in values):
         causes = [misplaced(written, node, namespace) for node in nodes if namespace is not None]
@@ -71,6 +75,18 @@ def read(
             cause = next(filter(None, causes), usual)
             raise ValueError(f"{path} has no parameters for {' or '.join(nodes)}; {cause}")
     return found
+
+
+def anchored(values: Mapping[str, Any], file: Path) -> dict[str, str]:
+    """Return the absolute form of each path that a file gives relative to itself."""
+    if values.get("relative_to") != "file":
+        return {}
+    return {
+        name: str(file.resolve().parent / Path(text).expanduser())
+        for name in _PATHS
+        if isinstance(text := values.get(name), str)
+        if not (is_unset(text) or text.lstrip().startswith("<"))  # a URDF may be given as XML
+    }
 
 
 def dump(nodes: Mapping[str, Mapping[str, Any]]) -> str:
