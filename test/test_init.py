@@ -2,6 +2,7 @@
 
 import math
 import shlex
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,7 +13,9 @@ from numpy.testing import assert_allclose
 from pfdeepo_ros import Controller
 from pfdeepo_ros.cli.main import main
 from pfdeepo_ros.data import robot
-from pfdeepo_ros.data.robot.route import Route
+from pfdeepo_ros.data.robot.pace import require_stable
+from pfdeepo_ros.data.robot.route import Route, choose_controller, choose_route
+from pfdeepo_ros.data.robot.starter import Wiring
 from pfdeepo_ros.link.controllers import NAMED, Loaded
 from pfdeepo_ros.scenario import Scenario
 
@@ -73,6 +76,78 @@ def test_a_continuous_joint_is_wrapped_and_fenced_by_its_speed(init):
     s = init(f"--joints wrist {EFFORT} --p 1 --max-effort 2 --max-velocity 10")
     assert [field.wrapped for field in s.state_paths] == [True, False]
     assert (s.x_max.tolist(), s.u_max.item()) == ([math.inf, 9], 1.8)
+
+
+def test_a_continuous_joint_on_positions_needs_no_limits(init):
+    urdf = '<robot name="r"><joint name="j" type="continuous"/></robot>'
+    s = init("--joints j --command /position_controller/commands", urdf=urdf)
+    assert s.state_paths[0].wrapped
+    assert s.setpoint_max.tolist() == pytest.approx([4 * math.pi, math.inf])
+    assert "'j' is continuous" in init.err
+
+
+def test_the_folder_can_move_and_a_released_file_keeps_its_meaning(init, tmp_path):
+    pytest.importorskip("pinocchio")
+    Path("robot/config").mkdir(parents=True)
+    init(ELBOW, file="robot/config/robot.yaml")
+    Path("robot").rename("moved")
+    s = Scenario.load(str(file := Path("moved/config/robot.yaml"))).controller
+    assert s.checkpoint == str(tmp_path / "moved/config/robot.npz")
+    assert Path(s.urdf).read_text() == URDF
+    assert str(tmp_path) not in file.read_text()
+    file.write_text(file.read_text().replace('relative_to: "file"', ""))
+    assert Scenario.load(str(file)).controller.checkpoint == "robot.npz"
+
+
+@pytest.mark.parametrize(
+    ("interface", "p", "d", "rate", "copied", "least"),
+    [
+        ("effort", 250, 10, 30, False, 54),
+        ("effort", 50, 5, 30, True, 100),
+        ("effort", 50, 5, 30, False, 0),
+        ("effort", 250, 10, 250, True, 0),
+        ("effort", 250, 0, 250, True, 0),
+        ("velocity", 100, 0, 100, False, 125),
+        ("position", 250, 10, 30, True, 0),
+    ],
+)
+def test_gains_that_need_the_managers_rate_are_refused(interface, p, d, rate, copied, least):
+    axes = [
+        robot.Axis.of(robot.parse_urdf(URDF, "")["elbow"], interface, robot.Wishes(p, 0, d), True)
+    ]
+    with pytest.raises(ValueError, match=f"at least {least} Hz") if least else nullcontext():
+        require_stable(axes, interface, rate, 1000, copied)
+
+
+def test_the_head_of_the_active_chain_is_chosen():
+    def controller(name, kind, outputs, state="active"):
+        return {name: Loaded(name, f"x/{kind}", state, tuple(outputs.split()))}
+
+    loaded = controller("states", "JointStateBroadcaster", "")
+    loaded |= controller("hand", "GripperActionController", "finger/position")
+    loaded |= controller("idle", "ForwardCommandController", "a/effort", "inactive")
+    with pytest.raises(ValueError, match="hand is a x/GripperActionController"):
+        choose_controller(loaded)
+    loaded |= controller("pid", "PidController", "a/effort")
+    assert choose_controller(loaded) == "pid"
+    loaded |= controller("moves", "JointTrajectoryController", "pid/a/position")
+    assert choose_controller(loaded) == "moves"
+    loaded |= controller("base", "DiffDriveController", "l/velocity r/velocity")
+    with pytest.raises(ValueError, match="give --controller moves or base"):
+        choose_controller(loaded)
+    assert choose_controller(loaded, ["a"]) == "moves"
+    lone = controller("moves", "JointTrajectoryController", "a/position")
+    with pytest.raises(ValueError, match="--inactive -c /left/controller_manager"):
+        choose_route(lone, "moves", namespace="/left")
+
+
+def test_a_wheel_gets_a_speed_loop_unless_a_gain_is_given(init):
+    urdf = '<robot name="r"><joint name="j" type="continuous"/></robot>'
+    line = "--joints j --command /velocity_controller/commands"
+    assert "give --max-velocity" in init(line, 2, urdf)
+    s = init(f"{line} --max-velocity 20", urdf=urdf)
+    assert (s.state_fields, s.u_max, s.feedforward_gain) == (("/joint_states:velocity[j]",), 20, 1)
+    assert init(f"{line} --max-velocity 20 --p 2", urdf=urdf, file="angle.yaml").n_states == 2
 
 
 def test_position_commands_rest_at_the_setpoint_and_not_at_zero(init):
@@ -206,7 +281,7 @@ def test_a_pid_controller_gets_named_references_that_are_weighed_by_its_gain(p, 
     route = Route(pid, Loaded("moves", "", "active")).with_gains({"1e3": {"p": p}}, joints)
     axes = [robot.Axis.of(joints["1e3"], "position", robot.Wishes(), False)]
     (path := tmp_path / "robot.yaml").write_text(
-        robot.starter_file(axes, "position", "/j", "/pid/reference", 100, Path("c"), route=route)
+        robot.starter_file(axes, "position", Wiring("/j", "/pid/reference", 100, route), "c")
     )
     s = Scenario.load(str(path)).controller
     assert (s.command_fields, s.command_type) == (("/pid/reference:values[1e3]",), NAMED)

@@ -11,6 +11,7 @@ from pfdeepo_ros.link.reference import SETPOINT
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.tune.link import Tick
 from pfdeepo_ros.tune.procedure import Plan, Procedure
+from pfdeepo_ros.tune.runway import Runway
 from pfdeepo_ros.tune.tour import Workspace
 
 RATE, START = 50, 0.3
@@ -93,7 +94,8 @@ class Bench:
 
     def procedure(self, span=(0.5,), shakes=True, at=("", 0), then=None, max_error=()):
         """`then` is called once, so many seconds into a phase."""
-        self.plan = Plan(Workspace.of(self.loop.settings, span, max_error), shakes)
+        s = self.loop.settings
+        self.plan = Plan((Runway if Runway.suits(s) else Workspace).of(s, span, max_error), shakes)
         self.began, pending = {}, [then]
 
         def show(phase, done, left):

@@ -20,6 +20,7 @@ from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes.processes import sole_commander
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.tune.procedure import RETURN, Outcome, Plan, Procedure
+from pfdeepo_ros.tune.runway import Runway
 from pfdeepo_ros.tune.tour import Workspace
 
 SUMMARY = "tune a running robot, and keep the result only if it tracks better"
@@ -55,7 +56,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-shaking", action="store_true", help="no excitation: learn only the load model")
     add("--yes", "-y", action="store_true", help="move without asking")
     common.add_report(parser)
-    common.add_namespace(parser)
     common.add_set(parser, "a parameter of the node, for this run only")
     init.add_arguments(parser, "the parameter file; if it is new, the options of `init` apply")
 
@@ -76,7 +76,8 @@ def run(args: argparse.Namespace) -> int:
     s = scenario.controller
     path = Path(s.checkpoint or args.file.with_suffix(".npz")).expanduser().resolve()
     common.check_output(path)
-    plan = Plan(Workspace.of(s, span, max_error), shakes=not args.no_shaking)
+    space = (Runway if Runway.suits(s) else Workspace).of(s, span, max_error)
+    plan = Plan(space, shakes=not args.no_shaking)
     namespace = args.namespace or home(sections(args.file), "pfdeepo")
     topics = [posixpath.join("/", namespace, field.topic) for field in s.command_paths]
     with sole_commander(topics), pending_result(path) as result:
@@ -173,6 +174,8 @@ def _tune(
                     check()
 
             procedure = Procedure(plan, node, node.start(check), show)
+            if node.simulated:
+                common.note(f"the robot runs on /clock; add use_sim_time: true to {args.file}")
             procedure.run()
             copy.unlink(missing_ok=True)  # an earlier save must not pass for the one at shutdown
     except BaseException as error:

@@ -13,14 +13,15 @@ from pfdeepo_ros.core.settings import CURRENT, says
 from pfdeepo_ros.core.status import Status
 from pfdeepo_ros.tune import score
 from pfdeepo_ros.tune.procedure import Outcome, Plan, Show
+from pfdeepo_ros.tune.runway import Runway
 from pfdeepo_ros.tune.score import Recording
-from pfdeepo_ros.tune.tour import Runway, Workspace, state_name
+from pfdeepo_ros.tune.tour import Workspace, state_name
 
 
 def describe_plan(plan: Plan) -> str:
     """Say what will move, how far and for how long."""
     space, s = plan.space, plan.space.settings
-    wheels = isinstance(space, Runway)
+    wheels = space.rolls
     low, high = s.x_min[space.positions], s.x_max[space.positions]
     rows = [["joint", "span", "position limits", "top speed", "excitation"]]
     for k, (name, reach) in enumerate(zip(space.names, space.shaking, strict=True)):
@@ -53,7 +54,7 @@ def describe_plan(plan: Plan) -> str:
 
 def describe_end(space: Workspace, outcome: Outcome) -> str:
     """Say where the robot was left."""
-    wheels, distance = isinstance(space, Runway), f"{outcome.distance:.4f} {space.unit}"
+    wheels, distance = space.rolls, f"{outcome.distance:.4f} {space.unit}"
     if not outcome.stranded:
         back = "The wheels have stopped" if wheels else "The robot is back at its start pose"
         return f"{back}, within {distance}."
@@ -95,7 +96,7 @@ class Comparison:
 
     def __init__(self, space: Workspace, before: Recording, after: Recording) -> None:
         s, self._space = space.settings, space
-        self._named = bool(s.joints) or isinstance(space, Runway)
+        self._named = bool(s.joints) or space.rolls
         columns = space.positions if self._named else np.arange(s.n_states)
         self._names = space.names if self._named else [state_name(s, int(i)) for i in columns]
         self._inputs = space.names if self._named else [f"u[{k}]" for k in range(s.n_inputs)]

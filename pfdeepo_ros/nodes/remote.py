@@ -8,7 +8,7 @@ import signal
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -51,6 +51,8 @@ class RemoteNode:
         self._settings = NodeSettings.pick(values)
         self._name = node.resolve_topic_name("pfdeepo")
         self.learning = self._wanted = self.restarted = False
+        self.simulated = False
+        """Whether it has set `use_sim_time` by itself."""
         self.phase, self.rollbacks = Phase.REST, 0
         self.blocked: tuple[str, ...] = ()
         self.diagnostics = {"message": "the node has sent no diagnostics", "event": ""}
@@ -84,7 +86,12 @@ class RemoteNode:
         self._spin(partial(alone, 0), _DISCOVERY)
         self._launch()
         gc.freeze()  # a full pass of the collector would stall the setpoints for several periods
-        if (tick := self._connect(partial(alone, 1))) is None:
+
+        def meanwhile() -> None:
+            alone(1)
+            self._find_clock()
+
+        if (tick := self._connect(meanwhile)) is None:
             raise ValueError(f"the node did not get control: {self._last_words()}")
         return tick
 
@@ -162,6 +169,14 @@ class RemoteNode:
         self._spin(partial(over, lambda: self._ticks), patience)
         ticks = [] if self._ended or self._dismissed else self.ticks(0)
         return ticks[-1] if ticks else None
+
+    def _find_clock(self) -> None:
+        """Go over to a simulator's clock if the stamps do not fit ours, and the file is silent."""
+        misfit = "use_sim_time" in self.diagnostics["message"]
+        if misfit and "use_sim_time" not in self._values and self._node.count_publishers("/clock"):
+            with suppress(AbortError):  # it is tried again
+                self.change(use_sim_time=True)
+                self.simulated = True
 
     def _reclaim(self) -> None:
         """Take the robot again if a gap handed it back, but never undo the user's own switch."""

@@ -11,7 +11,7 @@ from pfdeepo_ros.core.status import Phase
 from pfdeepo_ros.tune.guard import Guard
 from pfdeepo_ros.tune.link import AbortError, Link, Tick
 from pfdeepo_ros.tune.score import Recording
-from pfdeepo_ros.tune.tour import Runway, Tour, Workspace
+from pfdeepo_ros.tune.tour import Tour, Workspace
 
 _LONGEST_STEP = 0.05  # s. After a stall the tour runs late, so that the setpoint does not jump.
 _BRAKING = 0.3  # s
@@ -88,7 +88,7 @@ class Driver:
         for _ in range(_LONGEST_SETTLING):
             errors = self.drive(self.stay(1.0)).errors[:, space.positions]
             if np.ptp(errors, axis=0).max() < _HOME / 2:
-                if space.servo and not isinstance(space, Runway) and self.distance > _HOME:
+                if space.servo and not space.rolls and self.distance > _HOME:
                     self.drive(space.straight(self._q, self.home - errors[-1]))
                 return
 

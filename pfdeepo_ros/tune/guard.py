@@ -4,6 +4,7 @@ import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.tune.link import Tick
+from pfdeepo_ros.tune.runway import Runway
 from pfdeepo_ros.tune.tour import Workspace
 
 _FOLLOWING = 0.5  # of its setpoint's way: a joint that covers less is stalled
@@ -30,6 +31,7 @@ class Guard:
         self._threshold = np.full(len(space.names), _LEAST_MOTION)
         self._force = self._low = self._high = self._force_of(first)
         self._margin: Array | None = None
+        self._way = np.zeros(len(space.names))
         self.restart(first)
 
     def restart(self, tick: Tick) -> None:
@@ -38,6 +40,7 @@ class Guard:
         self._anchor = np.array([q, r, self._force])
         """Each joint's position, setpoint and force when it last kept up."""
         self._lag, self._still, self._idle, self._last = r - q, q, 0.0, r
+        self._time = tick.time
 
     def calibrate(self) -> None:
         """Take the forces so far as normal. Whatever the law, the same moves need the same."""
@@ -50,7 +53,12 @@ class Guard:
         q, share = tick.x[self._space.positions], min(1 / (_SMOOTHING * self._s.rate), 1.0)
         self._force = self._force + share * (self._force_of(tick) - self._force)
         self._lag = self._lag + share * (r - q - self._lag)
-        return self._stalled(q, r) | self._forced(shaking) | self._idles(q, r, shaking)
+        stuck = self._stalled(q, r) | self._idles(q, r, shaking)
+        if not isinstance(space := self._space, Runway):
+            return stuck | self._forced(shaking)
+        # A law must force wheels through their friction, so watch the distance instead.
+        self._way, self._time = self._way + q * (tick.time - self._time), tick.time
+        return stuck | (np.abs(self._way) > space.farthest)
 
     def _force_of(self, tick: Tick) -> Array:
         """An effort, or the distance by which a servo's command leads its joint."""

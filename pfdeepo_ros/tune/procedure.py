@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdeepo_ros.core.status import Phase, Reason
-from pfdeepo_ros.core.thresholds import Duration
+from pfdeepo_ros.core.thresholds import REST, Duration
 from pfdeepo_ros.tune.driver import BlockedError, Driver, GapError
 from pfdeepo_ros.tune.link import AbortError, Link, Tick
 from pfdeepo_ros.tune.score import Recording
-from pfdeepo_ros.tune.tour import Runway, Tour, Workspace
+from pfdeepo_ros.tune.tour import Tour, Workspace
 
 BEFORE, SHAKING, LOAD = "before", "excitation", "learning the load"
 AFTER, RETURN = "after", "return"
@@ -36,10 +36,15 @@ class Plan(NamedTuple):
         return self._lasts(_LONGEST_SHAKING)
 
     @property
+    def settling(self) -> float:
+        """The seconds at rest before a test, in which the node measures the sensors' noise."""
+        return max(_SETTLING, self._lasts(REST))
+
+    @property
     def seconds(self) -> dict[str, float]:
         """How long each phase should take."""
         space, home = self.space, 0 * self.space.span
-        test = _SETTLING + space.test(home).duration
+        test = self.settling + space.test(home).duration
         training = space.training(home, np.random.default_rng(0)).duration
         shaking, load = self._lasts(_USUAL_SHAKING) * self.shakes, training * space.roams
         phases = {BEFORE: test, SHAKING: shaking, LOAD: load, AFTER: test}
@@ -109,7 +114,7 @@ class Procedure:
                 return step()
             except GapError:
                 # Wheels do not know their way back, so a second attempt could leave the span.
-                rolling = isinstance(self._plan.space, Runway) and step != self._come_to_rest
+                rolling = self._plan.space.rolls and step != self._come_to_rest
                 if attempt == _ATTEMPTS or rolling:
                     raise
         return None
@@ -157,9 +162,9 @@ class Procedure:
     def _test(self) -> Recording:
         link, driver = self._link, self._driver
         link.learn(False)
-        wait = driver.stay(self._plan.longest_shaking)
-        self._drive(wait, 0.0, lambda t: t > _SETTLING and not link.learning)
-        return self._drive(self._plan.space.test(driver.home), _SETTLING)
+        wait, settling = driver.stay(self._plan.longest_shaking), self._plan.settling
+        self._drive(wait, 0.0, lambda t: t > settling and not link.learning)
+        return self._drive(self._plan.space.test(driver.home), settling)
 
     def _wait_for_a_law(self, spent: float) -> None:
         """Hold the pose until the excitation and the trial of a new law have ended."""

@@ -8,22 +8,19 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.settings import CURRENT, says
 from pfdeepo_ros.core.signals import Signals
 from pfdeepo_ros.link.wiring import NodeSettings
 
-_PEAK_SPEED = 1.875  # of a minimum-jerk move, over its mean speed
-_TOP_SPEED, _SPEED_SHARE = 1.0, 0.5  # in rad/s or m/s, and as a share of the velocity limit
-_SHORTEST_MOVE = 2.0  # s
+PEAK_SPEED = 1.875  # of a minimum-jerk move, over its mean speed
+_TOP_SPEED, SPEED_SHARE = 1.0, 0.5  # in rad/s or m/s, and as a share of the velocity limit
+SHORTEST_MOVE = 2.0  # s
 _CLEARANCE = 0.05  # of the range between the position limits, left for the tracking error
 _AT_THE_POSE = 0.25  # of excitation_reach: the span if the user gives none
 _HEADROOM = 0.25  # of the span, at most: what the moves leave for correcting a position command
-_TEST_PAUSE = 1.0
-_TRAINING_MOVES, _TRAINING_PAUSE = 10, 0.25
+TEST_PAUSE = 1.0
+_TRAINING_MOVES, TRAINING_PAUSE = 10, 0.25
 _REACH = 0.1  # rad or m, where excitation_reach does not tell the scale of an error
 _SOFTEST = 3.5  # reaches. A soft PID on efforts has lagged by 3.2 while its joint stuck.
-_CRAWL, _STALLED = 0.1, 0.7  # of the cruising speed
-_TRAINING_SPEEDS = 1.0, 0.15, 0.7, 0.4  # of the cruising speed
 
 
 class Tour(NamedTuple):
@@ -69,28 +66,17 @@ class Workspace:
     """The user's `max_error`."""
 
     unit: ClassVar[str] = "rad or m"
+    rolls: ClassVar[bool] = False
+    """Whether the states are speeds, which do not tell the way back."""
 
     @staticmethod
     def of(s: NodeSettings, span: Sequence[float], max_error: Sequence[float] = ()) -> "Workspace":
         """Each of the two has no number, one for all joints, or one for each."""
         positions, velocities, *_ = Signals.of(s)
         names = list(s.joints) or [state_name(s, i) for i in positions]
-        for option, given in (("--span", span), ("--max-error", max_error)):
-            if len(given) not in (0, 1, len(names)):
-                raise ValueError(
-                    f"{option} has {len(given)} numbers; "
-                    f"give one, or one for each of {', '.join(names)}"
-                )
-        spans = np.broadcast_to(span if any(span) else 0.0, len(names))
-        errors = np.broadcast_to(max_error, len(names)) if len(max_error) else None
-        if Runway.suits(s, positions):
-            fastest = np.min([s.x_max[positions], -s.x_min[positions], s.u_max, -s.u_min], axis=0)
-            if not any(span):
-                spans = np.nan_to_num(s.reach[positions], posinf=_REACH) * Runway.LEG
-            names = [_speed_name(s, k, name) for k, name in enumerate(names)]
-            return Runway(s, names, positions, velocities, spans, fastest / 2, True, errors)
+        spans, errors = per_joint(names, span, max_error)
         fence = np.where(velocities < 0, np.inf, np.minimum(s.x_max, -s.x_min)[velocities])
-        speed = np.minimum(_TOP_SPEED, _SPEED_SHARE * fence)
+        speed = np.minimum(_TOP_SPEED, SPEED_SHARE * fence)
         if np.any(speed <= 0):
             raise ValueError("x_min and x_max must allow each joint's velocity both signs")
         if not any(span):
@@ -158,29 +144,29 @@ class Workspace:
     @property
     def move(self) -> float:
         """The seconds for a move from end to end."""
-        return max(_SHORTEST_MOVE, self._seconds(2 * self.amplitude))
+        return max(SHORTEST_MOVE, self._seconds(2 * self.amplitude))
 
     @property
     def speeds(self) -> Array:
         """The highest speeds on a tour."""
-        return _PEAK_SPEED * 2 * self.amplitude / self.move
+        return PEAK_SPEED * 2 * self.amplitude / self.move
 
     def test(self, home: Array) -> Tour:
         """Return the tour that is scored. It takes each joint to both ends of its way."""
         rng = np.random.default_rng(0)
         shares = [rng.permutation([-1, 1, rng.choice([-0.5, 0.5])]) for _ in home]
-        return self._around(home, np.transpose(shares), _TEST_PAUSE)
+        return self._around(home, np.transpose(shares), TEST_PAUSE)
 
     def training(self, home: Array, rng: np.random.Generator) -> Tour:
         """Return the tour for the load model. Each joint moves both ways, at many speeds."""
         shares = np.linspace(-1, 1, _TRAINING_MOVES - 1)
         shuffled = [rng.permutation(shares) for _ in home]
-        return self._around(home, np.transpose(shuffled), _TRAINING_PAUSE)
+        return self._around(home, np.transpose(shuffled), TRAINING_PAUSE)
 
     def straight(self, start: Array, end: Array) -> Tour:
         """Return one move, at half of the tours' top speed."""
-        seconds = max(_SHORTEST_MOVE / 2, 2 * self._seconds(np.abs(end - start)))
-        return Tour(np.array([start, end]), seconds, _TEST_PAUSE)
+        seconds = max(SHORTEST_MOVE / 2, 2 * self._seconds(np.abs(end - start)))
+        return Tour(np.array([start, end]), seconds, TEST_PAUSE)
 
     def setpoint(self, rest: Array, q: Array, v: Array) -> Array:
         """Return the state `rest` with these positions and velocities in it, within the limits."""
@@ -199,7 +185,7 @@ class Workspace:
         return self.servo and bool(np.isfinite(self._bound).any())
 
     def _seconds(self, way: Array) -> float:
-        return float(np.max(_PEAK_SPEED * way / self.speed_limit))
+        return float(np.max(PEAK_SPEED * way / self.speed_limit))
 
     def _around(self, home: Array, shares: Array, pause: float) -> Tour:
         low, high = self.settings.x_min[self.positions], self.settings.x_max[self.positions]
@@ -209,91 +195,18 @@ class Workspace:
         return Tour(np.vstack((home, away, home)), self.move, pause)
 
 
-class Runway(Workspace):
-    """The same for wheels, whose states are speeds. The span is still a distance.
-
-    A tour's poses are speeds too. Each leg goes out and back at speeds in one proportion, so a base
-    retraces its arc and ends where it began.
-    """
-
-    LEG = _SHORTEST_MOVE + _TEST_PAUSE
-    """The seconds for which a speed counts towards the distance."""
-    unit = "rad/s or m/s"
-
-    @staticmethod
-    def suits(s: NodeSettings, controlled: Array) -> bool:
-        """Tell whether this loop sends speeds to something that stands and can go both ways."""
-        speeds = all(s.labels[i].kind == "rate" for i in controlled)
-        stands = says(s.setpoint, CURRENT) or not s.setpoint.any()
-        sends = np.array_equal(s.feedforward_gain, np.eye(s.n_states)[controlled])
-        return speeds and stands and sends and bool(np.all((s.u_min < 0) & (s.u_max > 0)))
-
-    @property
-    def guarded(self) -> bool:
-        """Wheels follow closely."""
-        return True
-
-    @property
-    def must_move(self) -> bool:
-        """Friction may swallow a crawl."""
-        return False
-
-    @cached_property
-    def max_error(self) -> Array:
-        """How far a setpoint may run ahead of a speed that stays."""
-        moving = np.where(self.span > 0, _STALLED * self.speeds, np.inf)
-        return moving if self.given_error is None else self.given_error
-
-    @property
-    def speeds(self) -> Array:
-        """The cruising speeds. A reversal must not need more than the acceleration allowed."""
-        gentle = _SPEED_SHARE * self._slew * self.move / (2 * _PEAK_SPEED)
-        return np.min([self.span / self.LEG, self.speed_limit, gentle], axis=0)
-
-    @property
-    def move(self) -> float:
-        """The seconds for a change of speed."""
-        return _SHORTEST_MOVE
-
-    def test(self, home: Array) -> Tour:
-        """Return the tour that is scored: a leg at the cruising speed, and one at a crawl."""
-        return self._legs([1.0, _CRAWL], _TEST_PAUSE)
-
-    def crawls(self, times: Array) -> Array:
-        """Tell which times of the test lie in its slow leg."""
-        return times >= 3 * self.LEG
-
-    def training(self, home: Array, rng: np.random.Generator) -> Tour:
-        """Return the tour for the load model."""
-        return self._legs(list(rng.permutation(_TRAINING_SPEEDS)), _TRAINING_PAUSE)
-
-    def straight(self, start: Array, end: Array) -> Tour:
-        """Return one change of speed, as quick as is gentle."""
-        seconds = max(0.5, float(np.max(_PEAK_SPEED * np.abs(end - start) / self._slew)))
-        return Tour(np.array([start, end]), seconds, _TEST_PAUSE)
-
-    @property
-    def _bound(self) -> Array:
-        return np.full(len(self.names), np.inf)
-
-    @property
-    def _slew(self) -> Array:
-        return np.inf if self.settings.u_slew is None else self.settings.u_slew
-
-    def _legs(self, shares: list[float], pause: float) -> Tour:
-        poses = [0 * self.speeds]
-        for k, share in enumerate(shares):  # to the left and to the right, by turns
-            out = share * self.speeds * (-1) ** (k * np.arange(len(self.names)))
-            poses += [out, -out, 0 * out]
-        return Tour(np.array(poses), self.move, pause)
-
-
-def _speed_name(s: NodeSettings, k: int, state: str) -> str:
-    """Name a speed by its wheel, or by its place in a twist."""
-    steps = s.command_paths[k].steps
-    if isinstance(wheel := s.labels[k].joint, str):
-        return wheel
-    return ".".join(name for name, _ in steps[-2:]) if len(steps) > 1 else state
+def per_joint(
+    names: list[str], span: Sequence[float], max_error: Sequence[float]
+) -> tuple[Array, Array | None]:
+    """Return the user's two options with an entry for each joint, or raise ValueError."""
+    for option, given in (("--span", span), ("--max-error", max_error)):
+        if len(given) not in (0, 1, len(names)):
+            raise ValueError(
+                f"{option} has {len(given)} numbers; "
+                f"give one, or one for each of {', '.join(names)}"
+            )
+    errors = np.broadcast_to(max_error, len(names)) if len(max_error) else None
+    return np.broadcast_to(span if any(span) else 0.0, len(names)), errors
 
 
 def state_name(s: NodeSettings, i: int) -> str:

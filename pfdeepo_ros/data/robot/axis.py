@@ -15,6 +15,7 @@ _IMPLAUSIBLE = {"position": 100.0, "velocity": 100.0, "effort": 1000.0}
 """From this size on, a round limit is taken for a placeholder."""
 _FRANKA_TORQUE_RATE = 1000.0
 """In N m/s: libfranka's kMaxTorqueRate, for every joint."""
+_TURNS = 2  # to either side, for a continuous joint that takes positions
 _OPTIONS = {
     "position": "--lower and --upper",
     "velocity": "--max-velocity",
@@ -92,9 +93,13 @@ class Axis:
     """The most that the command may change per second."""
     notes: tuple[str, ...] = ()
     """What the user should check."""
+    turns: bool = False
+    """Whether its angle is wrapped, as a driver may report it within ±π."""
 
     @classmethod
-    def of(cls, joint: Joint, interface: str, wishes: Wishes, has_velocity: bool) -> "Axis":
+    def of(
+        cls, joint: Joint, interface: str, wishes: Wishes, has_velocity: bool, at: float = 0.0
+    ) -> "Axis":
         """Set the limits inside the robot's, or raise ValueError for one that is missing."""
         given = {
             "position": Span(wishes.lower, wishes.upper),
@@ -103,8 +108,17 @@ class Axis:
         }
         limits = {name: joint.limits[name].within(given[name]) for name in INTERFACES}
         # Without a measured velocity, the position is the only state that can be limited.
-        free = joint.kind == "continuous" and limits["position"] == Span() and has_velocity
+        turns = joint.kind == "continuous" and limits["position"] == Span()
+        free, notes = turns and has_velocity, [*joint.notes]
         needed = {interface, *["velocity"] * has_velocity, *["position"] * (not free)}
+        if turns and interface == "position":  # the excitation's size needs a range of commands
+            centre = math.tau * round(at / math.tau)
+            limits["position"] = Span(centre - _TURNS * math.tau, centre + _TURNS * math.tau)
+            needed.discard("velocity")
+            notes.append(
+                f"'{joint.name}' is continuous, and may turn from {_text(limits['position'])}; "
+                "--lower and --upper change that"
+            )
         if missing := [name for name in INTERFACES if name in needed and not limits[name].is_known]:
             raise ValueError(
                 f"the URDF gives '{joint.name}' no {' and no '.join(missing)} limit; "
@@ -116,7 +130,6 @@ class Axis:
                     f"the {name} limits of '{joint.name}' do not overlap: the URDF allows "
                     f"{_text(joint.limits[name])}, and {_OPTIONS[name]} {_text(given[name])}"
                 )
-        notes = [*joint.notes]
         if doubted := [n for n in _placeholders(joint) if n in needed and not given[n].is_known]:
             notes.append(
                 f"the URDF limits '{joint.name}' to "
@@ -140,9 +153,8 @@ class Axis:
         }[interface]
         velocity = fence["velocity"] if has_velocity else None
         slew = effort_slew(joint.name) if interface == "effort" else math.inf
-        return cls(
-            joint.name, wishes, fence["position"], velocity, command, limits, slew, tuple(notes)
-        )
+        spans = fence["position"], velocity, command, limits
+        return cls(joint.name, wishes, *spans, slew, tuple(notes), turns)
 
     def outside(self, position: float) -> str:
         """Return a message if the position is outside the state limits, or an empty string."""

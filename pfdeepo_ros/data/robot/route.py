@@ -1,6 +1,6 @@
 """Which controller the node commands, given the one that holds the robot today."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from pfdeepo_ros.data.robot.urdf import Joint
@@ -53,7 +53,35 @@ class Route(NamedTuple):
         return self._replace(gains=gains, saturation=saturation)
 
 
-def choose_route(loaded: Mapping[str, Loaded], name: str, commanded: str | None = None) -> Route:
+def is_base(controller: Loaded) -> bool:
+    """Tell whether it is a diff_drive_controller."""
+    return controller.type.endswith("/DiffDriveController")
+
+
+def choose_controller(loaded: Mapping[str, Loaded], joints: Sequence[str] = ()) -> str:
+    """Return the one active controller at the head of a chain, of those that have these joints."""
+    active = [c for c in loaded.values() if c.active and c.outputs]
+    heads = [c for c in active if not any(other.drives(c) for other in active)]
+    usable = [
+        c.name
+        for c in heads
+        if c.kind or is_base(c)
+        if set(joints) <= {joint_of(name).rpartition("/")[2] for name in c.outputs}
+    ]
+    if len(usable) > 1:
+        raise ValueError(f"several controllers are active; give --controller {' or '.join(usable)}")
+    if not usable:
+        others = "".join(f"{c.name} is a {c.type}; " for c in heads)
+        raise ValueError(
+            f"no PID, forward, trajectory or diff drive controller holds "
+            f"{', '.join(joints) or 'the robot'}; {others}activate one, or give --controller"
+        )
+    return usable[0]
+
+
+def choose_route(
+    loaded: Mapping[str, Loaded], name: str, commanded: str | None = None, namespace: str = ""
+) -> Route:
     """Make the named controller the target if it takes commands on a topic, and else the fallback.
 
     `commanded` names the target explicitly. A route that cannot work raises ValueError.
@@ -62,7 +90,7 @@ def choose_route(loaded: Mapping[str, Loaded], name: str, commanded: str | None 
     if commanded:
         target = _usable(loaded, commanded)
     else:
-        target = _behind(named, loaded) if named.kind == TRAJECTORY else named
+        target = _behind(named, loaded, namespace) if named.kind == TRAJECTORY else named
     if not target.inputs or len(target.inputs) != len(target.joints):
         raise ValueError(
             f"{target.name} does not take one command per joint on a topic; "
@@ -81,7 +109,7 @@ def choose_route(loaded: Mapping[str, Loaded], name: str, commanded: str | None 
 
 def _usable(loaded: Mapping[str, Loaded], name: str) -> Loaded:
     if name not in loaded or not loaded[name].kind:
-        choices = [c.name for c in loaded.values() if c.kind]
+        choices = [c.name for c in loaded.values() if c.kind or is_base(c)]
         fault = f"{name} is a {loaded[name].type}" if name in loaded else f"{name} is not loaded"
         mend = f"choose from {', '.join(choices)}" if choices else "none is loaded"
         raise ValueError(f"{fault}; a PID, forward or trajectory controller is needed: {mend}")
@@ -90,7 +118,7 @@ def _usable(loaded: Mapping[str, Loaded], name: str) -> Loaded:
     return loaded[name]
 
 
-def _behind(trajectory: Loaded, loaded: Mapping[str, Loaded]) -> Loaded:
+def _behind(trajectory: Loaded, loaded: Mapping[str, Loaded], namespace: str) -> Loaded:
     """Return the controller that takes what a trajectory controller writes."""
     offered = set(map(interface_of, trajectory.outputs))
     interface = next((i for i in ("position", "velocity", "effort") if i in offered), "")
@@ -99,10 +127,11 @@ def _behind(trajectory: Loaded, loaded: Mapping[str, Loaded]) -> Loaded:
         if other.kind in (PID, FORWARD) and set(other.inputs) == wanted:
             return other
     joints = ", ".join(f'"{joint}"' for joint in trajectory.joints)
+    manager = f" -c {namespace}/controller_manager" if namespace else ""
     raise ValueError(
         f"{trajectory.name} takes whole trajectories, so the node needs a forward controller "
         "beside it. Put this into forward.yaml, and run "
-        "`ros2 run controller_manager spawner forward -p forward.yaml --inactive`:\n"
+        f"`ros2 run controller_manager spawner forward -p forward.yaml --inactive{manager}`:\n"
         "/**/forward:\n"
         "  ros__parameters:\n"
         "    type: forward_command_controller/ForwardCommandController\n"

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
 from pfdeepo_ros.core.settings.definition import AUTO, CURRENT, STEADY
-from pfdeepo_ros.data.robot.axis import MARGIN, Axis
+from pfdeepo_ros.data.robot.axis import MARGIN, Axis, Wishes
 from pfdeepo_ros.data.robot.route import Route
 from pfdeepo_ros.link.controllers import ARRAY, FORWARD, NAMED, PID
 from pfdeepo_ros.link.fields import Field, entry
@@ -22,7 +21,7 @@ _REACH = 3.5
 """The tolerances by which the excitation may move a joint."""
 _POSITION_GAIN = 2.0
 """A position command may leave its setpoint by this many tolerances."""
-_PID_GAIN = 10.0
+PID_GAIN = 10.0
 """The same for the reference of a PID on efforts, which is softer than a servo."""
 _DISK_MARGIN = 0.6
 """The least disk margin. With `joints`, the design aims at 1.5 times this."""
@@ -33,28 +32,42 @@ Section = tuple[str, dict[str, Any]]
 """A comment, and the parameters below it."""
 
 
+class Wiring(NamedTuple):
+    """How the node is connected to the robot."""
+
+    state: str
+    command: str
+    """The two topics."""
+    rate: float
+    route: Route | None = None
+    simulated: bool = False
+    """Whether the robot runs on `/clock`."""
+    twist: str = ""
+    """The type of the command's message, for a base."""
+
+
 def starter_file(
     axes: Sequence[Axis],
     interface: str,
-    state: str,
-    command: str,
-    rate: float,
-    checkpoint: Path,
+    wiring: Wiring,
+    checkpoint: str,
     urdf: str = "",
-    route: Route | None = None,
     payload: float = 0.0,
 ) -> str:
     """Return the file's text. The node accepts it, or this raises ValueError."""
-    names = [axis.name for axis in axes]
-    reach = [_REACH * _tolerance(axis) for axis in axes] + [math.inf for a in axes if a.velocity]
+    names, states = [axis.name for axis in axes], []
+    for axis in axes:
+        path = field_path(wiring.state, "position", axis.name)
+        states.append(f"wrap({path})" if axis.turns else path)
+    states += [field_path(wiring.state, "velocity", axis.name) for axis in axes if axis.velocity]
     sections = [
-        *_signals(axes, interface, state, command, rate, route),
+        *signals(states, *command_fields(names, wiring), interface, wiring),
         *_limits(axes),
         (
             "The heaviest payload in kg. A heavier one may be taken for an obstacle.",
             {"payload": payload},
         ),
-        _weights(axes, interface, route),
+        _weights(axes, interface, wiring.route),
         _first_law(axes, interface),
         *_operating_point(axes, interface),
         (
@@ -62,41 +75,59 @@ def starter_file(
             "gravity. It is more accurate with the URDF.",
             {"joints": names, "integral": True} | ({"urdf": urdf} if urdf else {}),
         ),
-        (
-            "The excitation is test noise on the command. Its size follows the sensor noise.\n"
-            "excitation_reach is how far it may move each state.",
-            {"gamma": AUTO, "excitation_std": AUTO, "excitation_reach": reach},
-        ),
-        (
-            "Learning is off until ~/resume is called. The checkpoint stores what was learned.",
-            {"learning": False, "checkpoint": str(checkpoint)},
-        ),
+        *learning([_tolerance(axis) for axis in axes], len(states) - len(axes), checkpoint),
     ]
+    return render(sections)
+
+
+def render(sections: Sequence[Section]) -> str:
+    """Return the text of a whole file, or raise ValueError if the node would refuse it."""
     body = "\n\n".join(_section(comment, values) for comment, values in sections)
     text = f"# Written by `pfdeepo init`.\n/**/pfdeepo:\n  ros__parameters:\n{body}\n"
     NodeSettings.pick(yaml.safe_load(text)["/**/pfdeepo"]["ros__parameters"])
     return text
 
 
-def _signals(
-    axes: Sequence[Axis], interface: str, state: str, command: str, rate: float, route: Route | None
+def learning(tolerances: list[float], others: int, checkpoint: str) -> list[Section]:
+    """Return the last sections. The excitation may move the `others` of the states freely."""
+    reach = [_REACH * size for size in tolerances] + [math.inf] * others
+    return [
+        (
+            "The excitation is test noise on the command. Its size follows the sensor noise.\n"
+            "excitation_reach is how far it may move each state.",
+            {"gamma": AUTO, "excitation_std": AUTO, "excitation_reach": reach},
+        ),
+        (
+            "Learning is off until ~/resume is called. The checkpoint stores what was learned.\n"
+            "Relative paths start in this file's folder.",
+            {"learning": False, "checkpoint": checkpoint, "relative_to": "file"},
+        ),
+    ]
+
+
+def command_fields(names: Sequence[str], wiring: Wiring) -> tuple[list[str], str]:
+    """Return the path of each joint's command, and the message's type."""
+    if wiring.route and wiring.route.target.kind == PID:
+        return [field_path(wiring.command, "values", name) for name in names], NAMED
+    return [f"{wiring.command}:data[{k}]" for k in range(len(names))], ARRAY
+
+
+def signals(
+    states: list[str], commands: list[str], kind: str, interface: str, wiring: Wiring
 ) -> list[Section]:
-    fields = []
-    for axis in axes:
-        path = _path(state, "position", axis.name)
-        fields.append(path if axis.position.is_known else f"wrap({path})")
-    fields += [_path(state, "velocity", axis.name) for axis in axes if axis.velocity]
-    commands, kind = [f"{command}:data[{k}]" for k in range(len(axes))], ARRAY
-    if route and route.target.kind == PID:
-        commands, kind = [_path(command, "values", axis.name) for axis in axes], NAMED
+    """Return the sections on the rate, the clock, the topics and the controllers."""
+    route, rate = wiring.route, wiring.rate
+    order = f"One {interface} per joint. The controller must list exactly these, in this order."
     sections: list[Section] = [
         ("The control rate in Hz. The joint states' rate should be a multiple.", {"rate": rate}),
-        ("The state. Every list of states below is in this order.", {"state_fields": fields}),
+        ("The state. Every list of states below is in this order.", {"state_fields": states}),
         (
-            f"One {interface} per joint. The controller must list exactly these, in this order.",
+            "The base's command." if wiring.twist else order,
             {"command_fields": commands, "command_type": kind},
         ),
     ]
+    if wiring.simulated:
+        sections.append(("The robot runs on a simulator's clock.", {"use_sim_time": True}))
     if route and route.target.kind == FORWARD and interface == "position":
         comment = "Ramp the commands up to the states' rate, as a staircase jolts the drives."
         sections.append((comment, {"interpolate": True}))
@@ -106,7 +137,8 @@ def _signals(
     return sections
 
 
-def _path(topic: str, quantity: str, joint: str) -> str:
+def field_path(topic: str, quantity: str, joint: str) -> str:
+    """Return the path of a joint's entry, or raise ValueError for a name that none can hold."""
     path = f"{topic}:{entry(quantity, joint)}"
     if {"[", "]"} & set(joint) or Field.parse(path, "").steps != ((quantity, joint),):
         raise ValueError(f"a field path cannot hold the name '{joint}'; rename that joint")
@@ -140,9 +172,14 @@ def _limits(axes: Sequence[Axis]) -> list[Section]:
     return sections
 
 
-def _tolerance(axis: Axis) -> float:
+def tolerance(wishes: Wishes, travel: float) -> float:
+    """Return the acceptable error of a state with this range."""
     most, share = _TOLERANCE
-    return axis.wishes.tolerance or min(most, share * (axis.position.high - axis.position.low))
+    return wishes.tolerance or min(most, share * travel)
+
+
+def _tolerance(axis: Axis) -> float:
+    return tolerance(axis.wishes, axis.position.high - axis.position.low)
 
 
 def _weights(axes: Sequence[Axis], interface: str, route: Route | None) -> Section:
@@ -151,14 +188,19 @@ def _weights(axes: Sequence[Axis], interface: str, route: Route | None) -> Secti
     commands = [max(map(abs, axis.command)) for axis in axes]
     if interface == "position":
         commands = [
-            min(_PID_GAIN * error, route.saturation[axis.name])
+            min(PID_GAIN * error, route.saturation[axis.name])
             if route and axis.name in route.saturation
             else _POSITION_GAIN * error
             for axis, error in zip(axes, errors, strict=True)
         ]
-    if (least := min(errors + speeds + commands)) < _SMALLEST:
+    return lqr_weights(errors + speeds, commands)
+
+
+def lqr_weights(errors: list[float], commands: list[float]) -> Section:
+    """Return the section for these acceptable sizes."""
+    if (least := min(errors + commands)) < _SMALLEST:
         raise ValueError(f"a limit or tolerance of {least:g} is too small; check its unit")
-    q, r = ([float(f"{size**-2:.3g}") for size in sizes] for sizes in (errors + speeds, commands))
+    q, r = ([float(f"{size**-2:.3g}") for size in sizes] for sizes in (errors, commands))
     comment = (
         "LQR weights: 1 / (acceptable error)^2 in q, and 1 / (acceptable command)^2 in r.\n"
         "A lower r gives a stiffer law, as far as the stability margin disk_margin allows."
