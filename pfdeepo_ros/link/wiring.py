@@ -91,6 +91,13 @@ class NodeSettings(Settings):
         _state_timeout,
         live=True,
     )
+    diagnostics_period: float = setting(
+        1.0,
+        "Seconds between reports on /diagnostics, in steps of 0.25. Missing states are reported "
+        "at once.",
+        lambda v, s: p.number(v, least=0.25),
+        live=True,
+    )
     autostart: bool = setting(True, "Configure and activate at start-up.", lambda v, s: p.flag(v))
     state_fields: tuple[str, ...] = setting(
         None,

@@ -31,7 +31,6 @@ SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FA
 _YIELD = 5e-5  # seconds of sleep after each command
 _OVERSLEEP = 0.05  # seconds by which the timer may be late before the runner calls `catch_up`
 _HOUSEKEEPING_PERIOD = 0.25
-_DIAGNOSTICS_PERIOD = 0.9
 _TRAIL_PERIOD = 0.9  # seconds between changes of the parameter that follows a stream
 _UNHEARD = "nothing listens to the command, so nothing is learned"
 
@@ -282,7 +281,7 @@ class ControllerNode(LifecycleNode):
         if self._active and not self._store.busy and 0 < period <= now - self._saved:
             self._saved = now
             self._store.save()
-        if now - self._diagnosed >= _DIAGNOSTICS_PERIOD:
+        if now - self._diagnosed >= self._settings.diagnostics_period - _HOUSEKEEPING_PERIOD / 2:
             self._telemetry.publish_changes()
             self._diagnose()
 
