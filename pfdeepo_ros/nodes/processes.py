@@ -45,10 +45,11 @@ def _claim(domain: int, stack: ExitStack) -> bool:
     if str(domain) == os.environ.get("ROS_DOMAIN_ID"):
         return False
     try:
+        # Lock first: a probe of somebody's domain could take a port from a node that is starting.
+        _lock(str(domain), stack)
         for participant in range(_PARTICIPANTS):  # the first may have left before the others
             with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
                 probe.bind(("127.0.0.1", 7410 + 250 * domain + 2 * participant))
-        _lock(str(domain), stack)
     except OSError:
         return False
     return True
