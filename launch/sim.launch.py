@@ -7,6 +7,7 @@ from launch_ros.actions import Node
 
 from launch import LaunchContext, LaunchDescription
 from pfdeepo_ros.core.settings.parsing import number
+from pfdeepo_ros.nodes.dds import simulation_profile
 from pfdeepo_ros.scenario import Scenario
 
 OVERRIDES = ("algorithm", "gamma", "delta", "seed")
@@ -35,6 +36,7 @@ def actions(context: LaunchContext) -> list[object]:
             name=name,
             namespace=given["namespace"],
             parameters=[scenario.for_ros(name)],
+            additional_env=simulation_profile(context.environment),
             output="screen",
             on_exit=Shutdown(),
         )

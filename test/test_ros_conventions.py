@@ -1,5 +1,6 @@
 """What ROS's own tools expect of a node, with rclpy as the judge."""
 
+import os
 import random
 import socket
 import sys
@@ -8,7 +9,7 @@ import time
 import pytest
 import rclpy
 from geometry_msgs.msg import TwistStamped
-from probe import ERROR, vector
+from probe import ERROR, PATIENCE, vector
 from rcl_interfaces.msg import ParameterType
 from rcl_interfaces.srv import DescribeParameters, GetParameters
 from rclpy.clock import ClockType
@@ -21,7 +22,9 @@ from pfdeepo_ros.data import parameters
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes import processes
 from pfdeepo_ros.nodes.controller import ControllerNode
+from pfdeepo_ros.nodes.dds import simulation_profile
 from pfdeepo_ros.nodes.parameters import Parameters
+from pfdeepo_ros.scenario import Scenario
 
 FIXED = {"n_states": 2, "n_inputs": 1, "initial_gain": [2, 3], "safe_command": -7, "rate": 100}
 
@@ -160,6 +163,29 @@ def test_a_domain_is_not_private_while_any_node_is_left_in_it(monkeypatch):
         monkeypatch.setattr(processes, "_DOMAINS", [domain])
         with pytest.raises(ValueError, match="in use"), processes.private_domain():
             pass
+
+
+def test_a_simulated_node_announces_itself_often_unless_the_user_has_a_profile(tmp_path):
+    assert not simulation_profile({"FASTDDS_DEFAULT_PROFILES_FILE": "mine.xml"})
+    if "fastrtps" not in rclpy.get_rmw_implementation_identifier():
+        pytest.skip("the middleware is not Fast DDS")
+    if os.environ.get("ROS_DISTRO") == "humble":
+        pytest.skip("Humble announces by multicast")
+    with (
+        processes.private_domain() as domain,
+        socket.socket(type=socket.SOCK_DGRAM) as newcomer,
+        (log := tmp_path / "plant.log").open("w") as output,
+    ):
+        newcomer.bind(("127.0.0.1", 7412 + 250 * domain))
+        newcomer.settimeout(PATIENCE)
+        options = {"env": os.environ | simulation_profile({}), "stderr": output, "stdout": output}
+        with processes.running_node("plant", Scenario.load("default").for_ros("plant"), **options):
+            assert newcomer.recv(4) == b"RTPS"
+            start = time.monotonic()
+            for _ in range(30):  # over a minute's worth by default
+                newcomer.recv(4)
+                assert time.monotonic() - start < 30
+    assert not log.read_text()
 
 
 def test_a_file_for_another_namespace_is_named(make, tmp_path, monkeypatch):

@@ -3,6 +3,7 @@
 import argparse
 import csv
 import json
+import os
 import signal
 import sys
 import time
@@ -22,6 +23,7 @@ from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.extras import require
 from pfdeepo_ros.link.fields import Field, whole_array
 from pfdeepo_ros.link.loop import ControlLoop
+from pfdeepo_ros.nodes.dds import simulation_profile
 from pfdeepo_ros.scenario import Scenario
 from pfdeepo_ros.sim import Plant
 
@@ -107,6 +109,7 @@ def _run_nodes(scenario: Scenario, duration: float, domain: int | None) -> tuple
         previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
         stack.callback(signal.signal, signal.SIGTERM, previous)
         domain = stack.enter_context(private_domain(domain))
+        os.environ.update(simulation_profile(os.environ))  # until the domain is left
         common.note(f"starting two nodes with ROS_DOMAIN_ID={domain}")
         nodes = {
             name: stack.enter_context(running_node(name, values, "--log-level", "fatal"))
