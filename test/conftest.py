@@ -1,5 +1,4 @@
 import os
-from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -7,6 +6,7 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pfdeepo_ros
+from pfdeepo_ros.nodes.dds import profile_variable
 
 # Child processes must find the package that is under test, from any folder.
 _paths = [str(Path(pfdeepo_ros.__file__).parents[1]), os.environ.get("PYTHONPATH", "")]
@@ -14,28 +14,39 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _paths))
 
 
 BRISK = """<profiles xmlns="http://www.eprosima.com">
-  <participant profile_name="brisk" is_default_profile="true"><rtps><builtin><discovery_config>
-    <leaseAnnouncement><sec>0</sec><nanosec>250000000</nanosec></leaseAnnouncement>
-  </discovery_config></builtin></rtps></participant>
+  <participant profile_name="brisk" is_default_profile="true"><rtps>
+    <defaultUnicastLocatorList><locator><udpv4/></locator></defaultUnicastLocatorList>
+    <builtin><discovery_config>
+      <leaseAnnouncement><sec>0</sec><nanosec>250000000</nanosec></leaseAnnouncement>
+    </discovery_config></builtin>
+  </rtps></participant>
   <data_writer profile_name="brisk" is_default_profile="true"><times>
-    <{heartbeat}><sec>0</sec><nanosec>100000000</nanosec></{heartbeat}>
+    <{0}><sec>0</sec><nanosec>100000000</nanosec></{0}>
   </times></data_writer>
 </profiles>"""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Under xdist, give a file to one worker, which then computes its shared fixtures once.
+
+    ROS tests share nothing and mostly wait, so they are spread singly.
+    """
+    if config.pluginmanager.hasplugin("xdist"):
+        for item in items:
+            if "ros" not in item.fixturenames:
+                item.add_marker(pytest.mark.xdist_group(item.module.__name__))
 
 
 @pytest.fixture(scope="session", autouse=True)
 def dds_profile(tmp_path_factory):
     """Spare each node the 3 s for which Fast DDS waits to repeat a greeting or ask for an ack.
 
-    Return the variable that does it.
+    It also avoids the stalls of shared memory. Return the variable that does it.
     """
-    try:
-        since_kilted = int(metadata.version("rclpy").partition(".")[0]) >= 9
-    except metadata.PackageNotFoundError:
-        return ""
-    variable = f"{'FASTDDS' if since_kilted else 'FASTRTPS'}_DEFAULT_PROFILES_FILE"
-    path = tmp_path_factory.mktemp("dds") / "brisk.xml"
-    path.write_text(BRISK.format(heartbeat="heartbeat" + ("_period" if since_kilted else "Period")))
+    variable = profile_variable()
+    heartbeat = "heartbeat_period" if variable.startswith("FASTDDS") else "heartbeatPeriod"
+    (path := tmp_path_factory.mktemp("dds") / "brisk.xml").write_text(BRISK.format(heartbeat))
     os.environ.setdefault(variable, str(path))
     return variable
 

@@ -24,12 +24,21 @@ from pfdeepo_ros.nodes.services import ask
 from pfdeepo_ros.scenario import Scenario
 
 PATIENCE = 90
+BRISK = {"diagnostics_period": 0.25}
+# A busy computer delays a process by more than a period at 100 Hz, which spoils the samples. So a
+# test that must learn runs in lockstep or, if the wall clock is its subject, slowly on rich data.
+LOCKSTEP = {"lockstep": True, "state_timeout": 0}
+SLOW = {"rate": 25, "excitation_std": 0.5, "kick_probability": 0.15}
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 OK, WARN, ERROR = b"\0", b"\1", b"\2"
 
 
 def vector(values):
     return Float64MultiArray(data=[float(value) for value in values])
+
+
+def as_options(changes):
+    return [word for name, value in changes.items() for word in ("--set", f"{name}={value}")]
 
 
 class Probe:
@@ -42,7 +51,8 @@ class Probe:
         self.listen("/diagnostics", DiagnosticArray)
 
     def start(self, node, *ros_args, ns="", **values):
-        """Start a node with these parameters and no others."""
+        """Start a node with these parameters, and with frequent diagnostics."""
+        values = BRISK | values if node == "pfdeepo" else values
         log = self._folder / f"{node}-{len(self._logs)}.log"
         output = {"stdout": self._stack.enter_context(log.open("w")), "stderr": subprocess.STDOUT}
         running = running_node(node, values, "-r", f"__ns:={ns or '/'}", *ros_args, **output)
@@ -55,8 +65,12 @@ class Probe:
 
     def start_from(self, node, *ros_args, scenario="default", ns="", **changes):
         """Start a node of a shipped scenario."""
-        values = Scenario.load(scenario).changed({"seed": 0, **changes}).for_ros(node)
+        values = Scenario.load(scenario).changed({"seed": 0, **BRISK, **changes}).for_ros(node)
         return self.start(node, *ros_args, ns=ns, **values)
+
+    def start_loop(self, **changes):
+        """Start both nodes of a shipped scenario, and return them."""
+        return self.start_from("pfdeepo", **changes), self.start_from("plant", **changes)
 
     def log(self, process):
         return self._logs[process].read_text()

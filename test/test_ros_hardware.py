@@ -1,10 +1,10 @@
-"""Over DDS: a flawed plant on its own clock, a runaway, and references."""
+"""Over DDS: a flawed plant, a runaway, and references."""
 
 import json
 import re
 
 import pytest
-from probe import ERROR, LATCHED, vector
+from probe import ERROR, LATCHED, LOCKSTEP, as_options, vector
 from rcl_interfaces.msg import ParameterEvent
 from rcl_interfaces.srv import GetParameters
 from rclpy.qos import qos_profile_sensor_data
@@ -33,16 +33,16 @@ def test_the_flawed_joint_is_learned_and_a_demo_and_its_bag_show_that_law(
         system = split_law(matrix_of(law), 2)
         return Plant(joint.plant).law_gap(system, joint.controller.q, joint.controller.r)
 
-    node = ros.start_from("pfdeepo", scenario="flawed_joint", checkpoint="joint.npz")
+    node = ros.start_from("pfdeepo", scenario="flawed_joint", checkpoint="joint.npz", **LOCKSTEP)
     assert gap(ros.wait(lambda: laws)[0]) > 7
-    plant = ros.start_from("plant", scenario="flawed_joint")
+    plant = ros.start_from("plant", scenario="flawed_joint", **LOCKSTEP)
     ros.wait(lambda: gap(laws[-1]) < 1)
     node.terminate()
     assert ros.exit_code(node) == 0
     plant.terminate()
 
-    options = ["--set", "checkpoint=joint.npz", "--duration", "2", "--record", "bag"]
-    assert main(["demo", "flawed_joint", *options]) == 0
+    options = as_options({"checkpoint": "joint.npz", **LOCKSTEP})
+    assert main(["demo", "flawed_joint", *options, "--duration", "1", "--record", "bag"]) == 0
     out = capsys.readouterr().out
     gaps = re.search(r"([\d.]+)% at the start, ([\d.]+)% at the end", out)
     assert float(gaps[1]) < 100

@@ -6,7 +6,7 @@ from itertools import count
 import numpy as np
 import pytest
 from helpers import gap, loop
-from probe import ERROR, OK, WARN, vector
+from probe import ERROR, LOCKSTEP, OK, SLOW, WARN, as_options, vector
 from std_msgs.msg import Float64, Float64MultiArray
 
 from pfdeepo_ros.cli.main import main
@@ -21,9 +21,9 @@ def converge(ros):
 
 @pytest.mark.parametrize("trigger", ["timer", "state"])
 def test_the_gain_converges_and_at_rest_the_command_is_exactly_kx(ros, trigger):
-    ros.start_from("pfdeepo", trigger=trigger, state_timeout=0)
+    ros.start_from("pfdeepo", trigger=trigger, state_timeout=0, **SLOW)
     assert gap(ros.gain()) == pytest.approx(0.206, abs=1e-3)
-    ros.start_from("plant")
+    ros.start_from("plant", **SLOW)
     states, _ = ros.listen("/state"), ros.listen("/command")
     sigma_min = ros.listen("/pfdeepo/sigma_min", Float64)
 
@@ -50,10 +50,10 @@ def test_the_gain_converges_and_at_rest_the_command_is_exactly_kx(ros, trigger):
 
 def test_lockstep_repeats_the_simulation_to_the_last_digit(ros):
     deep = "qos_overrides./command.publisher.depth:=10000"  # the loop does not wait for us
-    process = ros.start_from("pfdeepo", "-p", deep, lockstep=True, state_timeout=60)
+    process = ros.start_from("pfdeepo", "-p", deep, **LOCKSTEP)
     commands = ros.listen("/command", qos=10_000)
     ros.wait(lambda: ros.node.count_publishers("/command") and ros.gain().size)
-    ros.start_from("plant", lockstep=True)
+    ros.start_from("plant", **LOCKSTEP)
     ros.wait(lambda: len(commands) > 300)
     (controller, plant), expected, previous = loop(), [], None
     for _ in range(300):  # in the node's order: answer first, then learn
@@ -69,8 +69,7 @@ def test_lockstep_repeats_the_simulation_to_the_last_digit(ros):
 
 def test_two_loops_in_two_namespaces_learn_their_own_gains(ros):
     for ns, r in (("/left", 1), ("/right", 50)):
-        ros.start_from("pfdeepo", ns=ns, r=r)
-        ros.start_from("plant", ns=ns)
+        ros.start_loop(ns=ns, r=r, **LOCKSTEP)
     ros.wait(lambda: gap(ros.gain("/left")) < 0.01)
     a, b = loop()[1].model
     ros.wait(lambda: gap(ros.gain("/right"), a, b, np.eye(4), 50 * np.eye(2)) < 0.002)
@@ -78,36 +77,36 @@ def test_two_loops_in_two_namespaces_learn_their_own_gains(ros):
 
 
 def test_a_killed_plant_brings_the_safe_command_and_a_restarted_one_is_taken_up_again(ros):
-    ros.start_from("pfdeepo", safe_command=[0.01, -0.01])
-    plant = ros.start_from("plant")
+    _, plant = ros.start_loop(safe_command=[0.01, -0.01], **SLOW)
     converge(ros)
     plant.kill()
     before = ros.status(level=ERROR, words="nothing arrives on state")
     ros.expect([0.01, -0.01])
-    ros.start_from("plant", seed=1)
+    ros.start_from("plant", seed=1, **SLOW)
     after = ros.status(lambda v: int(v["samples"]) > int(before["samples"]) + 20, level=OK)
     assert after["plant_changes"] == "0"
     assert gap(ros.gain()) < 0.01
 
 
 def test_a_stated_delay_is_learned(ros):
-    ros.start_from("pfdeepo", delay=2)
-    ros.start_from("plant", delay=2)
+    ros.start_loop(delay=2, **LOCKSTEP)
     converge(ros)
 
 
 @pytest.mark.parametrize(
-    ("plant", "words"), [({"delay": 1}, "delay mismatch"), ({"rate": 40}, "rate mismatch")]
+    ("changes", "words"),
+    [
+        ({"plant.delay": 1, **LOCKSTEP}, "delay mismatch"),
+        ({**SLOW, "plant.rate": 10}, "rate mismatch"),
+    ],
 )
-def test_a_mismatch_shows_in_diagnostics(ros, plant, words):
-    ros.start_from("pfdeepo", history=0)  # a history would take the delay in
-    ros.start_from("plant", **plant)
+def test_a_mismatch_shows_in_diagnostics(ros, changes, words):
+    ros.start_loop(history=0, **changes)  # a history would take the delay in
     assert ros.status(level=WARN, words=words)
 
 
 def test_learning_is_frozen_resumed_and_reset_while_it_controls(ros):
-    ros.start_from("pfdeepo", learning=False)
-    ros.start_from("plant")
+    ros.start_loop(learning=False, **LOCKSTEP)
     assert ros.status(lambda v: int(v["ticks"]) > 100, words="frozen")["samples"] == "0"
     assert ros.call("/pfdeepo/resume").success
     converge(ros)
@@ -125,8 +124,7 @@ def test_learning_is_frozen_resumed_and_reset_while_it_controls(ros):
 def test_a_restart_resumes_from_the_checkpoint_with_no_excitation(ros, tmp_path, how):
     path = tmp_path / "robot.npz"
     period = 0.2 if how == "periodically" else 0
-    first = ros.start_from("pfdeepo", checkpoint=str(path), checkpoint_period=period)
-    ros.start_from("plant")
+    first, _ = ros.start_loop(checkpoint=str(path), checkpoint_period=period, **LOCKSTEP)
     converge(ros)
     assert period or not path.exists()
     if how == "periodically":
@@ -138,8 +136,7 @@ def test_a_restart_resumes_from_the_checkpoint_with_no_excitation(ros, tmp_path,
     saved = checkpoint.load(path).memory
     assert gap(saved.gain) < 0.01
 
-    ros.start_from("pfdeepo", checkpoint=str(path), ns="/again")
-    ros.start_from("plant", ns="/again", kick_probability=0)
+    ros.start_loop(checkpoint=str(path), ns="/again", kick_probability=0)
     np.testing.assert_array_equal(ros.gain("/again"), saved.gain)
     modes = ros.heard["/again/pfdeepo/mode"]
     ros.wait(lambda: "hold" in [mode.data for mode in modes])
@@ -167,7 +164,8 @@ def test_a_save_that_fails_is_reported_and_the_loop_goes_on(ros, tmp_path):
 def test_the_demos_bag_and_csv_both_give_the_optimum(tmp_path, capsys, monkeypatch, ros):
     pytest.importorskip("rosbags")
     monkeypatch.chdir(tmp_path)
-    assert main(["demo", "--duration", "5", "--record", "bag", "--csv", "run.csv"]) == 0
+    options = ["--duration", "5", *as_options(SLOW | {"state_timeout": 0})]
+    assert main(["demo", *options, "--record", "bag", "--csv", "run.csv"]) == 0
     assert "20.6% at the start" in capsys.readouterr().out
     assert (tmp_path / "pfdeepo-demo.png").stat().st_size > 50_000
     for log in (["bag"], ["run.csv", "--states", "x1,x2,x3,x4", "--inputs", "u1,u2"]):
@@ -177,13 +175,12 @@ def test_the_demos_bag_and_csv_both_give_the_optimum(tmp_path, capsys, monkeypat
     assert "20.6% at the start" in (tmp_path / "pfdeepo-report.html").read_text()
 
     for ns, name in (("/a", "bag"), ("/b", "run.csv")):
-        ros.start_from("pfdeepo", ns=ns, initial_data=str(tmp_path / name))
+        ros.start_from("pfdeepo", ns=ns, initial_data=str(tmp_path / name), **SLOW)
     assert max(gap(ros.gain(ns)) for ns in ("/a", "/b")) < 0.01
 
 
 def test_a_waiting_plant_starts_a_controller_that_waits_for_its_state(ros):
-    ros.start_from("pfdeepo", setpoint="current", safe_command="steady", state_timeout=0)
-    ros.start_from("plant")
+    ros.start_loop(setpoint="current", safe_command="steady", state_timeout=0)
     assert ros.status(lambda values: int(values["ticks"]) > 100)
 
 

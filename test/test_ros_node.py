@@ -109,7 +109,7 @@ def test_a_state_out_of_bounds_stops_the_excitation(ros, robot):
 
 
 def test_the_lifecycle(ros, robot):
-    process = ros.start("pfdeepo", **FIXED, autostart=False)
+    process = ros.start("pfdeepo", **FIXED, autostart=False, state_timeout=0)
     commands = ros.heard["/command"]
     assert ros.call("/pfdeepo/get_state", GetState).current_state.label == "unconfigured"
     assert not ros.transition("activate")
@@ -117,7 +117,8 @@ def test_the_lifecycle(ros, robot):
     for _ in range(2):
         count = len(commands)
         assert ros.transition("configure")
-        ros.status(level=WARN, words="inactive")
+        for _ in range(2):
+            ros.status(level=WARN, words="inactive")
         assert len(commands) == count
         assert ros.transition("activate")
         ros.expect([5])
@@ -125,7 +126,7 @@ def test_the_lifecycle(ros, robot):
         ros.expect([-7])
         ros.status(words="inactive")
         ros.wait(lambda: ros.modes()[-1:] == ["safe"])
-        assert [m.data[0] for m in commands[-10:]] == [-7] * 10
+        ros.wait(lambda: [m.data[0] for m in commands[-10:]] == [-7] * 10)
         assert ros.transition("cleanup")
     assert ros.transition("configure")
     assert ros.transition("activate")

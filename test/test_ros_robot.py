@@ -105,73 +105,70 @@ def test_a_wrong_path_is_reported_with_the_fields_that_exist(ros):
     assert ros.status(level=ERROR, words="which has header, orientation, orientation_covariance")
 
 
+class Simulator:
+    """The default plant on a simulated clock, which stands still until the node has answered.
+
+    Otherwise a busy computer would give the plant a delay that the clock hides.
+    """
+
+    def __init__(self, ros, states_per_period=1, loss=0.0, **values):
+        self.ms, self.running, self.loss = 100_000, True, loss
+        self._step, self._rng = 10 // states_per_period, np.random.default_rng(0)
+        _, self._plant = loop(kick_probability=0.15)
+        self._commands, self._ticks = ros.listen("/command"), ros.listen("/pfdeepo/tick")
+        self._clock = ros.node.create_publisher(Clock, "/clock", 10)
+        self._held, self._lost, self._waited = [0, 0], False, 0
+        ros.repeat("/j", JointState, self._advance, rate=300)
+        fields = [f"/j:position[{name}]" for name in "abcd"]
+        deep = "-p", "qos_overrides./j.subscription.depth:=10"
+        ros.start_from("pfdeepo", *deep, state_fields=fields, use_sim_time=True, **values)
+
+    def _answered(self):
+        """Whether the last command was computed from the present state, and so is no repeat."""
+        if not (self._ticks and self._commands):
+            return False
+        tick, command = self._ticks[-1].data, self._commands[-1].data
+        return list(tick[1:5]) == list(self._plant.state) and tick[-2:] == command
+
+    def _advance(self):
+        if not self.running:
+            return None
+        if (self.ms + self._step) % 10:
+            self.ms += self._step
+        elif self._lost or self._answered():
+            self._held = self._held if self._lost else self._commands[-1].data
+            self._plant.step(self._held)
+            self.ms += self._step
+            self._lost, self._waited = self._rng.random() < self.loss, 0
+        else:
+            self._waited += 1
+            if self._waited % 30:  # now and then, repeat a state that the node may have missed
+                return None
+        self._clock.publish(Clock(clock=(stamp := at(self.ms))))
+        state = dict(zip("abcd", self._plant.state, strict=True))
+        return None if self._lost else joints(stamp, **state)
+
+
 @pytest.mark.parametrize("events_executor", [True, False])
 def test_sim_time_with_fast_states_a_pause_and_a_jump_back(ros, events_executor):
-    _, plant = loop()
-    clock = ros.node.create_publisher(Clock, "/clock", 10)
-    commands, sim = ros.listen("/command"), {"ms": 100_000, "running": True, "publishing": True}
-    sim.update(used=0, waited=0)
-
-    def awaits_a_command():
-        """A busy computer must not give the plant a delay that the simulated clock hides."""
-        sim["waited"] += 1
-        unanswered = sim["ms"] % 10 == 5 and 0 < len(commands) == sim["used"]
-        return unanswered and sim["waited"] < 50  # the node may have found no state due
-
-    def tick():
-        """Advance by 5 ms: the state comes twice per control period."""
-        if not sim["running"] or awaits_a_command():
-            return None
-        sim["ms"] += 5
-        clock.publish(Clock(clock=(stamp := at(sim["ms"]))))
-        if sim["ms"] % 10 == 0:
-            plant.step(commands[-1].data if commands else [0, 0])
-            sim.update(used=len(commands), waited=0)
-        return (
-            joints(stamp, **dict(zip("abcd", plant.state, strict=True)))
-            if sim["publishing"]
-            else None
-        )
-
-    ros.repeat("/j", JointState, tick, rate=100)
-    fields = [f"/j:position[{name}]" for name in "abcd"]
-    ros.start_from(
-        "pfdeepo", state_fields=fields, use_sim_time=True, events_executor=events_executor
-    )
+    sim = Simulator(ros, states_per_period=2, events_executor=events_executor)
     ros.wait(lambda: gap(ros.gain()) < 0.01)
 
-    sim["running"] = False
+    sim.running = False
     ros.status()  # this report may have been made before the pause, and be on its way
     paused, later = ros.status(), [ros.status() for _ in range(2)][-1]
     assert later["mode"] != "safe"
     assert int(later["ticks"]) - int(paused["ticks"]) <= 1
 
-    sim.update(ms=1000, running=True)
+    sim.ms, sim.running = 995, True
     ros.status(lambda v: int(v["samples"]) > int(later["samples"]) + 5)
     assert gap(ros.gain()) < 0.01
-    sim["publishing"] = False  # the timer must have survived the jump
+    sim.loss = 1  # the timer must have survived the jump
     ros.status(lambda v: v["mode"] == "safe", ERROR)
 
 
 def test_with_a_tenth_of_the_states_lost_the_gain_still_converges(ros):
-    (_, plant), rng = loop(), np.random.default_rng(0)
-    clock = ros.node.create_publisher(Clock, "/clock", 10)
-    commands, sim = ros.listen("/command"), {"ms": 100_000, "held": None, "patience": 0}
-
-    def tick():
-        """Wait for an answer, not a repeat, or a busy computer would add a delay to the losses."""
-        sim["patience"] -= 1
-        command = list(commands[-1].data) if commands else [0, 0]
-        if command == sim["held"] and sim["patience"] > 0:
-            return None
-        x, lost = plant.step(command), rng.random() < 0.1
-        sim.update(ms=sim["ms"] + 10, held=command, patience=0 if lost else 100)
-        clock.publish(Clock(clock=(stamp := at(sim["ms"]))))
-        return None if lost else joints(stamp, **dict(zip("abcd", x, strict=True)))
-
-    ros.repeat("/j", JointState, tick, rate=300)
-    fields = [f"/j:position[{name}]" for name in "abcd"]
-    ros.start_from("pfdeepo", state_fields=fields, use_sim_time=True)
+    Simulator(ros, loss=0.1)
     values = ros.status(lambda v: int(v["skipped"]) > 50 and int(v["samples"]) > 100)
     assert gap(json.loads(values["gain"])) < 0.01
 
