@@ -41,6 +41,7 @@ setup(
         "ros": ROS,
         "plot": ["matplotlib>=3.5"],
         "bag": ["rosbags>=0.11"],
+        "parquet": ["pyarrow>=10"],
         "mujoco": ["mujoco>=3.1"],
         "control": ["control>=0.9.2"],
         "urdf": ["pin>=2.6"],

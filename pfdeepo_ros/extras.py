@@ -6,6 +6,7 @@ _MODULES = {
     "ros": "rclpy",
     "plot": "matplotlib",
     "bag": "rosbags",
+    "parquet": "pyarrow",
     "mujoco": "mujoco",
     "control": "control",
 }

@@ -291,7 +291,7 @@ def split(tmp_path):
     "names", [("p", "v", "u"), ("2", "3", "u"), ("p", "log_state_0:3", "motor_0:x")]
 )
 def test_files_are_joined_by_time(split, names, monkeypatch):
-    monkeypatch.setattr("pfdeepo_ros.data.table.reader.BLOCK_ROWS", 300)
+    monkeypatch.setattr("pfdeepo_ros.data.table.block.BLOCK_ROWS", 300)
     check(log := read_log(split, names[:2], names[2:]), COUNT - 10)
     assert log.rate == pytest.approx(50)
 

@@ -59,5 +59,5 @@ def test_a_log_of_another_rate_is_refused(tmp_path, name, step):
     log = write_csv(tmp_path / "a.csv", *trajectory(300), step * np.arange(300))
     log.write_text(log.read_text().replace("time_s", name))
     assert gap(start_and_stop(initial_data=log, rate=500)) < 0.01
-    with pytest.raises(LogError, match="does not suit rate 100"):
+    with pytest.raises(LogError, match=r"(does not suit|500 Hz, not at) rate 100"):
         start_and_stop(initial_data=log)

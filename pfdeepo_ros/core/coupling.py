@@ -10,7 +10,7 @@ import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
 
-COUPLING = "damping", "rotor", "friction of the sum", "friction of the difference"
+COUPLING = "shared damping", "shared rotor", "friction of the sum", "friction of the difference"
 """The neighbour's q̇ and q̈, then sign(q̇ + its q̇) and sign(q̇ − its q̇)."""
 SIDES = 2
 

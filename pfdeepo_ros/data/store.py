@@ -1,6 +1,5 @@
 """Starts a control loop from a checkpoint or a log, and saves its checkpoints."""
 
-import math
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
@@ -14,7 +13,6 @@ from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.fit import fit
 from pfdeepo_ros.data.logs.bag import is_bag
 from pfdeepo_ros.data.logs.entry import read_log
-from pfdeepo_ros.data.logs.transitions import Log
 from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.wiring import NodeSettings
 
@@ -108,7 +106,7 @@ def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
     else:
         tried = "; and ".join(dict.fromkeys(faults))
         raise LogError(f"{tried} (initial_data_states and initial_data_inputs name the columns)")
-    _require_rate(log, s.rate)
+    log.true_rate(s.rate, "rate")
     notes = [f"read {result.transitions} transitions from {path}", *log.notes, *result.warnings]
     refused = f"keeping the initial law. {result.refusal}"
     notes.append("using the law fitted to the log" if result.vouched else refused)
@@ -116,18 +114,6 @@ def _learn_from_log(controller: Controller, s: NodeSettings) -> str:
     if result.vouched and Loop.close(model, Law.first(s)).value(s.q, s.r) is None:
         notes.append("the initial law, to which the node falls back, is unstable on the model")
     return "; ".join(notes)
-
-
-def _require_rate(log: Log, rate: float) -> None:
-    """Refuse a log of another rate. A time column of unknown unit may be in s, ms, µs or ns."""
-    if log.period is None or (not log.timed and log.period == 1):  # no time, or a counter
-        return
-    units = [1.0] if log.timed else [1.0, 1e3, 1e6, 1e9]
-    if not any(math.isclose(unit / log.period, rate, rel_tol=0.05) for unit in units):
-        raise LogError(
-            f"{log.path} has a time step of {log.period:.4g}, which does not suit rate {rate:g}; "
-            "give a log that was recorded at the node's rate"
-        )
 
 
 def _numbered(letter: str, first: int, count: int) -> tuple[str, ...]:

@@ -1,1 +1,1 @@
-"""Read CSV files and bags as transitions. `read_log` is the entry point."""
+"""Read tables and bags as transitions. `read_log` is the entry point."""

@@ -10,9 +10,10 @@ from pfdeepo_ros.core.settings import parsing
 from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.logs.alignment import align
 from pfdeepo_ros.data.logs.bag import Bag, find_fields, is_bag, read_signals
-from pfdeepo_ros.data.logs.csv_files import read_csv
 from pfdeepo_ros.data.logs.rows import link
+from pfdeepo_ros.data.logs.tables import find_columns, read_tables
 from pfdeepo_ros.data.logs.transitions import Log
+from pfdeepo_ros.data.logs.units import Units, converted
 
 
 def read_log(
@@ -28,12 +29,16 @@ def read_log(
     progress: Callable[[float], None] | None = None,
     rate: float | None = None,
     definitions: Sequence[str | Path] = (),
+    units: Units | None = None,
+    joints: Sequence[str] = (),
 ) -> Log:
-    """Open CSV files or bags of one run, to be read as a stream of true transitions.
+    """Open tables or bags of one run, to be read as a stream of true transitions.
 
-    `states` and `inputs` are columns for a CSV, and field paths for a bag, where they default to
-    the `state` and `command` topics. `time="none"` trusts the order of the samples. Angles in a
-    bag are wrapped about `setpoint`. `rate`, in Hz, chooses where the log allows more than one.
+    A table is a CSV, parquet or .npz file, or a LeRobot dataset's folder. `states` and `inputs` are
+    its columns. An array's name stands for its entries, or for those that are named as `joints`.
+    In a bag they are field paths, and default to the `state` and `command` topics.
+    `time="none"` trusts the order of the samples. Angles in a bag are wrapped about `setpoint`.
+    `rate`, in Hz, chooses where the log allows more than one. `units` converts the signals.
     `definitions` are .msg files, or folders of them, for types that a bag does not define.
     A negative `delay` is for commands that are logged so many rows after they act.
     Faults raise LogError, here or while iterating.
@@ -49,12 +54,12 @@ def read_log(
     if len({one.resolve() for one in paths}) < len(paths):
         raise LogError("the same log was given twice; give each once")
 
+    units = units or Units()
     if not is_bag(paths[0]):
-        if not (states and inputs):
-            raise LogError(f"{paths[0]}: name the columns to read, as in --states x1,x2 --inputs u")
-        log = Log(paths[0], tuple(states), tuple(inputs), delay, is_bag=False)
-        log.batches = read_csv(
-            log, paths, rate, progress, time=time, encoding=encoding, decimal=decimal
+        names = find_columns(paths, states, inputs, joints, encoding)
+        log = Log(paths[0], names[0], names[1], delay, is_bag=False)
+        log.batches = read_tables(
+            log, paths, rate, units, progress, time=time, encoding=encoding, decimal=decimal
         )
         return log
 
@@ -66,7 +71,7 @@ def read_log(
         centre = parsing.vector(setpoint, len(x))
     except ValueError as error:
         raise ValueError(f"setpoint {error}") from None
-    messages = read_signals(bag, x + u, centre, log.left_out, progress)
+    messages = converted(log, read_signals(bag, x + u, centre, log.left_out, progress), units)
     trust_order = time == "none"
     log.batches = link(log, align(log, messages, rate, trust_order), trust_order)
     return log

@@ -22,7 +22,9 @@ _NOTES = {
 }
 
 
-def link(log: Log, blocks: Iterable[Array], trust_order: bool = False) -> Iterator[Batch]:
+def link(
+    log: Log, blocks: Iterable[Array], trust_order: bool = False, rate: float | None = None
+) -> Iterator[Batch]:
     """Yield the pairs of rows that are one period apart, and count the others in `left_out`."""
     n, sampling = len(log.states), None
     head, blocks = opening(blocks)
@@ -43,7 +45,7 @@ def link(log: Log, blocks: Iterable[Array], trust_order: bool = False) -> Iterat
             blocks = _without_repeats(log, blocks, 0.25 * usual, last)
             usual = timing.usual_step(head[:, 0]) or usual
         sampling = timing.find_sampling(head[:, 0], head[:, 2 : 2 + n], head[:, 2 + n :], usual)
-        log.period = sampling.period
+        log.set_period(sampling.period, rate)
         if note := _NOTES.get(type(sampling)):
             log.notes.append(note)
 

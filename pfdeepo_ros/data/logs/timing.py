@@ -179,7 +179,7 @@ def find_sampling(times: Array, X: Array, U: Array, usual: float) -> Sampling:
     if off.mean() < 0.1 and (periods < 0.75).mean() < 0.01:
         return Sampling(usual)
     if times_are_true(steps, X, U, near & (steps < 1.6 * usual)):
-        return Uneven(_slope(steps[near & (steps < 1.9 * usual)]))
+        return Uneven(float(steps[near & (steps < 1.9 * usual)].mean()))
     sampling = Delayed(_slope(steps[near]) if _wander(steps[near]) < 2 * usual else usual)
     for _ in range(3):  # the gaps and the period each depend on the other
         short, long = sampling.broken(steps)

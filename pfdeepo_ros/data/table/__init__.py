@@ -1,5 +1,6 @@
-"""Stream numeric columns from CSV logs, as people and their programs really save them."""
+"""Stream numeric columns from tables, as people and their programs really save them."""
 
-from .reader import Block, read_table
+from .block import Block
+from .reader import read_header, read_table
 
-__all__ = ["Block", "read_table"]
+__all__ = ["Block", "read_header", "read_table"]

@@ -21,6 +21,8 @@ _DELIMITERS = "\t;,| "  # least likely within a name first
 _BRACKETS = re.compile(r"\[[^][()\"]*\]|\([^][()\"]*\)")
 _HIDDEN = "\uffff"  # a Unicode noncharacter, which no text contains
 _UNNAMED = "(no name)"
+_ENTRY = re.compile(r"(.*\S)\[([^\[\]]+)\]")
+_EPISODES = ("episode_index", "episode", "episode_id")
 
 
 def split(lines: Iterable[str], delimiter: str) -> "Reader":
@@ -69,8 +71,38 @@ class Header:
                 raise LineError(self.line, cause)
         return places
 
-    def find_time(self, taken: Sequence[int]) -> int | None:
-        """The place of the column that has the most usual name for a time, if any has."""
+    def expand(self, name: str) -> list[str]:
+        """The columns that a name stands for: an array's entries, or `a[1]` or `a[0:3]` of them."""
+        stem, key = _stem_and_key(name)
+        entries = {
+            k: other for other in self.names for s, k in [_stem_and_key(other)] if k and s == stem
+        }
+        if self.has(name) or not (entries or self.has(stem)):
+            return [name]
+        found = list(entries.values()) or [stem]
+        if span := re.fullmatch(r"(-?\d+)?:(-?\d+)?", key):
+            found = found[int(span[1] or 0) : int(span[2] or len(found))]
+        elif key.isdecimal():
+            found = [] if any(map(str.isdecimal, entries)) else found[int(key) :][:1]
+        elif key:  # LeRobot calls the joint elbow main_elbow or elbow.pos
+            found = [v for k, v in entries.items() if key in (k[5:] * (k[:5] == "main_"), k[:-4])]
+        return found or [name]
+
+    def find_episode(self, taken: Sequence[int]) -> int | None:
+        """The place of the column that numbers the runs of a log, if there is one."""
+        places = (
+            i for name in _EPISODES for i, n in enumerate(self.names) if fold(n) == fold(name)
+        )
+        return next((place for place in places if place not in taken), None)
+
+    def time_unit(self, name: str) -> str:
+        """The unit that the table's layout implies for its time column: LeRobot's is seconds."""
+        return "s" * (name == "timestamp" and self.has("frame_index") and self.has(_EPISODES[0]))
+
+    def find_time(self, taken: Sequence[int], given: str | None = None) -> int | None:
+        """The place of the time column: the one given, or else that with the most usual name."""
+        if given:
+            return None if given.lower() == "none" else self.find(given)
         ranks = {
             place: rank
             for place, name in enumerate(self.names)
@@ -99,8 +131,21 @@ class Header:
             + (f" (the nearest is {names[nearest[0]]!r})" if nearest else "")
             + f"; choose among {listed}"
             + (f" and {len(names) - 30} more" if len(names) > 30 else "")
-            + ("" if listed.isascii() else "; if these look garbled, give --encoding")
+            + (
+                ""
+                if listed.isascii() or not self.delimiter
+                else "; if these look garbled, give --encoding"
+            )
         )
+
+
+def _stem_and_key(name: str) -> tuple[str, str]:
+    found = _ENTRY.fullmatch(name.strip())
+    return (fold(found[1]), found[2]) if found else (fold(name), "")
+
+
+def _stem(name: str) -> str:
+    return _stem_and_key(name)[0]
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -144,20 +189,20 @@ def find_header(lines: Iterator[str], names: Sequence[str]) -> tuple[Header | No
 
 def _by_names(lines: dict[int, str], names: Sequence[str], delimiters: str) -> Header | None:
     """Of the lines that name all columns, take the last above the data: a title may do so too."""
-    wanted = {fold(name) for name in names}
+    wanted = set(map(_stem, names))
     best, best_score, places = None, (0, -1), list[int]()
     for number, line in lines.items():
         if best and places and _has_number(line, best.delimiter, places):
             break
         splits = {delimiter: _cells(line, delimiter) for delimiter in delimiters}
-        hits = {d: len(wanted.intersection(map(fold, cells))) for d, cells in splits.items()}
+        hits = {d: len(wanted.intersection(map(_stem, cells))) for d, cells in splits.items()}
         delimiter = max(splits, key=lambda d: (hits[d], len(splits[d]) > 1))
         cells = splits[delimiter]
         if len(cells) > MAX_COLUMNS:
             raise LineError(number, f"more than {MAX_COLUMNS:,} columns; save one sample per line")
         score = hits[delimiter], sum(bool(cell) and not readings(cell) for cell in cells)
         if complete := hits[delimiter] == len(wanted):
-            places = [i for i, cell in enumerate(cells) if fold(cell) in wanted]
+            places = [i for i, cell in enumerate(cells) if _stem(cell) in wanted]
         if complete or score > best_score:
             best, best_score = Header(number, delimiter, cells), score
     return best

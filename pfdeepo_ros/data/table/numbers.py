@@ -60,6 +60,8 @@ class Numbers:
             return "nan"
         marks = readings(cell)
         if not marks:
+            if "[" in cell:
+                raise CellError(cell, "is not a whole array of the same length as the first")
             advice = (
                 "give the file's --encoding" if "\ufffd" in cell else "correct or empty the cell"
             )

@@ -5,6 +5,8 @@ import io
 import unicodedata
 from collections.abc import Iterator, Sequence
 
+from .formats import READABLE
+
 MAX_LINE = 1_000_000
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
@@ -16,6 +18,7 @@ class LineError(Exception):
 
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(f"line {line}: {cause}")
+        self.cause = cause
 
 
 def fold(name: str) -> str:
@@ -66,6 +69,5 @@ class Lines:
                     return
                 line = line.rstrip("\x1a")  # the end mark of DOS
             if "\0" in line:
-                cause = "binary data, not text; export the log as CSV, or give its --encoding"
-                raise LineError(number, cause)
+                raise LineError(number, f"binary data, not text; {READABLE}")
             yield line.lstrip("\ufeff")

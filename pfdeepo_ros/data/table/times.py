@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,6 +64,11 @@ def time_rank(name: str) -> int | None:
     order = [(s, True) for s in _CLOCKS + _WITH_UNIT] + [(s, False) for s in _CLOCKS + _COUNTERS]
     key = (stem, unit is not None)
     return order.index(key) if key in order else None
+
+
+def is_counter(name: str) -> bool:
+    """Whether a time column is named as a count of samples, which has no unit."""
+    return _split(name)[0] in (*_COUNTERS, "frameindex")
 
 
 def fraction_unit(whole: str, part: str) -> float | None:
@@ -139,6 +145,25 @@ class Clock:
             times = self._numbers.read(cells) - float(origin)
         else:
             times = self._numbers.read(cells, lambda cell: float(Decimal(cell) - origin))
+        return self._in_seconds(times, origin, opening)
+
+    def convert(self, column: NDArray[Any]) -> NDArray[np.float64]:
+        """The same for a column that is stored as numbers, dates or durations."""
+        known = ~np.isnan(column)
+        if column.dtype.kind in "mM":
+            column, self._per_second = column.astype(f"{column.dtype.kind}8[ns]"), 1e9
+        # Integers keep the nanoseconds of a date, which floats would round.
+        column = column.astype(np.float64 if column.dtype.kind == "f" else np.int64)
+        if opening := self._first is None:
+            if not known.any():
+                return np.full(len(column), math.nan)
+            self._first = str(column[known][0])
+        times = np.where(known, column - column.dtype.type(self._first), math.nan)
+        return self._in_seconds(times, Decimal(self._first or 0), opening)
+
+    def _in_seconds(
+        self, times: NDArray[np.float64], origin: Decimal, opening: bool
+    ) -> NDArray[np.float64]:
         if opening and not self.timed:
             # Only these epochs are unmistakable: the others are also the uptimes of finer clocks.
             if 1e18 <= origin < 4e18:

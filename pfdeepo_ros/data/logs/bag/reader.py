@@ -20,6 +20,7 @@ from pfdeepo_ros.data.logs.bag import mcap, ros1, sqlite
 from pfdeepo_ros.data.logs.bag.definitions import Decoder
 from pfdeepo_ros.data.logs.bag.storage import ZSTD_MAGIC, Channel, Record, Storage, unpacked, unzstd
 from pfdeepo_ros.data.parameters.document import leaves
+from pfdeepo_ros.data.table.columnar import is_dataset
 from pfdeepo_ros.extras import require
 
 _STORAGES: dict[bytes, Callable[[Path], Storage]] = {
@@ -42,7 +43,9 @@ class Message(NamedTuple):
 
 def is_bag(path: Path) -> bool:
     """Tell a bag, or a file of one, from a table."""
-    named = path.is_dir() or path.name == "metadata.yaml" or _NAME.fullmatch(path.name)
+    if path.is_dir():
+        return not is_dataset(path)
+    named = path.name == "metadata.yaml" or _NAME.fullmatch(path.name)
     return bool(named) or (path.is_file() and _magic(path).startswith(tuple(_STORAGES)))
 
 

@@ -1,4 +1,4 @@
-"""Transitions from one CSV file, or from several that are joined by time.
+"""Transitions from one table, or from several that are joined by time.
 
 `data.table` reads the cells. PX4's `ulog2csv`, for example, writes one file per topic.
 """
@@ -18,15 +18,48 @@ from pfdeepo_ros.data.logs.alignment import align
 from pfdeepo_ros.data.logs.rows import link
 from pfdeepo_ros.data.logs.timing import usual_step
 from pfdeepo_ros.data.logs.transitions import Batch, Log
+from pfdeepo_ros.data.logs.units import Units, converted
 from pfdeepo_ros.data.logs.windows import opening
-from pfdeepo_ros.data.table import Block, read_table
-from pfdeepo_ros.data.table.reader import read_header
+from pfdeepo_ros.data.table import Block, read_header, read_table
+from pfdeepo_ros.data.table.times import is_counter
+
+_LEROBOT = "observation.state", "action"
 
 
-def read_csv(
+def find_columns(
+    paths: Sequence[Path],
+    states: Sequence[str],
+    inputs: Sequence[str],
+    joints: Sequence[str],
+    encoding: str | None,
+) -> list[tuple[str, ...]]:
+    """Return the states and the inputs, with arrays spread out. They default to LeRobot's."""
+    asked = states or _LEROBOT[:1], inputs or _LEROBOT[1:]
+    headers = []
+    for path in paths:
+        if path.is_file() or path.is_dir():  # a pipe can be read only once
+            headers.append(read_header(path, [*asked[0], *asked[1]], encoding))
+
+    def expand(name: str) -> list[str]:
+        return next((found for h in headers if (found := h.expand(name)) != [name]), [name])
+
+    def of_joints(name: str) -> list[str]:
+        """Pick an array's entries by the joints' names, if it has them all."""
+        entries = expand(name)
+        chosen = [entry for joint in joints for entry in expand(f"{name}[{joint}]")]
+        return chosen if chosen and set(chosen) <= set(entries) else entries
+
+    found = [tuple(entry for name in names for entry in of_joints(name)) for names in asked]
+    if not (states and inputs) and not all(any(h.has(f[0]) for h in headers) for f in found):
+        raise LogError(f"{paths[0]}: name the columns to read, as in --states x1,x2 --inputs u")
+    return found
+
+
+def read_tables(
     log: Log,
     paths: Sequence[Path],
     rate: float | None,
+    units: Units,
     progress: Callable[[float], None] | None,
     **options: Any,
 ) -> Iterator[Batch]:
@@ -44,13 +77,39 @@ def read_csv(
     log.timed = first.timed or scale != 1
     if scale != 1:
         log.notes.append("`timestamp` was assumed to be in microseconds, as in PX4's logs")
-    head, tables = opening(_with_times(chain([first], blocks), scale))
+    log.clock = "" if is_counter(first.clock) else first.clock
+    head, tables = opening(converted(log, _with_times(chain([first], blocks), scale), units))
     assert head is not None
     if first.times is not None and _holds_messages(head):
         messages = (table[np.isfinite(table[:, 0])] for table in tables)
         stamped = (np.column_stack((m[:, 0], m[:, 0], m[:, 2:])) for m in messages)
-        tables = align(log, stamped, rate)
-    yield from link(log, tables, trust_order=first.times is None)
+        yield from link(log, align(log, stamped, rate), rate=rate)
+        return
+    breaks: list[int] = []
+    yield from link(log, _by_episode(tables, breaks), first.times is None, rate)
+    if breaks:
+        log.left_out["missing"] -= 2 * len(breaks)  # the steps to and from each empty row
+        log.notes.append(f"the log has {len(breaks) + 1} episodes")
+
+
+def _by_episode(tables: Iterable[Array], breaks: list[int]) -> Iterator[Array]:
+    """Put an empty row between episodes, and make their times follow one another.
+
+    Column 1 comes in as the episode, and goes out as 0. `breaks` gains an entry for each such row.
+    """
+    episode, end, shift = np.nan, np.nan, 0.0
+    for table in tables:
+        labels = np.r_[episode, table[:, 1]]  # an empty label continues the one above
+        labels = labels[np.maximum.accumulate(np.isfinite(labels) * np.arange(len(labels)))]
+        starts, episode = np.flatnonzero(np.abs(np.diff(labels)) > 0), labels[-1]
+        for k, part in enumerate(np.split(table[:, 0], starts)):
+            if len(times := part[np.isfinite(part)]):
+                shift = max(shift, np.nan_to_num(end - times[0])) if k else shift
+                part += shift
+                end = times[-1] + shift
+        table[:, 1] = 0
+        breaks += starts.tolist()
+        yield np.insert(table, starts, np.nan, axis=0) if len(starts) else table
 
 
 def _require_values(path: Path, names: Sequence[str], blocks: Iterable[Block]) -> Iterator[Block]:
@@ -78,13 +137,14 @@ def _is_from_px4(block: Block, rate: float | None) -> bool:
 
 
 def _with_times(blocks: Iterable[Block], scale: float) -> Iterator[Array]:
-    """Yield rows of [time, 0, values…], which are numbered if the table has no time."""
+    """Yield rows of [time, episode, values…], which are numbered if the table has no time."""
     count = 0
     for block in blocks:
         numbers = count + np.arange(len(block.values))
         count += len(numbers)
         times = numbers if block.times is None else scale * block.times
-        yield np.column_stack((times, 0 * numbers, block.values))
+        episodes = 0 * numbers if block.episodes is None else block.episodes
+        yield np.column_stack((times, episodes, block.values))
 
 
 def _holds_messages(rows: Array) -> bool:
@@ -123,8 +183,11 @@ def assign_columns(
             if not owners:
                 raise LogError("; and ".join(f"{p}: {h.absence(name)}" for p, h in headers.items()))
         if len(owners) > 1:
-            choices = " or ".join(f"{path.stem}:{column}" for path in owners)
-            raise LogError(f"{name!r} is in more than one file; write {choices}")
+            choices = " or ".join(f"{path.stem}:{column}" for path in owners[:3])
+            raise LogError(
+                f"{name!r} is in more than one file; write {choices}. "
+                "If the files are a dataset's episodes, give its folder"
+            )
         shares[owners[0]][place] = column
     if unused := [path for path, columns in shares.items() if not columns]:
         raise LogError(
@@ -183,7 +246,7 @@ def join(files: Mapping[Path, tuple[list[int], Iterator[Block]]]) -> Iterator[Bl
         turns = [np.arange(len(part)) - np.searchsorted(part[:, 0], part[:, 0]) for part in due]
         table = np.concatenate(due)
         table = table[np.lexsort((np.concatenate(turns), table[:, 0]))]
-        yield replace(leader, times=table[:, 0], values=table[:, 1:])
+        yield replace(leader, times=table[:, 0], values=table[:, 1:], episodes=None)
     if max(start for start, _ in spans.values()) > min(end for _, end in spans.values()):
         raise LogError(
             f"the times of {' and '.join(map(str, files))} do not overlap; "
