@@ -68,6 +68,13 @@ def test_a_square_wave_that_is_logged_late_does_not_pass_with_the_wrong_sign(fit
     assert not fit(X[2:], U[:-2], f"--delay {stated}")["vouched"]
 
 
+def test_a_model_that_predicts_no_better_than_standing_still_is_not_validated(fit):
+    U = noise((3000, 1))
+    result = fit(lfilter([0, 1], [1, -0.995], 0.3 * U + noise((3000, 1), 1), axis=0), U)
+    assert result["prediction_error"][0] > 0.8
+    assert "The commands explain too little" in result["lacking"]
+
+
 def test_feedback_is_not_taken_for_a_late_command(fit):
     for added in (0.002 * noise(3000), 0.02 * noise(3000)):
         result = fit(*run(added, K=(-3, -2), std=0.01))

@@ -48,6 +48,11 @@ _ADVICE = {
 }
 
 
+def wrapping(log: Log) -> str:
+    """Check that no signal wraps around."""
+    return bool(log.wraps) * f"signals that do not wrap: {'. Also, '.join(log.wraps.values())}"
+
+
 def no_model(model: Model, samples: Samples, log: Log) -> str:
     """Check that the data determine a model."""
     if not model.knows_noise:
@@ -142,21 +147,29 @@ def rejections(share: float, samples: Samples, model: Model) -> str:
     )
 
 
-def poor_prediction(prediction: Prediction | None, log: Log) -> str:
-    """Check that the model predicts data to which it was not fitted."""
+def poor_prediction(prediction: Prediction | None, log: Log, solved: bool) -> str:
+    """Check that the model predicts unseen data. Without a law, noise may excuse any error."""
     if prediction is None:
         return (
             "a part to test the model on: the log is too short, or has too many gaps. "
             "Record for longer, with noise on each input throughout"
         )
-    if not prediction.failed.any():
+    failed = prediction.failed if prediction.failed.any() else prediction.useless & solved
+    if not failed.any():
         return ""
-    i = int(np.where(prediction.failed, prediction.error, 0).argmax())
-    return (
+    i = int(np.where(failed, prediction.error, 0).argmax())
+    found = (
         f"a model that predicts: over {prediction.steps} steps of unseen data, the error in "
-        f"{log.states[i]} is {prediction.error[i]:.0%} of its motion, and noise explains only "
-        f"{prediction.expected[i]:.0%}. The plant is not linear over this range, or has an input "
-        f"that is not in the log. {_SMALL_MOTION}"
+        f"{log.states[i]} is {prediction.error[i]:.0%} of its motion"
+    )
+    if not prediction.failed[i]:
+        return (
+            f"{found}. The commands explain too little of that motion, beside noise, friction or "
+            "a speed limit. Record with stronger and more frequent changes of each input"
+        )
+    return (
+        f"{found}, and noise explains only {prediction.expected[i]:.0%}. The plant is not linear "
+        f"over this range, or has an input that is not in the log. {_SMALL_MOTION}"
     )
 
 

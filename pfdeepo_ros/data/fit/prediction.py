@@ -28,6 +28,11 @@ _POOR = 0.5
 """An error below this share of the motion is good enough for feedback, whatever its cause."""
 _SURPRISING = 2.0
 """An error also passes if it is below this multiple of the error expected from noise."""
+_USELESS = 0.8
+"""At this error, "nothing moves" predicts nearly as well. Pure sensor noise leaves 0.71."""
+_CANCELLED = 2.0
+"""If noise should have moved a state so many times as far as it moved, the commands cancelled that
+noise. A simulation replays them without it, so even the true model would miss."""
 
 
 class Prediction(NamedTuple):
@@ -43,6 +48,11 @@ class Prediction(NamedTuple):
     def failed(self) -> Array:
         """Which states have an error that is large, and larger than noise explains."""
         return ~(self.error <= np.maximum(_POOR, _SURPRISING * self.expected))
+
+    @property
+    def useless(self) -> Array:
+        """Which states the commands hardly predict, even if that passes for noise."""
+        return (self.error > _USELESS) & (self.expected < _CANCELLED)
 
 
 def predict(samples: Samples, model: Model, law: Law | None, steps: int = 0) -> Prediction | None:

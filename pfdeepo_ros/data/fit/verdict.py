@@ -14,7 +14,6 @@ from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.core.settings import Settings
-from pfdeepo_ros.data.errors import LogError
 from pfdeepo_ros.data.fit import causes, rivals, signals, start
 from pfdeepo_ros.data.fit.excerpt import Excerpt, Samples
 from pfdeepo_ros.data.fit.history import History
@@ -104,13 +103,7 @@ def _fit(controller: Controller, log: Log, history: History | None, is_trial: bo
                 history.add(batch)
     if not count and log.left_out["frozen"]:
         return Fit(0, 0, lacking="too little excitation: no state and no input ever changes")
-    if not count:
-        faults = ", ".join(f"{n} {cause}" for cause, n in log.left_out.items() if n)
-        raise LogError(
-            f"{log.path} has no two consecutive, complete samples ({faults or 'it is too short'}); "
-            + "".join(f"{note}; " for note in log.notes)
-            + "check the columns, or give --time none to ignore the times and use the rows' order"
-        )
+    log.require_transitions(count)
 
     solved, status = controller.solve(), controller.status
     result = Fit(count, status.rejected, history=status.model.order)
@@ -121,6 +114,11 @@ def _fit(controller: Controller, log: Log, history: History | None, is_trial: bo
             misleading = solved
         else:
             misleading = _judge(result, controller, solved, samples, log, is_trial)
+        # A state that wraps now and then only gives outliers, but a command misleads the model.
+        if log.wraps and (result.lacking or log.wraps.keys() & log.inputs):
+            result = Fit(count, status.rejected, lacking=causes.wrapping(log))
+            misleading = True
+        result.warnings += log.wraps.values() if result.vouched else []
         if misleading:
             controller.reset()
     return result
@@ -224,7 +222,8 @@ def _failed_check(grounds: Grounds, solved: bool, share: float, log: Log, s: Set
     relevant = [rival for rival in others if solved or rival.kind is not rivals.Kind.ORDER]
     if (disagreement := causes.disagreement(relevant, law, s)) or not (solved or prediction):
         return disagreement
-    return causes.poor_prediction(prediction, log) or causes.ringing(law if solved else None)
+    poor = causes.poor_prediction(prediction, log, solved)
+    return poor or causes.ringing(law if solved else None)
 
 
 def _measure(result: Fit, grounds: Grounds) -> None:
