@@ -1,11 +1,13 @@
-"""Joints that share a motor, fitted as the node fits them."""
+"""Joints that share a motor, in the node's fit and in that of a log."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import write_csv
 
 from pfdeepo_ros import Controller, Settings
+from pfdeepo_ros.cli.main import main
 from pfdeepo_ros.core.identification.load import LoadEstimator
 from pfdeepo_ros.data import checkpoint
 
@@ -55,6 +57,17 @@ def test_only_a_shared_motor_is_fitted_and_it_predicts_other_moves(kind, coupled
     q, v, a = motion(np.linspace(100, 130, 200))
     errors = [model.command(None, *x) for x in zip(q, v, a, strict=True)] - torques(kind, v, a)
     assert np.median(np.abs(errors), axis=0).max() < 0.12
+
+
+@pytest.mark.parametrize("kind", MOTORS)
+def test_a_log_is_validated_unless_its_inputs_are_in_another_order(kind, tmp_path, capsys):
+    q, v, a = motion(t := np.arange(1500) / 50)
+    log = write_csv(tmp_path / "log.csv", q, torques(kind, v, a), t)
+    words = ["fit", str(log), "--states", "x1,x2,x3", "--joints", "a,b,c", "--inputs"]
+    assert main([*words, "u1,u2,u3"]) == 0
+    assert ("a motor that is shared" in capsys.readouterr().out) == (kind != "separate")
+    assert main([*words, "u2,u3,u1"]) == 1
+    assert "Give --inputs 'u1,u2,u3'" in capsys.readouterr().out
 
 
 def test_the_load_data_of_an_older_checkpoint_go_on_learning(tmp_path):

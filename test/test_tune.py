@@ -288,6 +288,14 @@ def test_a_full_disk_loses_neither_the_table_nor_a_file(tuned, room, tmp_path, m
     assert "RMS error" in (tmp_path / "page.html").read_text()
 
 
+def test_a_result_that_is_kept_comes_with_what_is_known_of_the_joints(tuned, tmp_path):
+    bench, outcome = tuned
+    with pending_result(tmp_path / "robot.npz") as result:
+        checkpoint.save(Checkpoint(bench.loop.controller.memory()), result.copy)
+        said = result.conclude(bench.plan.space, outcome, None, "")
+    assert re.search(r"Kept.*the command is a position, not a torque", said, re.S)
+
+
 def test_a_result_that_the_node_could_not_save_is_not_kept(tuned, tmp_path):
     with pending_result(tmp_path / "robot.npz") as result:
         said = result.conclude(tuned[0].plan.space, tuned[1], None, "")

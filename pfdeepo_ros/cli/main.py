@@ -9,7 +9,7 @@ from importlib import import_module
 from pfdeepo_ros import __version__
 from pfdeepo_ros.extras import MissingExtraError
 
-_COMMANDS = ("tune", "init", "export", "demo", "sim", "fit", "paper", "report")
+_COMMANDS = ("tune", "init", "export", "demo", "sim", "fit", "show", "paper", "report")
 _EPILOG = """example:
   pfdeepo sim cartpole --seeds 5
 

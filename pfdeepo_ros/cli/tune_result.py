@@ -12,6 +12,7 @@ from pathlib import Path
 
 from pfdeepo_ros import files
 from pfdeepo_ros.cli import common
+from pfdeepo_ros.cli.physical import Parameters
 from pfdeepo_ros.cli.tune_report import Comparison, describe_margins
 from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.data.store import Store
@@ -53,6 +54,8 @@ class Result:
         else:
             lines.append(self._keep(f"the RMS error is {comparison.summary}"))
         lines += comparison.remarks()
+        if self.better and space.settings.joints:
+            lines += ["", Parameters(checkpoint.load(self.copy).memory, space.settings).text(), ""]
         if report:
             text = "\n".join(lines)
             lines += self._report(report, lambda path: comparison.draw(path, title, text))
