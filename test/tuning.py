@@ -10,6 +10,7 @@ from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.reference import SETPOINT
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.tune.link import Tick
+from pfdeepo_ros.tune.playback import Playback
 from pfdeepo_ros.tune.procedure import Plan, Procedure
 from pfdeepo_ros.tune.runway import Runway
 from pfdeepo_ros.tune.tour import Workspace
@@ -92,10 +93,11 @@ class Bench:
     def regain(self):
         return next(iter(self.ticks(15)), None)
 
-    def procedure(self, span=(0.5,), shakes=True, at=("", 0), then=None, max_error=()):
+    def procedure(self, span=(0.5,), shakes=True, at=("", 0), then=None, max_error=(), path=None):
         """`then` is called once, so many seconds into a phase."""
         s = self.loop.settings
-        self.plan = Plan((Runway if Runway.suits(s) else Workspace).of(s, span, max_error), shakes)
+        space = (Runway if Runway.suits(s) else Workspace).of(s, span, max_error)
+        self.plan = Plan(Playback.along(space, *path) if path else space, shakes)
         self.began, pending = {}, [then]
 
         def show(phase, done, left):

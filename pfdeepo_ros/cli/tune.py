@@ -15,10 +15,12 @@ from pfdeepo_ros.cli.tune_report import describe_end, describe_plan, progress_ba
 from pfdeepo_ros.cli.tune_result import pending_result
 from pfdeepo_ros.core.settings import CURRENT
 from pfdeepo_ros.data.parameters.sections import home, sections
+from pfdeepo_ros.data.robot.waypoints import read_waypoints
 from pfdeepo_ros.extras import require
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes.processes import sole_commander
 from pfdeepo_ros.scenario import Scenario
+from pfdeepo_ros.tune.playback import Playback
 from pfdeepo_ros.tune.procedure import RETURN, Outcome, Plan, Procedure
 from pfdeepo_ros.tune.runway import Runway
 from pfdeepo_ros.tune.tour import Workspace
@@ -26,7 +28,7 @@ from pfdeepo_ros.tune.tour import Workspace
 SUMMARY = "tune a running robot, and keep the result only if it tracks better"
 EPILOG = """examples:
   pfdeepo tune robot.yaml --span 0.5
-  pfdeepo tune robot.yaml --span 0.5 --no-shaking --report robot.html
+  pfdeepo tune robot.yaml --trajectory cycle.yaml --no-shaking --report robot.html
 
 If the file does not exist, it is written as by `pfdeepo init`. The command lists what will move,
 and asks for confirmation. It then measures the tracking error on a test trajectory, learns, and
@@ -53,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="how far a setpoint may run ahead of a stalled joint (default: 0.1 to 0.37)",
     )
+    add("--trajectory", type=Path, metavar="FILE", help="play these waypoints, as YAML or CSV")
     add("--no-shaking", action="store_true", help="no excitation: learn only the load model")
     add("--yes", "-y", action="store_true", help="move without asking")
     common.add_report(parser)
@@ -66,7 +69,9 @@ def run(args: argparse.Namespace) -> int:
     common.check_report(args.report)
     span = init.numbers("span", args.span, least=0)
     max_error = init.numbers("max-error", args.max_error, above=0)
-    if args.no_shaking and not any(span):
+    if args.trajectory and span:
+        raise ValueError("--trajectory sets the moves itself; leave --span out")
+    if args.no_shaking and not (any(span) or args.trajectory):
         raise ValueError("--no-shaking learns only from moves of the joints, so give --span")
     if args.file.exists():
         common.note(f"using the existing {args.file}")
@@ -77,6 +82,13 @@ def run(args: argparse.Namespace) -> int:
     path = Path(s.checkpoint or args.file.with_suffix(".npz")).expanduser().resolve()
     common.check_output(path)
     space = (Runway if Runway.suits(s) else Workspace).of(s, span, max_error)
+    if args.trajectory:
+        if space.rolls:
+            raise ValueError("--trajectory holds positions, and this file controls speeds")
+        times, values = read_waypoints(args.trajectory, space.names)
+        if times is None:
+            common.note(f"{args.trajectory} has no times, so the robot stops at each point")
+        space = Playback.along(space, times, values)
     plan = Plan(space, shakes=not args.no_shaking)
     namespace = args.namespace or home(sections(args.file), "pfdeepo")
     topics = [posixpath.join("/", namespace, field.topic) for field in s.command_paths]
@@ -202,6 +214,7 @@ def _how_to_run(args: argparse.Namespace, s: NodeSettings, result: Path) -> str:
 def _again(args: argparse.Namespace) -> str:
     words = ["pfdeepo", "tune", str(args.file), *["--no-shaking"] * args.no_shaking]
     words += ["--span", *args.span] if args.span else []
+    words += ["--trajectory", str(args.trajectory)] if args.trajectory else []
     words += ["--max-error", *args.max_error] if args.max_error else []
     words += ["--namespace", args.namespace] if args.namespace else []
     words += [f"--set={name}={value}" for name, value in args.set]

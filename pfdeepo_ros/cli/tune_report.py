@@ -12,6 +12,7 @@ from pfdeepo_ros.cli import common
 from pfdeepo_ros.core.settings import CURRENT, says
 from pfdeepo_ros.core.status import Status
 from pfdeepo_ros.tune import score
+from pfdeepo_ros.tune.playback import Playback
 from pfdeepo_ros.tune.procedure import Outcome, Plan, Show
 from pfdeepo_ros.tune.runway import Runway
 from pfdeepo_ros.tune.score import Recording
@@ -29,9 +30,10 @@ def describe_plan(plan: Plan) -> str:
         ranges = f"±{space.span[k]:.3g}", "none" if wheels else f"{low[k]:.3g} to {high[k]:.3g}"
         rows.append([name, *ranges, f"{space.speeds[k]:.2g}/s", shaking if plan.shakes else "0"])
     centre = "its present pose" if wheels or says(s.setpoint, CURRENT) else "the file's setpoint"
+    way = "along your trajectory" if isinstance(space, Playback) else f"around {centre}"
     lines = [
         common.table(rows),
-        f"The robot will move around {centre} for about {sum(plan.seconds.values()):.0f} s."
+        f"The robot will move {way} for about {sum(plan.seconds.values()):.0f} s."
         + f"\nThe excitation shakes it, for at most {plan.longest_shaking:.0f} s." * plan.shakes,
     ]
     if not space.roams:

@@ -10,11 +10,13 @@ from pfdeepo_ros.core.settings import CURRENT
 from pfdeepo_ros.core.status import Phase
 from pfdeepo_ros.tune.guard import Guard
 from pfdeepo_ros.tune.link import AbortError, Link, Tick
+from pfdeepo_ros.tune.playback import Path
 from pfdeepo_ros.tune.score import Recording
-from pfdeepo_ros.tune.tour import Tour, Workspace
+from pfdeepo_ros.tune.tour import Motion, Tour, Workspace
 
 _LONGEST_STEP = 0.05  # s. After a stall the tour runs late, so that the setpoint does not jump.
 _BRAKING = 0.3  # s
+_RETRACING = 0.5  # of the speed of the way out
 _HOLDING = 0.5  # s for the other joints to stop, before the robot is handed back
 _LONGEST_SETTLING = 3  # s
 _HOME = 2e-3  # rad or m: within this distance, the robot is at its start pose
@@ -35,7 +37,10 @@ class Driver:
         self._link, self._space, self.last = link, space, first
         self._rest = first.setpoint
         self.home = self._q = first.setpoint[space.positions]
-        self._tour, self._t = self.stay(1.0), 0.0
+        self._tour: Motion = self.stay(1.0)
+        self._t = 0.0
+        self._left: tuple[Path, float] | None = None
+        """Where on the user's path the node lost the robot."""
         self._lost, self._given_up = False, ""
         self.guard = Guard(space, first) if space.guarded else None
 
@@ -48,7 +53,7 @@ class Driver:
         """Return a tour that holds the present setpoint."""
         return Tour(np.array([self._q, self._q]), seconds, 0.0)
 
-    def drive(self, tour: Tour, done: Callable[[float], bool] = lambda t: False) -> Recording:
+    def drive(self, tour: Motion, done: Callable[[float], bool] = lambda t: False) -> Recording:
         """Follow a tour until it ends or is `done`. The recording has all states."""
         self._tour, self._t = tour, 0.0
         rows: list[tuple[float, Tick]] = []
@@ -79,6 +84,10 @@ class Driver:
             step = self._wait()[1]
             speed = max(speed - step / _BRAKING, 0.0)
             self._advance(step, speed)
+        if isinstance(self._tour, Path):
+            self._left = self._tour, self._t
+        if self._left:
+            self._retrace(*self._left)
         if link.learning or not np.allclose(self._q, self.home):
             self.drive(space.straight(self._q, self.home))
 
@@ -97,7 +106,20 @@ class Driver:
         pose = zip(self._space.names, self.last.x[self._space.positions], strict=True)
         return ", ".join(f"{name} = {value:.3f}" for name, value in pose)
 
+    def _retrace(self, path: Path, t: float) -> None:
+        """Go back the way that it came, since a straight line may meet an obstacle."""
+        if not np.allclose(self._q, there := path.at(t)[0], atol=_HOME):
+            self.drive(self._space.straight(self._q, there))
+        self._tour, self._t, self._left, speed, end = path, t, None, 0.0, path.way_back(t)
+        while end < self._t < path.duration:
+            step = self._wait()[1]
+            speed = min(speed + step / _BRAKING, _RETRACING)
+            self._advance(step, -speed)
+        self._tour, self._t = self.stay(1.0), 0.0
+
     def _regain(self) -> None:
+        if isinstance(self._tour, Path):
+            self._left = self._tour, self._t
         if (tick := self._link.regain()) is None:
             cause = self._link.diagnostics["message"]
             self._given_up = f"the node lost control at {self._pose} ({cause})"

@@ -12,7 +12,7 @@ from pfdeepo_ros.core.thresholds import REST, Duration
 from pfdeepo_ros.tune.driver import BlockedError, Driver, GapError
 from pfdeepo_ros.tune.link import AbortError, Link, Tick
 from pfdeepo_ros.tune.score import Recording
-from pfdeepo_ros.tune.tour import Tour, Workspace
+from pfdeepo_ros.tune.tour import Motion, Workspace
 
 BEFORE, SHAKING, LOAD = "before", "excitation", "learning the load"
 AFTER, RETURN = "after", "return"
@@ -43,7 +43,7 @@ class Plan(NamedTuple):
     @property
     def seconds(self) -> dict[str, float]:
         """How long each phase should take."""
-        space, home = self.space, 0 * self.space.span
+        space, home = self.space, self.space.origin
         test = self.settling + space.test(home).duration
         training = space.training(home, np.random.default_rng(0)).duration
         shaking, load = self._lasts(_USUAL_SHAKING) * self.shakes, training * space.roams
@@ -85,6 +85,7 @@ class Procedure:
         self._rng = np.random.default_rng(plan.space.settings.seed)
         if places := plan.space.settings.breaches(first.setpoint):
             raise ValueError(f"{places}; move it inside with your own controller")
+        plan.space.require_start(self._driver.home)
 
     def run(self) -> None:
         """Go through the phases."""
@@ -182,7 +183,7 @@ class Procedure:
         self._drive(self._driver.stay(2 * longest), spent, calm)
 
     def _drive(
-        self, tour: Tour, spent: float = 0.0, until: Callable[[float], bool] = lambda t: False
+        self, tour: Motion, spent: float = 0.0, until: Callable[[float], bool] = lambda t: False
     ) -> Recording:
         """`spent` is the time that the phase has taken already."""
         link, seconds = self._link, self._seconds

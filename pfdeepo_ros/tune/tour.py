@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,6 +21,20 @@ TEST_PAUSE = 1.0
 _TRAINING_MOVES, TRAINING_PAUSE = 10, 0.25
 _REACH = 0.1  # rad or m, where excitation_reach does not tell the scale of an error
 _SOFTEST = 3.5  # reaches. A soft PID on efforts has lagged by 3.2 while its joint stuck.
+
+
+class Motion(Protocol):
+    """Setpoints over time."""
+
+    @property
+    def duration(self) -> float:
+        """In seconds."""
+
+    def at(self, t: float) -> tuple[Array, Array]:
+        """Return the positions and the velocities."""
+
+    def parked(self, times: Array) -> Array:
+        """Tell at which times the robot should have come to rest."""
 
 
 class Tour(NamedTuple):
@@ -151,13 +165,21 @@ class Workspace:
         """The highest speeds on a tour."""
         return PEAK_SPEED * 2 * self.amplitude / self.move
 
-    def test(self, home: Array) -> Tour:
+    @property
+    def origin(self) -> Array:
+        """A pose for which to plan the tours' durations."""
+        return 0 * self.span
+
+    def require_start(self, home: Array) -> None:
+        """Raise ValueError if the tours cannot start from here."""
+
+    def test(self, home: Array) -> Motion:
         """Return the tour that is scored. It takes each joint to both ends of its way."""
         rng = np.random.default_rng(0)
         shares = [rng.permutation([-1, 1, rng.choice([-0.5, 0.5])]) for _ in home]
         return self._around(home, np.transpose(shares), TEST_PAUSE)
 
-    def training(self, home: Array, rng: np.random.Generator) -> Tour:
+    def training(self, home: Array, rng: np.random.Generator) -> Motion:
         """Return the tour for the load model. Each joint moves both ways, at many speeds."""
         shares = np.linspace(-1, 1, _TRAINING_MOVES - 1)
         shuffled = [rng.permutation(shares) for _ in home]
