@@ -118,8 +118,16 @@ def node_on(arm: Arm, controller: str, options: list[str]) -> Iterator[Run]:
     init = ["pfdeepo_ros.cli", "init", file, "--controller", controller, "--timeout", "60"]
     done = subprocess.run([*python, *init, *options], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
+    with start_node(arm, file) as run:
+        yield run
+
+
+@contextmanager
+def start_node(arm: Arm, file: Path, *ros_args: str) -> Iterator[Run]:
+    """Start the node on a parameter file, once the arm is at rest."""
     arm.rest()
-    command = [*python, "pfdeepo_ros.nodes.main", "pfdeepo", "--ros-args", "--params-file", file]
+    command = [sys.executable, "-m", "pfdeepo_ros.nodes.main", "pfdeepo", "--ros-args"]
+    command += ["--params-file", str(file), *ros_args]
     with (arm.folder / "node.txt").open("w") as log:
         since = time.time()
         with running(command, stdout=log, stderr=log) as node:

@@ -5,6 +5,7 @@ As a program it starts the arm in your ROS domain, until Ctrl-C:
     python benchmarks/stack.py [ACTIVE_CONTROLLER ...]
 """
 
+import math
 import os
 import signal
 import subprocess
@@ -20,7 +21,7 @@ import numpy as np
 import rclpy
 import yaml
 from ament_index_python import get_package_prefix
-from controller_manager_msgs.srv import ConfigureController, LoadController
+from controller_manager_msgs.srv import ConfigureController, LoadController, UnloadController
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import String
@@ -34,6 +35,9 @@ SOURCE = Path(__file__).with_name("arm")
 JOINTS = ["shoulder", "elbow"]
 END_STOP = 1.99  # it stands at 2, and the arm may leave it again within a cycle
 PATIENCE = 60
+ROW = np.dtype(
+    [("time", float), *((n, float, 2) for n in ("position", "velocity", "command", "push"))]
+)
 
 
 def build_plugin() -> Path:
@@ -64,15 +68,28 @@ class Arm:
         self.executor.add_node(self.node)
         self.manager = ManagerClient(self.node, self.executor, "/", PATIENCE)
 
+    @property
+    def printed(self) -> str:
+        """The controller manager's output."""
+        return (self.folder / "manager.txt").read_text()
+
     def active(self) -> set[str]:
         """Return the controllers that run, but for the broadcaster."""
         return {c.name for c in self.manager.controllers().values() if c.active and c.outputs}
 
+    def log(self, since: float) -> np.ndarray:
+        """Return a `ROW` for each cycle from a wall time on, and for the one before."""
+        rows = np.fromfile(self.folder / "arm.log", ROW)
+        return rows[max(0, np.searchsorted(rows["time"], since) - 1) :]
+
     def positions(self, since: float) -> np.ndarray:
-        """Return the true positions in each cycle from a wall time on, and in the one before."""
-        values = np.fromfile(self.folder / "arm.log")
-        rows = values[: len(values) // 3 * 3].reshape(-1, 3)
-        return rows[max(0, np.searchsorted(rows[:, 0], since) - 1) :, 1:]
+        """Return the true positions in those cycles."""
+        return self.log(since)["position"]
+
+    def disturb(self, obstacle: float = math.inf, frozen: bool = False, scaling: float = 1) -> None:
+        """Block the elbow above an angle, brake all joints or scale the speed. By default, none."""
+        with os.fdopen(os.open(self.folder / "arm.world", os.O_WRONLY | os.O_CREAT), "wb") as file:
+            file.write(np.array([obstacle, frozen, scaling], float).tobytes())
 
     def wait(self, condition, patience: float = PATIENCE):
         """Serve callbacks until a condition holds, and return its value."""
@@ -101,6 +118,11 @@ class Arm:
             for name in names:
                 ask(self.executor, client, kind.Request(name=name), PATIENCE)
 
+    def unload(self, name: str) -> None:
+        """Unload an inactive controller."""
+        client = self.node.create_client(UnloadController, "/controller_manager/unload_controller")
+        ask(self.executor, client, UnloadController.Request(name=name), PATIENCE)
+
 
 @contextmanager
 def simulated_arm(
@@ -108,7 +130,7 @@ def simulated_arm(
 ) -> Iterator[Arm]:
     """Run the arm under the `active` controllers. `files` add to `arm/controllers.yaml`."""
     prefix = build_plugin()
-    environment = os.environ | {"ARM_LOG": str(folder / "arm.log")}
+    environment = os.environ | {"ARM_FOLDER": str(folder)}
     for name, path in (("AMENT_PREFIX_PATH", prefix), ("LD_LIBRARY_PATH", prefix / "lib")):
         environment[name] = f"{path}:{environment.get(name, '')}"
     command = [
@@ -124,6 +146,7 @@ def simulated_arm(
         rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
         stack.callback(context.shutdown)
         arm = Arm(context, folder)
+        arm.disturb()
         stack.callback(arm.node.destroy_node)
         stack.callback(arm.executor.shutdown)
         description = arm.node.create_publisher(String, "/robot_description", LATCHED)

@@ -13,6 +13,7 @@ from pfdeepo_ros import Controller
 from pfdeepo_ros.export import CompiledLaw
 from pfdeepo_ros.export.interfaces import Interfaces
 from pfdeepo_ros.export.package import package_files
+from pfdeepo_ros.link.ramp import Ramp
 from pfdeepo_ros.link.wiring import NodeSettings
 
 pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
@@ -22,21 +23,26 @@ using namespace pfdeepo_export_arm;
 static Loop loop;
 static Mailbox box;
 extern "C" {
-const char *configure(double rate, double latency) { return loop.configure(rate, latency); }
-double start(double x, double left) { return loop.start({float(x)}, {float(x)}, {float(left)})[0]; }
+const char *configure(double rate, double latency, double ramps) {
+  loop = {};
+  return loop.configure(rate, latency, ramps > 0);
+}
+double start(double x, double left, double lead) {
+  return loop.start({float(x)}, {float(x)}, {float(left)}, lead > 0)[0];
+}
 double update(double x, double dt) { return loop.update({float(x)}, {kMissing}, dt)[0]; }
+double follow(double x, double r, double dt) { return loop.update({float(x)}, {float(r)}, dt)[0]; }
 double stop() { return loop.stop()[0]; }
 double put(double r) { return box.put({float(r)}), r; }
 double take() { const States *r = box.take(); return r ? (*r)[0] : -1; }
 }
 """
 PID = {"initial_p": 8, "initial_i": 10, "initial_d": 1, "feedforward": 3, "safe_command": "steady"}
+SERVO = {"initial_gain": 0, "feedforward_gain": 1, "safe_command": "steady"}
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("arm")
-    controller = Controller(NodeSettings(1, 1, rate=100, setpoint="current", **PID))
+def built(folder, law):
+    controller = Controller(NodeSettings(1, 1, rate=100, setpoint="current", **law))
     interfaces = Interfaces([("a", "position")], [("a", "effort")], "")
     for name, text in (package_files(controller, "arm", interfaces, 0) | {"a.cpp": DOOR}).items():
         (folder / name).write_text(text)
@@ -46,14 +52,28 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return built(tmp_path_factory.mktemp("arm"), PID)
+
+
+@pytest.fixture(scope="module")
+def servo(tmp_path_factory):
+    return caller(built(tmp_path_factory.mktemp("servo"), SERVO))
+
+
 @pytest.fixture
 def call(folder):
+    return caller(folder)
+
+
+def caller(folder):
     library = ctypes.CDLL(str(folder / "a.so"))
 
     def call(name, *numbers):
         function = getattr(library, name)
         function.restype = ctypes.c_char_p if name == "configure" else ctypes.c_double
-        return function(*map(ctypes.c_double, numbers))
+        return function(*map(ctypes.c_double, [*numbers, 0]))  # a flag that is left out is off
 
     return call
 
@@ -100,6 +120,33 @@ def test_it_goes_on_from_a_command_that_held_the_robot_or_else_from_the_load(cal
     call("configure", 100, 0)
     assert call("start", 0.7, left) == call("update", 0.7, 0.01) == first
     assert call("update", 0.8, 0.01) < first == call("stop")
+
+
+def test_it_ramps_as_the_node_does(call):
+    def commands(ramps):
+        call("configure", 500, 0, ramps)
+        return [call("start", 0, 1.5)] + [call("update", k**2 / 1e3, 2e-3) for k in range(1, 50)]
+
+    stairs, ramp = commands(False), Ramp(0.01)
+    node = [ramp.step(k / 500, None if k % 5 else np.array([u])) for k, u in enumerate(stairs)]
+    lines = np.interp(np.arange(50), np.arange(4, 50, 5), stairs[::5])
+    assert_allclose(commands(True), lines, atol=1e-4)
+    assert_allclose([u[0] for u in node[5:]], lines[5:])
+
+
+@pytest.mark.parametrize("lead", [False, True])
+def test_a_setpoint_for_the_next_update_is_not_followed_early(servo, lead):
+    servo("configure", 100, 0)
+    servo("start", 0, math.nan, lead)
+    path = 0.1 * (1 - np.cos(np.arange(101) / 50))
+    found = [servo("follow", path[k], path[k + lead], 0.01) for k in range(100)]
+    assert_allclose(found, path[:100], atol=2e-4)  # a period's travel is up to 2e-3
+
+
+def test_a_robot_that_was_jogged_while_stopped_is_held_where_it_is_now(servo):
+    servo("configure", 100, 0)
+    servo("start", 0.5, 0.51)
+    assert servo("start", 1.2, servo("stop")) == pytest.approx(1.21)
 
 
 def test_the_newest_setpoint_is_taken_once(call):

@@ -41,9 +41,32 @@ def test_the_robot_ends_where_it_was_and_under_its_own_controller(route, tmp_pat
     assert "DoF name" not in (tmp_path / "manager.txt").read_text()
 
 
+def test_a_robot_that_somebody_stops_stays_stopped_and_resumes_where_it_is(tmp_path):
+    active, inactive, options = ROUTES["position_trajectory"]
+    with (
+        private_domain(),
+        simulated_arm(tmp_path, active, [*inactive, "pid_controller"]) as arm,
+        node_on(arm, active[-1], options) as run,
+    ):
+        arm.manager.switch([], inactive)  # as UR's controller_stopper does
+        arm.wait(lambda: "does not start a stopped robot" in run.log or arm.active())
+        assert not arm.active()
+        arm.manager.switch(["pid_controller"], [])  # somebody jogs the arm
+        arm.manager.connect(pid := arm.manager.controllers()["pid_controller"])
+        arm.wait(
+            lambda: arm.manager.refer(pid, [0.8, 0.2]) or arm.positions(time.time())[-1, 0] > 0.7
+        )
+        arm.rest()
+        since = time.time()
+        arm.manager.switch(inactive, ["pid_controller"])
+        arm.wait(lambda: run.log.count("in control: commanding") == 2)
+        arm.rest()
+        assert np.ptp(arm.positions(since), axis=0).max() < 0.05
+
+
 def test_the_spawner_loads_an_exported_pid_as_it_is(tmp_path):
     pid = Pid((PidJoint("1e3", "position", 0, 1),), *np.ones((3, 1)))
-    text = pid_file(pid, NodeSettings(2, 1, rate=100, u_min=-5, u_max=5), "effort")
+    text = pid_file(pid, NodeSettings(2, 1, rate=100, u_min=1, u_max=5, safe_command=1), "effort")
     (file := tmp_path / "pid.yaml").write_text(text.replace("\npid_controller:", "\nexported:"))
     with private_domain(), simulated_arm(tmp_path, ["position_controller"]) as arm:
         spawner = [sys.executable, "-m", "controller_manager.spawner", "exported", "--inactive"]

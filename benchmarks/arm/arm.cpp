@@ -1,8 +1,9 @@
 // A ros2_control system that simulates the two-link arm of arm.urdf under gravity.
 //
 // It takes efforts, or positions for a servo of its own. Like a real drive it has no timeout, so
-// the last command stays on. A brake holds it until the first command. Each cycle's wall time and
-// true positions go to the file that ARM_LOG names, so that a measurement does not depend on DDS.
+// the last command stays on. A brake holds it until the first command. Two files in the folder
+// ARM_FOLDER keep a measurement independent of DDS: it reads a World from arm.world, and appends
+// a Row to arm.log, in each cycle.
 
 #include <algorithm>
 #include <array>
@@ -26,14 +27,28 @@ constexpr Pair kMass{1.5, 1.0}, kLength{0.35, 0.3}, kEffort{30, 15};
 constexpr double kRotor = 0.02, kViscous = 0.1, kCoulomb = 0.05;
 constexpr double kMotorLag = 0.004, kVelocityLag = 0.004, kEncoder = 2 * M_PI / 65536;
 constexpr Pair kServoP{400, 150}, kServoD{15, 4};
+constexpr double kObstacleStiffness = 2000, kObstacleDamping = 5;
+
+struct World
+{
+  double obstacle = INFINITY;  // the elbow meets it above this angle
+  double frozen = 0, speed_scaling = 1;
+};
+
+struct Row
+{
+  double time;
+  Pair position, velocity, command, push;  // the last is the torque on the obstacle or the brakes
+};
 
 class Arm : public hardware_interface::SystemInterface
 {
 public:
   CallbackReturn on_configure(const rclcpp_lifecycle::State &) override
   {
-    if (const char * path = std::getenv("ARM_LOG")) {
-      log_.open(path, std::ios::binary);
+    if (const char * folder = std::getenv("ARM_FOLDER")) {
+      log_.open(std::string(folder) + "/arm.log", std::ios::binary);
+      events_.open(std::string(folder) + "/arm.world", std::ios::binary);
     }
     return CallbackReturn::SUCCESS;
   }
@@ -57,6 +72,8 @@ public:
 
   return_type read(const rclcpp::Time &, const rclcpp::Duration & period) override
   {
+    events_.seekg(0).read(reinterpret_cast<char *>(&world_), sizeof world_);
+    set_state("speed_scaling/factor", world_.speed_scaling);
     const double elapsed = std::clamp(period.seconds(), kStep, 1.0);
     const int steps = static_cast<int>(std::ceil(elapsed / kStep));
     for (int k = 0; k < steps && !braked_; ++k) {
@@ -68,8 +85,8 @@ public:
       set_state(interface(j, "effort"), torque_[j]);
     }
     const std::chrono::duration<double> now = std::chrono::system_clock::now().time_since_epoch();
-    const double row[] = {now.count(), q_[0], q_[1]};
-    log_.write(reinterpret_cast<const char *>(row), sizeof row).flush();
+    const Row row{now.count(), q_, v_, command_, push_};
+    log_.write(reinterpret_cast<const char *>(&row), sizeof row).flush();
     return return_type::OK;
   }
 
@@ -111,6 +128,13 @@ private:
       torque_[j] += dt / kMotorLag * (std::clamp(asked, -kEffort[j], kEffort[j]) - torque_[j]);
       net[j] += torque_[j] - kViscous * v_[j] - kCoulomb * std::tanh(v_[j] / 0.01);
     }
+    const double depth = q_[1] - world_.obstacle;
+    const double contact = kObstacleStiffness * depth + kObstacleDamping * v_[1];
+    push_ = world_.frozen ? net : Pair{0, depth > 0 ? std::max(contact, 0.0) : 0};
+    net = {net[0] - push_[0], net[1] - push_[1]};
+    if (world_.frozen) {
+      v_ = {};
+    }
     const double determinant = M11 * M22 - M12 * M12;
     v_[0] += dt * (M22 * net[0] - M12 * net[1]) / determinant;
     v_[1] += dt * (M11 * net[1] - M12 * net[0]) / determinant;
@@ -125,10 +149,12 @@ private:
     }
   }
 
-  Pair q_{0.3, 0.6}, v_{}, filtered_{}, torque_{}, command_{};
+  Pair q_{0.3, 0.6}, v_{}, filtered_{}, torque_{}, command_{}, push_{};
+  World world_;
   std::array<bool, 2> servo_{};
   bool braked_ = true;
   std::ofstream log_;
+  std::ifstream events_;
 };
 }  // namespace simulated_arm
 

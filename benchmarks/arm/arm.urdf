@@ -46,5 +46,8 @@
       <state_interface name="velocity"/>
       <state_interface name="effort"/>
     </joint>
+    <gpio name="speed_scaling">
+      <state_interface name="factor"/>
+    </gpio>
   </ros2_control>
 </robot>

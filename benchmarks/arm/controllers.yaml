@@ -47,6 +47,7 @@ position_trajectory:
     joints: [shoulder, elbow]
     command_interfaces: [position]
     state_interfaces: [position, velocity]
+    speed_scaling: {state_interface: speed_scaling/factor}
 
 chained_trajectory:
   ros__parameters:

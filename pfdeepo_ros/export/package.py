@@ -15,8 +15,24 @@ from pfdeepo_ros.export.source import wired
 from pfdeepo_ros.link.wiring import NodeSettings
 
 _TAKEN = """ament_cmake controller_interface controller_manager hardware_interface pfdeepo pluginlib
-joint_trajectory_controller pid_controller rclcpp std_msgs"""
+control_msgs joint_trajectory_controller pid_controller rclcpp std_msgs"""
 """A package of such a name would hide one that the controller needs."""
+_TRAJECTORY = "joint_trajectory_controller/JointTrajectoryController"
+
+_GENERATED = """
+   Or put a new trajectory controller in front, which has no tolerances and no speed scaling:
+
+       ros2 run controller_manager spawner {name}_trajectory -p $share/controller.yaml"""
+_OWN = """
+
+   If `{own}` is a trajectory controller, put that in front instead.
+   It keeps its name, tolerances and speed scaling, so MoveIt's settings stay as they are. If your
+   launch file gives it its parameters with the spawner's `-p`, repeat that option before this one.
+
+       ros2 control unload_controller {own}
+       ros2 run controller_manager spawner {own} -p $share/trajectory.yaml"""
+_RESTORE = """ If that is `{own}`, unload it,
+and spawn it with `--inactive` and with `-p` naming your own parameter file."""
 
 
 def package_files(
@@ -28,38 +44,51 @@ def package_files(
             f"the folder's name becomes the package's name, and {name!r} is not a valid one; "
             "use lower-case letters, digits and single underscores, as in my_robot_controller"
         )
-    if name in (*_TAKEN.split(), interfaces.behind):
-        raise ValueError(f"the name {name} is taken by a package or a controller; choose another")
     s, behind = wired(controller.settings), interfaces.behind
-    nodes = {name: _parameters(s, name, interfaces, latency)}
-    references = f"Publish setpoints, with one number per state, on `/{name}/setpoint`."
-    if trajectory := _trajectory(name, interfaces):
-        nodes[f"{name}_trajectory"] = trajectory
-        references = (
-            f"Send trajectories, for example from MoveIt, to `{name}_trajectory`.\n"
-            f"Or leave that controller out, and p{references[1:]}"
-        )
+    if name in (*_TAKEN.split(), behind, s.fallback_controller):
+        raise ValueError(f"the name {name} is taken by a package or a controller; choose another")
     summary = f"It runs {describe(controller)}, at {s.rate:g} Hz."
     summary += "" if controller.status.proven else f" {UNPROVEN}"
-    switching = "Replace HOLDER with the controller that holds the robot now."
-    if behind:
-        switching = f"`{behind}` stays active. Deactivate any controller that is chained to it."
+    nodes = {name: _parameters(s, name, interfaces, latency)}
+    files, chain = {}, _chain(name, interfaces)
+    if chain:
+        states = {"state_interfaces": chain["command_interfaces"]}
+        nodes[f"{name}_trajectory"] = {"type": _TRAJECTORY, **chain, **states}
+    if own := s.fallback_controller if chain else "":
+        # Laid over the user's own parameters, so that none of them can be lost or grow stale.
+        heading = f"# Load this after {own}'s own parameters, to put it in front of {name}.\n"
+        files["trajectory.yaml"] = heading + dump({own: chain})
+    files["controller.yaml"] = f"# Written by `pfdeepo export`. {summary}\n{dump(nodes)}"
+    needs = ["controller_manager"]
+    needs += ["joint_trajectory_controller"] * bool(chain) + ["pid_controller"] * bool(behind)
     words = {
         "name": name,
         "summary": summary,
         "rate": f"{s.rate:g}",
-        "controllers": " ".join(nodes),
-        "switching": switching,
-        "deactivate": "" if behind else " --deactivate HOLDER",
-        "reactivate": "" if behind else " --activate HOLDER",
-        "references": references,
+        "files": " ".join(files),
+        "needs": "\n".join(f"  <exec_depend>{package}</exec_depend>" for package in needs),
+        "trajectories": (_GENERATED * bool(chain) + _OWN * bool(own)).format(name=name, own=own),
+        "restore": _RESTORE.format(own=own) * bool(own),
+        **_switching(behind, s.fallback_controller),
     }
-    files = {
-        path.stem: re.sub(r"@(\w+)@", lambda key: words[key[1]], path.read_text("ascii"))
-        for path in sorted((TEMPLATES / "controller").glob("*.in"))
+    for path in sorted((TEMPLATES / "controller").glob("*.in")):
+        files[path.stem] = re.sub(r"@(\w+)@", lambda key: words[key[1]], path.read_text("ascii"))
+    return files | {"law.h": c_header(controller)}
+
+
+def _switching(behind: str, holder: str) -> dict[str, str]:
+    """Return the README's words on the controller that holds the robot today."""
+    if behind:
+        note = f"`{behind}` must be loaded first, and stays active."
+    elif holder:
+        note = f"It replaces `{holder}`."
+    else:
+        note, holder = "Replace HOLDER with the controller that holds the robot now.", "HOLDER"
+    return {
+        "switching": note,
+        "deactivate": holder and f" --deactivate {holder}",
+        "reactivate": holder and f" --activate {holder}",
     }
-    heading = f"# Written by `pfdeepo export`. {summary}\n"
-    return files | {"law.h": c_header(controller), "controller.yaml": heading + dump(nodes)}
 
 
 def _parameters(
@@ -73,13 +102,15 @@ def _parameters(
         "command_interfaces": [prefix + "/".join(command) for command in interfaces.commands],
         # A joint without a drive, such as a pole, cannot be held at an arbitrary position.
         "held_states": [current or joint in driven for joint, _ in interfaces.states],
+        "pid_controller": interfaces.behind or None,
+        "interpolate": s.interpolate,
         "latency": float(f"{latency:.3g}"),
         "reference_timeout": float(s.reference_timeout),
     }
 
 
-def _trajectory(name: str, interfaces: Interfaces) -> dict[str, Any] | None:
-    """Return the parameters of a joint_trajectory_controller in front, if it can have one."""
+def _chain(name: str, interfaces: Interfaces) -> dict[str, Any]:
+    """Return the parameters that put a joint_trajectory_controller in front, if one fits there."""
     joints = [joint for joint, _ in interfaces.commands]
     shared = [
         what
@@ -87,11 +118,9 @@ def _trajectory(name: str, interfaces: Interfaces) -> dict[str, Any] | None:
         if all((joint, what) in interfaces.states for joint in joints)
     ]
     if "position" not in shared:
-        return None
+        return {}
     return {
-        "type": "joint_trajectory_controller/JointTrajectoryController",
         "joints": joints,
         "command_joints": [f"{name}/{joint}" for joint in joints],
         "command_interfaces": shared,
-        "state_interfaces": shared,
     }
