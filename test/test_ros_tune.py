@@ -98,6 +98,8 @@ def test_a_result_is_kept_beside_the_last_and_an_interrupted_run_changes_nothing
         (["--span", "-1"], "y\n", 2, "--span must be"),
         (["--span", "1", "2"], "y\n", 2, "one for each of elbow"),
         (["--no-shaking"], "y\n", 2, "give --span"),
+        (["--span", "1", "--watch"], "y\n", 2, "give one of them"),
+        (["--shake-in-pauses"], "y\n", 2, "need --watch"),
         (["--controller", "other"], "y\n", 2, "not /other"),
         (["--report", "page.txt"], "y\n", 2, ".html or .png"),
     ],

@@ -17,6 +17,7 @@ from pfdeepo_ros.tune.procedure import Outcome, Plan, Show
 from pfdeepo_ros.tune.runway import Runway
 from pfdeepo_ros.tune.score import Recording
 from pfdeepo_ros.tune.tour import Workspace, state_name
+from pfdeepo_ros.tune.watch import WatchPlan
 
 
 def describe_plan(plan: Plan) -> str:
@@ -54,8 +55,25 @@ def describe_plan(plan: Plan) -> str:
     return "\n".join(lines)
 
 
+def describe_watch(plan: WatchPlan) -> str:
+    """Say what will be done to a robot that goes on with its work."""
+    space = plan.space
+    lines = [
+        f"Keep the robot at its usual work for about {sum(plan.seconds.values()):.0f} s. "
+        f"tune commands no move, but tries what it learns on {', '.join(space.names)}."
+    ]
+    if plan.shakes:
+        lines.append(
+            f"In the pauses it shakes them, by up to {space.shaking.max():.3g} {space.unit}."
+        )
+    lines.append("The node follows your setpoints only until tune ends.")
+    return "\n".join(lines)
+
+
 def describe_end(space: Workspace, outcome: Outcome) -> str:
     """Say where the robot was left."""
+    if not outcome.commanded:
+        return "The node has stopped."
     wheels, distance = space.rolls, f"{outcome.distance:.4f} {space.unit}"
     if not outcome.stranded:
         back = "The wheels have stopped" if wheels else "The robot is back at its start pose"
@@ -96,7 +114,9 @@ def progress_bar() -> Iterator[Show]:
 class Comparison:
     """The test before and after learning: on the joints, or on all states if none are named."""
 
-    def __init__(self, space: Workspace, before: Recording, after: Recording) -> None:
+    def __init__(
+        self, space: Workspace, before: Recording, after: Recording, commanded: bool = True
+    ) -> None:
         s, self._space = space.settings, space
         self._named = bool(s.joints) or space.rolls
         columns = space.positions if self._named else np.arange(s.n_states)
@@ -110,7 +130,7 @@ class Comparison:
         judged = self._tours[0], self._tours[1], weights
         self.ratio, self.objection = score.ratio(*judged), score.objection(*judged, self._names)
         self.summary = f"{self.ratio:.2g} times what it was"
-        if isinstance(space, Runway):
+        if isinstance(space, Runway) and commanded:
             old, new = (tour.part(space.crawls(tour.times)) for tour in self._tours)
             self.crawl = score.ratio(old, new, weights)
             self.summary += f", and {self.crawl:.2g} times at a crawl"
@@ -170,7 +190,7 @@ def describe_margins(status: Status, period: float) -> str:
 
 
 def _change(before: float, after: float) -> str:
-    return f"{_figure(before)} → {_figure(after)}"
+    return f"{_figure(before)} → {_figure(after)}".replace("nan", "no rest")
 
 
 def _figure(value: float) -> str:

@@ -42,8 +42,8 @@ class Result:
         """Keep the result if it is better, write the report, and return what to tell the user."""
         if not (outcome.before and outcome.after):
             return f"Not kept: {outcome.failure}."
-        comparison = Comparison(space, outcome.before, outcome.after)
-        lines = [comparison.table()]
+        comparison = Comparison(space, outcome.before, outcome.after, outcome.commanded)
+        lines = [comparison.table(), *filter(None, [outcome.remark])]
         try:
             margins, doubt = self._examine(space)
             lines.append(margins)

@@ -69,6 +69,19 @@ class Outcome:
     """Whether that is because it did not follow."""
     distance: float = 0.0
     """How far any joint ended from where it began."""
+    commanded: bool = True
+    """False if the moves were the user's own."""
+    remark: str = ""
+    """What to bear in mind when reading the figures."""
+
+
+def retraction(link: Link, rollbacks: int | None) -> str:
+    """Say why the node no longer has the law that it had after so many rollbacks."""
+    if link.restarted:
+        return "the node died, and what it had learned was lost"
+    if rollbacks is not None and link.rollbacks > rollbacks:
+        return f"during or after the second test, {link.diagnostics['event']}"
+    return ""
 
 
 class Procedure:
@@ -104,7 +117,8 @@ class Procedure:
             self._return()
         if gap and self.outcome.stranded:  # that is the cause, and the gap was its symptom
             self.outcome.failure = self.outcome.stranded
-        self.outcome.failure = self.outcome.failure or self._retraction()
+        late = retraction(self._link, self._tested) or self.outcome.stranded * self.outcome.blocked
+        self.outcome.failure = self.outcome.failure or late
 
     def _persist(self, step: Callable[[], None]) -> None:
         """Run a step. After a gap in the states, return to the start pose and repeat it."""
@@ -151,14 +165,6 @@ class Procedure:
     def _after(self) -> None:
         self._tested = self._link.rollbacks
         self.outcome.after = self._test()
-
-    def _retraction(self) -> str:
-        """Say why the node no longer has the law that the second test measured."""
-        if self._link.restarted:
-            return "the node died, and what it had learned was lost"
-        if self._tested is not None and self._link.rollbacks > self._tested:
-            return f"during or after the second test, {self._link.diagnostics['event']}"
-        return self.outcome.stranded * self.outcome.blocked
 
     def _test(self) -> Recording:
         link, driver = self._link, self._driver

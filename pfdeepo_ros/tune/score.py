@@ -27,10 +27,12 @@ class Recording(NamedTuple):
     """Without the share that `feedforward_gain` takes from the reference."""
     parked: Array
     """Marks the rows from which the steady-state error is computed."""
+    weights: Array | None = None
+    """How much each row counts, if not all alike."""
 
     def part(self, rows: Array) -> "Recording":
         """Return the marked rows."""
-        return Recording(*(column[rows] for column in self))
+        return Recording(*(column if column is None else column[rows] for column in self))
 
     @property
     def measured(self) -> Array:
@@ -40,12 +42,15 @@ class Recording(NamedTuple):
     @property
     def rms(self) -> Array:
         """The RMS error of each column."""
-        return _rms(self.errors)
+        return _rms(self.errors, self.weights)
 
     @property
     def figures(self) -> Array:
-        """The RMS, the peak and the steady-state error, as three rows."""
-        return np.array([self.rms, np.abs(self.errors).max(axis=0), _rms(self.errors[self.parked])])
+        """The RMS, the peak and the steady-state error, as three rows. The last may be NaN."""
+        counted = self if self.weights is None else self.part(self.weights > 0)
+        rest = counted.part(counted.parked)
+        at_rest = rest.rms if len(rest.times) else np.nan * self.rms
+        return np.array([self.rms, np.abs(counted.errors).max(axis=0), at_rest])
 
     @property
     def noise(self) -> Array:
@@ -87,5 +92,5 @@ def unproven(status: Status) -> str:
     return ""
 
 
-def _rms(values: Array) -> Array:
-    return np.sqrt(np.mean(np.square(values), axis=0))
+def _rms(values: Array, weights: Array | None = None) -> Array:
+    return np.sqrt(np.average(np.square(values), axis=0, weights=weights))
