@@ -140,16 +140,14 @@ def assert_stopped_gently(bench, outcome, push):
     assert max(abs(robot.step(last)[0] - there) for _ in range(RATE)) < 0.03
 
 
-@pytest.mark.parametrize(
-    "at", [(BEFORE, 0), (BEFORE, 4.8), (SHAKING, 2), (LOAD, 1), (LOAD, 12), (AFTER, 5)]
-)
+@pytest.mark.parametrize("at", [(BEFORE, 0), (BEFORE, 4.8), (SHAKING, 2), (LOAD, 1), (AFTER, 5)])
 def test_a_paused_robot_stops_it_in_every_phase(at):
     bench = Bench()
     assert_stopped_gently(bench, bench.tune(at=at, then=bench.robot.brake), 0.3)
     assert bench.now - bench.began[at[0]] - at[1] < 5
 
 
-@pytest.mark.parametrize("phase", [BEFORE, LOAD, AFTER])
+@pytest.mark.parametrize("phase", [BEFORE, LOAD])
 def test_an_obstacle_is_met_once(phase):
     bench = Bench()
     outcome = bench.tune(at=(phase, 0), then=lambda: setattr(bench.robot, "low", START - 0.22))

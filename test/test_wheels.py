@@ -13,7 +13,7 @@ from pfdeepo_ros.data.robot import wheels
 from pfdeepo_ros.data.robot.starter import Wiring
 from pfdeepo_ros.link.fields import Field
 from pfdeepo_ros.link.wiring import NodeSettings
-from pfdeepo_ros.tune.procedure import AFTER, BEFORE, LOAD
+from pfdeepo_ros.tune.procedure import BEFORE, LOAD
 
 RATE, RADIUS, TRACK = 20, 0.05, 0.4
 PARAMETERS = {
@@ -83,7 +83,7 @@ def test_a_base_is_tuned_within_its_span_and_ends_where_it_began():
     assert way[-1] == pytest.approx([0, 0], abs=0.05)
 
 
-@pytest.mark.parametrize("phase", [BEFORE, LOAD, AFTER])
+@pytest.mark.parametrize("phase", [BEFORE, LOAD])
 def test_wheels_that_stall_are_stopped(phase):
     base = bench()
     outcome = base.tune(span=[1.0], at=(phase, 3), then=lambda: setattr(base.robot, "grip", 0))

@@ -154,6 +154,7 @@ def speed_file(speeds: Sequence[Speed], wiring: Wiring, checkpoint: str) -> str:
             "No dither: with it, the wheels' ordinary moves can pass for a change of plant.",
             {"v_min": 1.0, "v_max": 1.0},
         ),
+        ("The wheels' own loop and the motors have states that are not measured.", {"history": 2}),
         ("Sent after a fault and at shutdown: 0 stops the wheels.", {"safe_command": 0.0}),
         *learning(errors, 0, checkpoint),
     ]
