@@ -77,6 +77,12 @@ def test_arrays_in_a_csvs_cells(tmp_path, form):
         list(read_log(path, ["x"], ["u"]))
 
 
+def test_a_spreadsheets_negative_number_is_no_array(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,u\n1,(0.5)\n2,(0.7)\n")
+    with pytest.raises(LogError, match=r"'\(0.5\)' is not a number"):
+        list(read_log(path, ["x"], ["u"]))
+
+
 def test_an_npz_files_longer_axis_is_the_time(tmp_path):
     arrays = {"t": np.arange(ROWS) / 30, "x": X.T, "u": U, "few": U[:50], "code": [{}] * ROWS}
     np.savez_compressed(path := tmp_path / "a.npz", **arrays)

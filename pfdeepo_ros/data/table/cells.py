@@ -14,6 +14,7 @@ _ARRAY = re.compile(
     r"\s*(?:(?:array|tensor)\((?:'\w', *)?(?P<call>\[.*\])[^\]]*\)|(?P<bare>[\[({].*[\])}]))\s*",
     re.S,
 )
+_NEGATIVE = re.compile(r"\s*\([\d.]+\)\s*")  # as spreadsheets may write it
 _PUNCTUATION = re.compile(r"np\.\w+|[\[\](){},;]")
 _UNQUOTED = re.compile(r'"[^"]*"?|((?<![^\s,;|])[\[(][^"\[\]()]*\d[^"\[\]()]*[\])](?![^\s,;|]))')
 
@@ -28,7 +29,7 @@ def quoted(lines: Iterable[str]) -> Iterator[str]:
 
 def elements(cell: str) -> list[str] | None:
     """The entries of an array, or None if the cell is none."""
-    if not (found := _ARRAY.fullmatch(cell)):
+    if not (found := _ARRAY.fullmatch(cell)) or _NEGATIVE.fullmatch(cell):
         return None
     return _PUNCTUATION.sub(" ", found["call"] or found["bare"]).split()
 
