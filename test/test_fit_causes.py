@@ -75,6 +75,19 @@ def test_a_model_that_predicts_no_better_than_standing_still_is_not_validated(fi
     assert "The commands explain too little" in result["lacking"]
 
 
+@pytest.mark.parametrize("size", [0.03, 0.6])
+def test_a_servos_steps_into_its_speed_limit_hide_its_gain(fit, size):
+    U, X, (q, v) = np.repeat(size * noise(30), 80), [], (0, 0)
+    for goal in U:
+        X.append((q, v))
+        for _ in range(10):
+            v += 0.002 * (np.clip(900 * (goal - q), -150, 150) - 50 * v)
+            q += 0.002 * v
+    result = fit(X + noise((len(U), 2)) * [1e-3, 1e-2], U[:, None])
+    assert result["vouched"] == (size < 0.1)
+    assert ("a limit of speed or force" in result["lacking"]) == (size > 0.1)
+
+
 def test_feedback_is_not_taken_for_a_late_command(fit):
     for added in (0.002 * noise(3000), 0.02 * noise(3000)):
         result = fit(*run(added, K=(-3, -2), std=0.01))

@@ -43,6 +43,7 @@ _ADVICE = {
     "broadband noise or steps of random length on each input",
     Kind.REJECTED: f"Those samples show how the plant really behaves. {_SMALL_MOTION}",
     Kind.HALF: "The plant changed during the recording. Fit only the part that matches it now",
+    Kind.SMALL: f"Large commands seem to run into a limit of speed or force. {_SMALL_MOTION}",
     Kind.ORDER: "The log does not determine the plant's order. Record for longer, with both slow "
     "and fast noise on each input",
 }

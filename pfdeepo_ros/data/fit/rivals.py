@@ -38,6 +38,10 @@ _EXPLAINED = 0.5
 """Rejected samples are not outliers if another model cuts their residuals to this share."""
 _AT_REST = 4.0
 """Half a log counts as rest if its input gains are this many times as uncertain as the whole's."""
+_SMALL = 0.95, 0.8, 0.5
+"""The shares of the samples that count as small motions, tried in turn."""
+_SATURATED = 1.5
+"""Commands saturate if their effect in small motions is surely this many times the usual."""
 _HARM = 1.05
 """A law is harmful if it costs more than this multiple of the cost without feedback."""
 
@@ -48,6 +52,7 @@ class Kind(Enum):
     DELAY = auto()
     REJECTED = auto()
     HALF = auto()
+    SMALL = auto()
     ORDER = auto()
 
 
@@ -94,9 +99,8 @@ def find(
     without history, which mistakes a lag for a delay.
     """
     delays, best = _delays(samples, model, stated, hint)
-    others = (
-        rival for kind in (_with_rejected, _halves, _orders) for rival in kind(samples, model, s)
-    )
+    kinds = _with_rejected, _halves, _small_motions, _orders
+    others = (rival for kind in kinds for rival in kind(samples, model, s))
     usable = [r for r in (*delays, *others) if r.model.knows_noise and not r.model.singular]
     return usable, _far_delay(samples, model, stated, best)
 
@@ -231,3 +235,24 @@ def _halves(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
         )
         if all(theirs < _AT_REST * ours) and chi2 > 2 * model.theta.size + _CHANCE:
             yield Rival(Kind.HALF, f"only the {name} half of the data", other, s.delay)
+
+
+def _small_motions(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
+    """Yield models of the least excited samples, if commands have more effect in those.
+
+    Large steps into a limit of speed or force hide the gain that the law will meet near rest.
+    """
+    good = np.flatnonzero(samples.kept & samples.usable(model.order))
+    usual = np.abs(model.B[: model.n])
+    # Between rare steps the command stands still, and only a model without history is determined.
+    for order in {model.order, 0}:
+        whole = Model(samples.data(order, good))
+        leverage = (whole.whiten(samples.columns(order)[good])[0] ** 2).sum(axis=1)
+        for share in _SMALL:
+            other = Model(samples.data(order, good[leverage <= np.quantile(leverage, share)]))
+            if other.knows_noise and not other.singular:
+                roots = other.S_root, other.Psi_root[: model.m]
+                doubt = _SIGMAS * np.outer(*(np.linalg.norm(root, axis=1) for root in roots))
+                bar = _SATURATED * np.maximum(usual, np.abs(whole.B[: model.n]))
+                if (np.abs(other.B[: model.n]) - doubt > bar).any():
+                    yield Rival(Kind.SMALL, "only the small motions", other, s.delay)
