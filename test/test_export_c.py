@@ -129,7 +129,7 @@ def test_it_closes_the_loop_as_python_does(kind, setpoint):
     law.init()
     expected = commands(python_step(controller), joint, SETPOINTS[setpoint])
     assert_allclose(commands(law.step, frozen(kind)[1], SETPOINTS[setpoint]), expected, atol=2e-3)
-    assert setpoint != "steps" or np.abs(expected).max() == 6
+    assert setpoint != "steps" or (np.abs(expected).max() == 6) != bool(controller.settings.joints)
 
 
 @pytest.mark.parametrize("kind", ["pid", "gain", "delay", "load model"])
@@ -179,7 +179,7 @@ def test_beyond_the_fence_the_pid_takes_over_and_a_runaway_is_stopped(kind, i, p
 
 
 @pytest.mark.parametrize(
-    ("setpoint", "factor", "periods"), [("constant", 3, 8), ("moving", 3, 8), ("constant", 25, 0)]
+    ("setpoint", "factor", "periods"), [("constant", 3, 8), ("moving", 3, 8), ("steps", 25, 0)]
 )
 @pytest.mark.parametrize("kind", ["no integral", "load model"])
 def test_an_oscillation_brings_the_pid_back_when_python_does(kind, setpoint, factor, periods):
@@ -249,7 +249,7 @@ def test_the_urdfs_torques_are_pinocchios_and_shared_motors_are_pythons(joints):
     law, step = CompiledLaw(c_header(controller), *C99, "-O2"), python_step(controller)
     speed = rng.uniform(0.5, 1, m)
     for t in np.arange(700) / RATE:
-        r = np.float32(np.r_[4 * np.sin(speed * t), 4 * speed * np.cos(speed * t)])
+        r = np.float32(np.r_[2 - 2 * np.cos(speed * t), 2 * speed * np.sin(speed * t)])
         assert_allclose(law.step(r, r), u := step(r, r), atol=2e-3, rtol=1e-4)
     assert np.abs(u).max() > 1
 

@@ -153,7 +153,7 @@ def test_a_wheel_gets_a_speed_loop_unless_a_gain_is_given(init):
 def test_position_commands_rest_at_the_setpoint_and_not_at_zero(init):
     line = "--joints elbow --command /forward_position_controller/commands"
     s = init(f"{line} --setpoint 1.2")
-    assert Controller(s).act([0.7, 0]) == 1.2
+    assert Controller(s).act([1.2, 0]) == 1.2
     controller = Controller(init(line, file="current.yaml"))
     assert [controller.act([0.7, 0]), controller.act([0.8, 1]), controller.safe_command] == [
         0.7

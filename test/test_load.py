@@ -10,7 +10,7 @@ from joint import DAMPING, INERTIA, URDF, Joint, rms, work
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core import rigid_body
 from pfdeepo_ros.core.runtime.load import TERMS
-from pfdeepo_ros.core.runtime.reference import Reference, Stream
+from pfdeepo_ros.core.runtime.reference import Reference
 from pfdeepo_ros.data import checkpoint
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -161,21 +161,3 @@ def test_a_position_is_not_taken_for_the_rate_of_another_that_happens_to_move_th
         reference.advance(np.array([work(t)[0], 0.7]), 1)
         speeds.append(reference.derivatives()[0, 0] - work(t)[1])
     assert np.abs(speeds[10:]).max() < 0.002
-
-
-def test_setpoints_that_come_many_periods_late_keep_their_velocities():
-    stream, rng, r, errors = (
-        Stream(125, np.array([1, -1])),
-        np.random.default_rng(0),
-        np.zeros(2),
-        [],
-    )
-    for k in range(1, 1500):
-        if k % 40 > 9 and rng.random() < 0.6:  # stalls of ten periods, and jitter between them
-            stream.change(r, r := np.array(work(k / 125))) if work(k / 125)[1] else None
-        stream.tick()
-        if stream.reference is not None:
-            stream.reference.advance(r, 1)
-            errors.append(stream.reference.derivatives()[0, 0] - r[1])
-    assert len(errors) > 800
-    assert rms(errors) < 0.15

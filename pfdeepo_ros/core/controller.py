@@ -1,7 +1,9 @@
 """PFDeePO and DeePO: the gates that decide what is sent and what is learned."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,12 +17,13 @@ from pfdeepo_ros.core.identification.estimator import Estimator, Transition
 from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.learner import Learner, Result, Task
-from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.linalg import Array, read_only
 from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.runtime.reference import Plan
 from pfdeepo_ros.core.runtime.runtime import Runtime
 from pfdeepo_ros.core.settings import AUTO, CURRENT, STEADY, Settings, says
-from pfdeepo_ros.core.settings.parsing import number, samples, signal
+from pfdeepo_ros.core.settings.parsing import number, samples, signal, stream_vector
+from pfdeepo_ros.core.signals import Signals
 from pfdeepo_ros.core.status import Mode, Phase, Reason, Status
 from pfdeepo_ros.core.supervisor.supervisor import Supervisor
 from pfdeepo_ros.core.worker import Worker
@@ -66,6 +69,7 @@ class Controller:
         if self._takes_setpoint:
             setpoint = np.clip(np.zeros(settings.n_states), settings.x_min, settings.x_max)
         self._runtime = Runtime(settings, setpoint)
+        self._governed = Signals.of(settings).of_joints(settings.n_states)
         self.reset()
 
     @property
@@ -94,7 +98,7 @@ class Controller:
     @property
     def setpoint(self) -> Array:
         """The setpoint, also where it was taken from the state."""
-        return self._runtime.asked.x
+        return self._runtime.feedforward.setpoint
 
     @property
     def safe_command(self) -> Array:
@@ -111,7 +115,7 @@ class Controller:
     @property
     def body(self) -> rigid_body.RigidBody | None:
         """The robot of `urdf`, as it was read at the start."""
-        return self._runtime.body
+        return self._runtime.feedforward.body
 
     @property
     def mode(self) -> Mode:
@@ -134,7 +138,8 @@ class Controller:
     def status(self) -> Status:
         """A snapshot: why the law is or is not changing, its margins, and the counters."""
         known, supervisor, runtime = self._worker.snapshot, self._supervisor, self._runtime
-        lacks = self._settings.urdf and runtime.body is None
+        governor = runtime.feedforward.governor
+        lacks = self._settings.urdf and runtime.feedforward.body is None
         return Status(
             mode=self._mode,
             reason=self._reason(),
@@ -158,11 +163,13 @@ class Controller:
             state_scale=supervisor.gate.scale,
             excitation_std=supervisor.excitation.level,
             error_norm=supervisor.gate.distance(self._runtime.error),
-            tracking=runtime.stream.reference is not None,
+            tracking=runtime.feedforward.moving,
             shaken=supervisor.excitation.total / self._settings.rate,
             proven=supervisor.proven,
-            load=runtime.load,
+            load=runtime.feedforward.load,
             load_explained=0.0 if known.load_data is None else known.load_data.explained,
+            blocked=self._named(runtime.contact.signs if runtime.contact else ()),
+            limited=self._named(governor.limited if governor else ()),
             notice=rigid_body.MISSING if lacks else "",
         )
 
@@ -182,7 +189,7 @@ class Controller:
         self._seen = _, is_still = values, supervisor.gate.holds(runtime.error)
         self._mode = mode = self._gate(is_still)
         if mode is SAFE:
-            return runtime.hold(self.safe_command)
+            return runtime.hold(state, self.safe_command)
 
         v = sent = runtime.feedback()
         if mode is DITHER:
@@ -191,7 +198,7 @@ class Controller:
             sent = v + supervisor.excitation.draw(runtime.error, runtime.target.x, self._rng)
         elif mode is PROBE:
             sent = v + s.probe_std * self._rng.standard_normal(s.n_inputs)
-        u = runtime.send(sent, typical=not supervisor.fence.outside)
+        u = runtime.send(v, sent, typical=not supervisor.fence.outside)
         closed, self._closed = self._closed, False
         supervisor.after(v, sent, u, closed)
         if not (closed and self._learns):
@@ -201,6 +208,10 @@ class Controller:
     def coast(self, u: Array) -> None:
         """Note a period in which u was in force without a call of `act`: a lost state."""
         self._runtime.coast(u)
+
+    def safe_step(self) -> Array:
+        """Return the next command on the way to `safe_command`, as far as `u_slew` allows."""
+        return self._runtime.actuator.ramp(self.safe_command)
 
     def unheard(self) -> None:
         """Note that the last command reached no plant, so that it does not use up `excite`."""
@@ -216,14 +227,14 @@ class Controller:
         z = [1.0, *signal("u", u, s.n_inputs), *state, *signal("x_next", x_next, s.n_states)]
         periods = periods if periods == 1 else _periods(periods)
         runtime, self._closed = self._runtime, True
-        frames = self._frame, runtime.frame
-        self._frame = runtime.frame
+        frames = self._frame, runtime.feedforward.frame
+        self._frame = runtime.feedforward.frame
         if not self._learns:
             return
         seen, is_still = self._seen
         if state != seen:
             is_still = supervisor.gate.holds(state - runtime.target.x)
-        mode, moving = self._gate(is_still), runtime.stream.reference is not None
+        mode, moving = self._gate(is_still), runtime.feedforward.moving
         supervisor.catch_up()
         if mode is not EXCITE:
             supervisor.step_size = 0.0
@@ -232,9 +243,9 @@ class Controller:
         if moving and self._restless == th.MOST_RESTLESS:
             self._restless //= 2
         sample = None
-        if mode is not HOLD or moving or runtime.remembers:
+        if mode is not HOLD or moving or supervisor.remembers:
             # Without dither, a fit to the tracking error would give the law's inverse.
-            blind = runtime.has_frame and (moving or s.joints) and not self.law.dither
+            blind = runtime.feedforward.has_frame and (moving or s.joints) and not self.law.dither
             blind = blind and mode in (ADAPT, DITHER)
             counts = not (mode is HOLD or blind)
             sample = Transition(np.array(z), periods, counts, restarts_load, frames, moving)
@@ -279,15 +290,35 @@ class Controller:
         supervisor.configure(s)
         if old.trim and not s.trim and not self.law.integrates:
             supervisor.drop_trim()
-        self._aim(retake="setpoint" in changes)
+        if "setpoint" in changes:
+            self._aim(retake=True)
         supervisor.limit_dither(widest_dither(s) * (s.beta >= old.beta))
         if _shakes_harder(old, s) and self._worker.snapshot.reason is not Reason.LEARNING:
             supervisor.excite_again()
         if supervisor.validated and not supervisor.fence.breached:
             self._worker.ask(Task.CHECK)
             self._serve()
-        if any(np.any(getattr(s, n) != getattr(old, n)) for n in ("q", "r", "disk_margin")):
+        if any(
+            np.any(getattr(s, n) != getattr(old, n)) for n in ("q", "r", "disk_margin", "u_slew")
+        ):
             supervisor.redesign()
+
+    def follow(self, setpoint: ArrayLike) -> None:
+        """Take any finite setpoint, at any rate. Beyond its limits, a state stops short.
+
+        With `joints`, the reference governor makes a smooth motion of it.
+        """
+        s = self._settings
+        try:
+            wanted = stream_vector(setpoint, s.n_states)
+        except ValueError as error:
+            raise ValueError(f"setpoint {error}") from None
+        inside = read_only(np.minimum(np.maximum(wanted, s.x_min), s.x_max))
+        self._settings, self._takes_setpoint = s.streamed(inside), False
+        if inside.tolist() != wanted.tolist():
+            wanted = read_only(np.where(self._governed, wanted, inside))
+        self._supervisor.aim_at(wanted)
+        self._serve()
 
     def plan(self) -> Plan | None:
         """Return the feedforward that a moving setpoint would get, if there is a model for one."""
@@ -303,9 +334,8 @@ class Controller:
         """
         s = self._settings
         given = None if command is None else np.array(signal("command", command, s.n_inputs))
-        self._runtime.take_over(given)
+        self._runtime.restart(given)
         self._takes_setpoint = says(s.setpoint, CURRENT)
-        self._runtime.forget()
 
     def resume(self) -> None:
         """Learn again, after `learning` was turned off, the fence was left or every law failed."""
@@ -345,7 +375,7 @@ class Controller:
         # Data paired with the wrong delay are not saved: a restart would lose the warning.
         sound = supervisor.cause is not Reason.DELAY
         data, deep = (d and replace(d.shifted(known.frame)) for d in (known.data, known.deep))
-        asked, trim = runtime.anchor, runtime.trim
+        asked, trim = runtime.feedforward.anchor, runtime.trim
         return Memory(
             data if data and sound else Data.empty(known.data.n, known.data.m),
             law.gain,
@@ -364,7 +394,7 @@ class Controller:
             deadband=law.deadband,
             proven=supervisor.proven,
             held=runtime.held,
-            load=runtime.load,
+            load=runtime.feedforward.load,
             load_data=known.load_data,
         )
 
@@ -378,7 +408,7 @@ class Controller:
         if memory.learned and law.stages and s.history == 0:
             law = Law.static(law.gain, s.delay, learned=True)
         law = law.dithered(min(law.dither, widest_dither(s)))
-        if memory.load is not None and memory.load.needs_urdf and runtime.body is None:
+        if memory.load is not None and memory.load.needs_urdf and runtime.feedforward.body is None:
             raise ValueError(
                 "its load model needs the URDF's torques: set urdf and joints as they were, and "
                 "install Pinocchio"
@@ -389,7 +419,7 @@ class Controller:
         self._supervisor.start(law, memory.load, memory.proven)
         if self._takes_setpoint:  # until it meets a state, it stays where it was
             runtime.configure(s, np.clip(memory.asked.x, s.x_min, s.x_max))
-        runtime.restore(*memory.load_at(runtime.asked, s.trim or law.integrates))
+        runtime.restore(*memory.load_at(runtime.feedforward.asked, s.trim or law.integrates))
         self._supervisor.r_multiplier = memory.caution
         if memory.out_of_bounds:
             self._supervisor.breach()
@@ -400,7 +430,11 @@ class Controller:
     @property
     def _learns(self) -> bool:
         fence = self._supervisor.fence
-        return self._settings.learning and not (fence.breached or self._fault or fence.widened)
+        halted = fence.breached or self._fault or fence.widened or self._runtime.blocked
+        return self._settings.learning and not halted
+
+    def _named(self, flags: Sequence[int]) -> tuple[str, ...]:
+        return tuple(compress(self._settings.joints, flags))
 
     def _begin(
         self,
@@ -414,12 +448,12 @@ class Controller:
             law or Law.first(s),
             estimator or Estimator(s, Data.empty(s.n_states, s.n_inputs)),
         )
-        runtime.remembers = estimator.survey is not None
-        self._frame = runtime.frame = np.zeros_like(runtime.frame)
+        self._frame = runtime.feedforward.clear_frame()
         learner = Learner(s, law, estimator, validated, load_data)
         self._worker = Worker(learner, self._executor, s.rate)
         self._supervisor = Supervisor(s, runtime, self._worker, validated)
         self._supervisor.start(law, None, proven=True)
+        self._supervisor.remembers = estimator.survey is not None
         self._sigma_min = None, 0.0
         self._restless, self._closed, self._fault = 0, False, ""
         self._seen, self._mode = ([], True), self._gate(True)
@@ -473,6 +507,8 @@ class Controller:
             return Reason.STARTED_OUTSIDE
         if self._fault:
             return Reason.FAULT
+        if self._runtime.blocked:
+            return Reason.BLOCKED
         on_first = not self.law.learned
         if not self._settings.learning:
             rolled_back = supervisor.cause is Reason.TAKEN_BACK or (on_first and supervisor.failed)

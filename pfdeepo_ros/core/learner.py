@@ -43,6 +43,8 @@ class Task(Enum):
     """Drop the data, because the plant has changed."""
     FORGET_LOAD = auto()
     """Drop the load model's data."""
+    RETRACT = auto()
+    """Drop its last moments, because they ended in a contact."""
     CHECK = auto()
     """Check the law in force on the data, and renew its dither, its trim and its outlook."""
     OUTLOOK = auto()
@@ -255,9 +257,14 @@ class Learner:
         loads, changed = self._loads, False
         assert loads is not None
         if tasks and Task.FORGET_LOAD in tasks:
-            loads.data = LoadData.empty(self._settings.n_inputs)
+            self._loads = loads = LoadEstimator(
+                self._settings, Signals.of(self._settings).positions
+            )
         for sample in samples:
             changed |= loads.add(sample.z, sample.periods) if sample.moving else loads.flush()
+        if tasks and Task.RETRACT in tasks:
+            loads.retract()
+            changed = True
         return loads.model() if changed or (tasks and Task.SOLVE in tasks) else None
 
     def _identify(self, request: Request, samples: Sequence[Transition]) -> Law | None:

@@ -132,6 +132,10 @@ class Reason(Words):
         "the state began outside [x_min, x_max]: the robot is held there, and nothing is learned; "
         "move it inside with a setpoint, or widen x_min and x_max",
     )
+    BLOCKED = (
+        "blocked: a joint is held back, so the robot has stopped pushing; it goes on once it is "
+        "free, or if nothing is in the way, raise payload or contact_limit"
+    )
     FAULT = (
         "the learner failed: the law stays, and learning waits to be resumed",
         "the learner failed: the control law stays in use, and learning is stopped until you "

@@ -42,8 +42,9 @@ class RigidBody:
         import pinocchio
 
         self._source, self._pin = (xml, joints), pinocchio
-        self.model, self.payload = _models(xml, joints)
-        """The robot, and the same with nothing but 1 kg at the centre of each last link."""
+        self.model, self.payload, self.limits = _models(xml, joints)
+        """The robot, the same with nothing but 1 kg at the centre of each last link, and the lower
+        and upper limits of the joints' positions and velocities, 2×2×m."""
         self.order = np.array([self.model.getJointId(name) - 1 for name in joints])
         """Where each joint stands in those models."""
         self._inverse, self._zero = np.argsort(self.order), pinocchio.neutral(self.model)
@@ -73,9 +74,15 @@ class RigidBody:
         rows = np.array((whole, inertial, payload))
         return rows if self._is_plain else rows.take(self.order, 1)
 
+    def payload_torques(self, q: Array, v: Array, a: Array) -> Array:
+        """Return the last of those rows alone."""
+        if not self._is_plain:
+            return self.torques(q, v, a)[2]
+        return self._pin.rnea(self.payload, self._data, q, v, a)
+
 
 @lru_cache(maxsize=4)
-def _models(xml: str, joints: tuple[str, ...]) -> tuple[Any, Any]:
+def _models(xml: str, joints: tuple[str, ...]) -> tuple[Any, Any, Array]:
     import pinocchio as pin
 
     try:
@@ -103,4 +110,7 @@ def _models(xml: str, joints: tuple[str, ...]) -> tuple[Any, Any]:
     for k in range(1, model.njoints):
         mass = float(k not in model.parents)
         payload.inertias[k] = pin.Inertia(mass, model.inertias[k].lever, np.zeros((3, 3)))
-    return model, payload
+    named = [whole.joints[whole.getJointId(name)] for name in joints]
+    q, v = [joint.idx_q for joint in named], [joint.idx_v for joint in named]
+    positions = whole.lowerPositionLimit[q], whole.upperPositionLimit[q]
+    return model, payload, np.array((positions, (-whole.velocityLimit[v], whole.velocityLimit[v])))

@@ -29,20 +29,15 @@ class Signals(NamedTuple):
         governed = bool(s.joints) and not any(labels[i].kind == "rate" for i in positions)
         return cls(positions, _velocities(labels, positions), servo, governed)
 
+    def of_joints(self, n: int) -> Array:
+        """Tell which of the n states are a position or a velocity of a governed joint."""
+        return np.isin(np.arange(n), (self.positions, self.velocities)) & self.governed
+
 
 def learns_load(s: Settings) -> bool:
     """Tell whether these settings get a load model."""
     possible = s.safeguard and s.n_states >= s.n_inputs
     return possible and bool(s.joints or (s.has_integral and s.n_states <= 2 * s.n_inputs))
-
-
-def partners_of(s: Settings) -> Array | None:
-    """Return the state that is each state's rate, or −1, where `joints` tells that."""
-    if not (s.joints and learns_load(s)) or s.n_states not in (s.n_inputs, 2 * s.n_inputs):
-        return None
-    partners, signals = np.full(s.n_states, -1), Signals.of(s)
-    partners[signals.positions] = signals.velocities
-    return partners
 
 
 def _positions(s: Settings, labels: tuple[Label, ...]) -> Array:

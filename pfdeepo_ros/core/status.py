@@ -66,6 +66,10 @@ class Status:
     """The fraction of each command's variance that the load model predicts on new moves."""
     notice: str = ""
     """Names a missing optional package, such as Pinocchio, or is empty."""
+    blocked: tuple[str, ...] = ()
+    """The joints that are held back, as by an obstacle or a brake. The robot waits for them."""
+    limited: tuple[str, ...] = ()
+    """The joints that stop short of their setpoints, or trail them, because of their limits."""
 
     @property
     def history(self) -> int:

@@ -170,6 +170,9 @@ CHATTER = 0.15
 of the range is needed for control."""
 BUZZ = 0.0055
 """With `joints`: the RMS change of a command per period, over its range, that becomes audible."""
+SLEW_LOAD = 0.15
+"""Under `u_slew`, a law must answer a load of this fraction of the largest command within that
+limit. A larger one counts as a contact."""
 ARM_RESERVE = 1.5
 """With `joints`, the design aims at this times `disk_margin`, as inertia changes with the pose."""
 INTEGRAL_SHARE = 0.3
@@ -216,6 +219,8 @@ HUSH = 0.75
 BURST = 0.25
 """If nothing responds, the next try lasts this fraction of the limit, after a pause of this
 fraction of the time so far. Short, ever rarer tries spare a closed brake."""
+SLEW_SHARE = 0.5
+"""The excitation takes at most this fraction of `u_slew`. The feedback needs the rest."""
 COLOUR = 0.9
 """The pole of the excitation's low-pass half. White noise alone hardly moves a slow plant."""
 
@@ -299,8 +304,105 @@ PAIR_FADING = 0.999
 RATE_FIT = 0.05
 """An entry counts as another's velocity if it explains all but this fraction of its squared motion.
 Unrelated entries do not fit that well."""
-PARTNER_FIT = 0.6
-"""The same where `joints` gives the pairing. It is looser, because setpoints can be very late."""
+
+# The reference governor: its limits
+
+TOLERANCE = 0.03
+"""In rad or m: a joint's error of this size matters. `pfdeepo init` assumes the same."""
+TOLERANCE_SHARE = 0.02
+"""But it is at most this fraction of the joint's travel, as a gripper's is short."""
+APPROACH = 0.5 / TOLERANCE
+"""`approach_velocity: auto`, in tolerances per second: a pace at which a person can react."""
+APPROACH_SHARE = 0.25
+"""But it is at most this fraction of the joint's speed limit."""
+APPROACH_RISE = 0.25
+"""The seconds in which `approach_acceleration: auto` reaches that velocity."""
+BRAKING, SERVO_BRAKING = 3.0, 10.0
+"""A joint stops at this many times that acceleration, since overshoot is the greater harm. A
+position command may stop harder, as the drive's own loop smooths it."""
+SPRINT = 0.1
+"""No planner reaches the speed limit in fewer seconds, so a setpoint that would has jumped."""
+FASTEST = 1e6
+"""A setpoint's velocity is clipped to this, so that its square is finite in single precision."""
+SPEED_SHARE = 0.98
+"""The reference keeps below this fraction of the speed limit, as the robot overshoots it."""
+FENCE_SHARE = 0.9
+"""`pfdeepo init` puts the fence at this fraction of the robot's limits. Where the fence is all that
+is known, the reference keeps below this fraction of its speed, so that noise does not trip it."""
+STOP_SHORT = 0.5
+"""The tolerances by which a joint stops short of a limit that its setpoint passes."""
+CAP = 2.0
+CAP_TOLERANCES = 4.0, 10.0
+"""A position command stays within `CAP`/√R of its feedforward, and within this range of
+tolerances. That covers the sag and the lag of a servo, which an integral has to take out."""
+SHEDDING = Duration(10, 0.5)
+"""The time constant with which a bias fades under an initial law that has no integral."""
+
+# The reference governor: the stream of setpoints
+
+SMOOTHING = 2.7
+"""The filter's bandwidth is this times √(tolerance / noise) rad/s, which passes the same small
+acceleration of any noise."""
+LEAST_BANDWIDTH = 16.0
+"""But it is at least this, or the reference would swing past a setpoint that stops."""
+LEAST_RATE_BANDWIDTH = 24.0
+"""The same for the acceleration that comes from given velocities."""
+FINEST = 1e-9
+"""A setpoint's noise counts as at least this, which keeps the bandwidths finite."""
+HASTE = 1.3
+"""Corrections are let through at this times that bandwidth, so that they add less lag than it."""
+SPREAD = 1.5
+"""But at no more than this rate per gap between samples, so that they fill the gap."""
+ROUGHNESS_MEMORY = 0.3
+"""The seconds over which a stream's noise is remembered: several samples of the slowest stream."""
+JUMP = 6.0
+"""A sample that is off by this many times the noise is a jump."""
+AGREEMENT = 0.25
+"""Velocities are used if they explain all but this fraction of the positions' squared steps."""
+PATIENCE, MOST_PATIENCE = 2.0, Duration(3, 0.1)
+"""The reference brakes as soon as a punctual stream misses a setpoint. Once a setpoint has come
+late, it waits this many times as long for the next, up to the second."""
+STALL = 0.05
+"""It counts as late if it has moved on by this many tolerances, as a pause in the work does not."""
+PATIENCE_MEMORY = 30.0
+"""The seconds of motion over which that patience fades."""
+INTERVAL_FADING = 0.9
+"""The longest recent interval shrinks by this per sample, so that a hiccup is forgotten."""
+
+# The reference governor: contact
+
+CONTACT_SHARE = 0.15
+"""`contact_limit: auto` is the joint's friction plus this fraction of its largest command. A good
+load model errs by less than half of that."""
+SERVO_CONTACT_SHARE = 0.2
+"""The fraction of a position command's cap. It is larger, as it has to cover the gear's play."""
+BLIND_CONTACT_SHARE = 0.5
+"""The fraction without a load model, and the most by which one with the URDF's torques can err."""
+CONTACT_TOLERANCES = 5.0
+"""It is no more than the initial law would push at an error of this many tolerances. The usual
+departure is that of one to two such distances back, from before a firm contact can have begun."""
+EXPERIENCE = 3.0
+"""A load model counts as none up to this many moves. Its doubt then falls with their square."""
+JOLT, JOLT_MEMORY = 0.05, 0.2
+"""A change of the feedforward within the first, in seconds, widens the limit for the second."""
+SERVO_LAG = 0.25
+"""The seconds by which a servo may trail its command, until a load model has measured that."""
+CONTACT_FILTER = 0.01
+"""The time constant in seconds that takes sensor noise out of the departure."""
+BREAKAWAY, PUSH, MOST_PUSH = 1.25, 0.2, 0.8
+"""A blocked joint pushes with the first times its friction and the second times the rest of
+`contact_limit`, so that it moves once it is free. That is at most the third times the limit."""
+RETRY, MOST_RETRIES = Duration(100, 5.0), 6
+"""The time after which a blocked robot tries once more. The wait then doubles, so many times."""
+YIELDING = 0.05
+"""The time constant in seconds with which a blocked reference follows the robot. It is below the
+law's bandwidth, so that the law still damps the robot."""
+GIVE = 1.0
+"""The tolerances by which it follows. A force that lasts beyond them is a load, and is held."""
+FREE = 0.1
+"""A blocked joint that has moved on by this many tolerances is free."""
+SETTLING = Duration(8, 0.4)
+"""The time in which a robot comes to rest after an impact, or under a new payload."""
 
 # The fence
 

@@ -16,6 +16,8 @@ def progress_of(status: Status) -> dict[str, Any]:
         "history": status.history,
         "event": status.event,
         "fallbacks": status.fallbacks,
+        "blocked": list(status.blocked),
+        "limited": list(status.limited),
         "gamma": float(status.gamma),
         "state_scale": status.state_scale.tolist(),
         "excitation_std": status.excitation_std.tolist(),

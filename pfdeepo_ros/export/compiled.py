@@ -19,6 +19,8 @@ const int sizes[] = {PFDEEPO_N, PFDEEPO_M};
 void init(void) { pfdeepo_init(&state); }
 void init_from(const float *u) { pfdeepo_init_from(&state, u); }
 int status(void) { return pfdeepo_status(&state); }
+unsigned long blocked(void) { return pfdeepo_blocked(&state); }
+unsigned long limited(void) { return pfdeepo_limited(&state); }
 void step(const float *x, const float *setpoint, float *u) { pfdeepo_step(&state, x, setpoint, u); }
 """
 
@@ -47,6 +49,16 @@ class CompiledLaw:
         """`pfdeepo_status`: ok, oscillated, out_of_bounds or runaway."""
         return ("ok", "oscillated", "out_of_bounds", "runaway")[int(self._library.status())]
 
+    @property
+    def blocked(self) -> tuple[int, ...]:
+        """`pfdeepo_blocked`, as the indices of the joints."""
+        return self._joints(self._library.blocked())
+
+    @property
+    def limited(self) -> tuple[int, ...]:
+        """`pfdeepo_limited`, in the same form."""
+        return self._joints(self._library.limited())
+
     def init(self, command: ArrayLike | None = None) -> None:
         """Call `pfdeepo_init`, or with a command `pfdeepo_init_from`."""
         if command is None:
@@ -59,6 +71,9 @@ class CompiledLaw:
         aim = None if setpoint is None else _floats("setpoint", setpoint, self._n)
         self._library.step(_floats("x", x, self._n), aim, self._u)
         return np.array(self._u[:])
+
+    def _joints(self, bits: int) -> tuple[int, ...]:
+        return tuple(j for j in range(len(self._u)) if bits >> min(j, 31) & 1)
 
 
 def _floats(name: str, values: ArrayLike, size: int) -> "ctypes.Array[ctypes.c_float]":

@@ -11,17 +11,25 @@ from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design import trim
 from pfdeepo_ros.core.design.outlook import outlook
+from pfdeepo_ros.core.governor.contact import Window, windows
+from pfdeepo_ros.core.governor.limits import Limits, command_caps, limits_of
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array, norm
+from pfdeepo_ros.core.monitor.fence import rooms
 from pfdeepo_ros.core.rigid_body import RigidBody
 from pfdeepo_ros.core.runtime.load import TERMS
 from pfdeepo_ros.core.runtime.reference import ROUGHNESS
 from pfdeepo_ros.core.settings import CURRENT, STEADY, says
-from pfdeepo_ros.core.signals import learns_load, partners_of
+from pfdeepo_ros.core.signals import Signals, learns_load
 from pfdeepo_ros.export.source import wired
 
 _LARGEST = 2.0**30
 """Stands in for a missing limit. The header treats values from 2³¹ on as invalid."""
+_TRACK = (
+    "SMOOTHING LEAST_BANDWIDTH LEAST_RATE_BANDWIDTH FINEST HASTE SPREAD ROUGHNESS_MEMORY JUMP "
+    "AGREEMENT STALL PATIENCE_MEMORY INTERVAL_FADING FASTEST STOP_SHORT"
+)
+_CONTACT = "CONTACT_FILTER CONTACT_TOLERANCES JOLT JOLT_MEMORY SERVO_LAG MOST_RETRIES YIELDING GIVE"
 
 
 class Entry(NamedTuple):
@@ -34,9 +42,13 @@ class Entry(NamedTuple):
 
 def constants(controller: Controller) -> list[Entry]:
     """Return all that the header's code reads."""
-    parts = _signals, _laws, _reference, _load, _fence, _oscillation, _trim
+    parts = _signals, _limits, _laws, _reference, _load, _windows, _fence, _oscillation, _trim
     with np.errstate(all="ignore"):
         return [entry for part in parts for entry in part(controller)]
+
+
+def _finite(values: Array) -> Array:
+    return np.clip(values, -_LARGEST, _LARGEST)
 
 
 def _thresholds(names: str, meaning: str) -> Iterator[Entry]:
@@ -62,7 +74,7 @@ def _signals(controller: Controller) -> Iterator[Entry]:
     yield Entry("WRAPS", angles.any(), "whether a state is an angle")
     yield Entry("SCHEDULED", scheduled, "the most entries in a row of feedforward_gain")
     for name in ("u_min", "u_max", "x_min", "x_max"):
-        yield Entry(name, np.clip(getattr(s, name), -_LARGEST, _LARGEST), f"The setting {name}.")
+        yield Entry(name, _finite(getattr(s, name)), f"The setting {name}.")
     yield Entry("feedforward", s.feedforward, "The setting feedforward.")
     yield Entry("feedforward_gain", np.take_along_axis(N, columns, 1), "That setting's entries.")
     yield Entry("columns", columns, "The states on which they act.")
@@ -72,6 +84,47 @@ def _signals(controller: Controller) -> Iterator[Entry]:
     rates = np.array([label.kind == "rate" for label in s.labels])
     yield Entry("is_rate", rates, "The velocities, whose setpoint at activation is 0.")
     yield Entry("origin", controller.setpoint, "The initial setpoint.")
+
+
+def _limits(controller: Controller) -> Iterator[Entry]:
+    """What the settings alone say of the actuator and of the governor."""
+    s, signals = controller.settings, Signals.of(controller.settings)
+    free = np.full(s.n_inputs, np.inf)
+    caps, slew = (
+        command_caps(s) if signals.governed else free,
+        free if s.u_slew is None else s.u_slew,
+    )
+    yield Entry("GOVERNED", signals.governed, "whether setpoints pass the reference governor")
+    yield Entry("UNGOVERNED", not signals.governed, "or not")
+    yield Entry("SLEWS", s.u_slew is not None, "whether the commands' rates are limited")
+    yield Entry("SHEDDING", 1 - 1 / th.SHEDDING.at(s.rate), "what a period leaves of a fading bias")
+    yield Entry("STREAM", th.STREAM.at(s.rate), "periods without a change that end a motion")
+    yield from _thresholds("STREAM_CHANGES NEGLIGIBLE", "for a setpoint that moves")
+    yield Entry("u_step", _finite(slew / s.rate), "The most that a command changes in a period.")
+    yield Entry("cap", _finite(caps), "How far a command may be from the feedforward.")
+    if not signals.governed:
+        return
+    for name in ("MOST_PATIENCE", "SETTLING", "RETRY"):
+        yield Entry(name, getattr(th, name).at(s.rate), "periods, for the governor")
+    yield Entry("WAITS_FOR", th.PATIENCE, "times the lateness of a setpoint")
+    yield from _thresholds(_TRACK, "for the stream of setpoints")
+    yield from _thresholds(_CONTACT, "for a contact")
+    yield Entry("controls", signals.positions.astype(int), "Each joint's position in the state.")
+    yield Entry("rate_of", signals.velocities.astype(int), "Its velocity, or -1.")
+    yield Entry("is_governed", signals.of_joints(s.n_states), "The states that are either.")
+    columns = _finite(np.array(limits_of(s, controller.body))).T
+    for name, column in zip(Limits._fields, columns, strict=True):
+        yield Entry(name, column, "One of each joint's limits.")
+
+
+def _windows(controller: Controller) -> Iterator[Entry]:
+    s, load = controller.settings, controller.status.load
+    if Signals.of(s).governed:
+        regimes = (controller.law, load), (first := Law.first(s), load), (first, None)
+        found = [windows(s, *regime) for regime in regimes]
+        table = [rows or np.zeros((s.n_inputs, len(Window._fields))) for rows in found]
+        yield Entry("has_windows", np.array([*map(bool, found)]), "Under each status.")
+        yield Entry("windows", _finite(np.array(table)), "The normal departures of each command.")
 
 
 def _laws(controller: Controller) -> Iterator[Entry]:
@@ -117,24 +170,19 @@ def _laws(controller: Controller) -> Iterator[Entry]:
 
 def _reference(controller: Controller) -> Iterator[Entry]:
     s = controller.settings
+    if Signals.of(s).governed:
+        yield Entry("FILTERS", 0, "of the model's feedforward")
+        return
     plan = None if s.joints or controller.status.load is not None else controller.plan()
     stages = len(ROUGHNESS) - 1 if plan is None else len(th.POLES)
-    yield Entry("STREAM", th.STREAM.at(s.rate), "periods without a change that end a motion")
     yield Entry("POLES", stages, "the stages of a setpoint that moves")
     yield Entry("ROUGHNESS", len(ROUGHNESS), "setpoints used to estimate their noise")
     yield Entry("roughness", ROUGHNESS, "The weights of their fourth difference.")
-    yield from _thresholds(
-        "STREAM_CHANGES EVEN NOISE_FADING PAIR_FADING RATE_FIT", "for a setpoint that moves"
-    )
-    partners = partners_of(s)
-    yield Entry("PAIRED", partners is not None, "whether each position's velocity is known")
-    if partners is not None:
-        yield from _thresholds("PARTNER_FIT", "the allowed mismatch of such a pair")
-        yield Entry("partner", partners, "The state that is each state's rate, or -1.")
+    yield from _thresholds("EVEN NOISE_FADING PAIR_FADING RATE_FIT", "for a setpoint that moves")
     yield Entry("FILTERS", 0 if plan is None else len(plan.filters), "of the model's feedforward")
     if plan is None:
         return
-    yield from _thresholds("SIGNAL_FADING NEGLIGIBLE", "for the choice of a filter")
+    yield from _thresholds("SIGNAL_FADING", "for the choice of a filter")
     yield Entry("TRIMS", s.trim or controller.law.integrates, "a motion's load is kept at its end")
     yield Entry("hold", plan.hold, "The change of the holding command with the setpoint.")
     yield Entry("static", plan.static, "What is added where the robot cannot rest there.")
@@ -199,6 +247,7 @@ def _fence(controller: Controller) -> Iterator[Entry]:
     if not fenced:
         return
     yield Entry("is_bounded", np.isfinite(s.x_max - s.x_min), "The states with two limits.")
+    yield Entry("rooms", np.maximum(rooms(s, controller.body), -1), "Around the reference, or -1.")
     yield Entry("TRENDS", len(th.STRETCHES), "the time scales on which a runaway is looked for")
     yield Entry("stretches", np.array([span.at(s.rate) for span in th.STRETCHES]), "In periods.")
     yield from _thresholds("START_ROOM ESCAPES SLOWING RETURNING FLIGHT", "for the state limits")
@@ -225,6 +274,7 @@ def _trim(controller: Controller) -> Iterator[Entry]:
     s, law, status = controller.settings, controller.law, controller.status
     model, origin = status.model, controller.setpoint
     trims = s.trim and s.safeguard and not law.integrates and status.load is None
+    trims = trims and not Signals.of(s).governed
     trusted = controller.memory().vouched and law.learned and model.load_samples >= th.FEW_SAMPLES
     yield Entry("REVIEWS", trims and trusted, "whether each new setpoint gets its own trim")
     if not (trims and trusted):

@@ -21,10 +21,16 @@ _PARTS = {  # in their order, each with the constant that asks for it
     "arithmetic": "N",
     "rigid_body": "URDF",
     "load": "LOAD",
-    "reference": "N",
+    "reference": "UNGOVERNED",
+    "track": "GOVERNED",
+    "governor": "GOVERNED",
+    "contact": "GOVERNED",
     "fence": "FENCED",
     "oscillation": "MONITORS",
     "trim": "REVIEWS",
+    "state": "N",
+    "governed": "GOVERNED",
+    "ungoverned": "UNGOVERNED",
     "runtime": "N",
 }
 _TYPES = {"b": "unsigned char", "i": "int32_t", "f": "float"}

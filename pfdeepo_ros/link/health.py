@@ -134,6 +134,8 @@ class Health:
             "error_norm": f"{status.error_norm:.4g}",
             "shaken": f"{status.shaken:.4g}",
             "tracking": str(status.tracking).lower(),
+            "blocked": ", ".join(status.blocked),
+            "limited": ", ".join(status.limited),
             "proven": str(status.proven).lower(),
             "load_model": str(status.load is not None).lower(),
             "load_explained": _text(np.round(status.load_explained + 0 * status.trim_command, 3)),
@@ -154,9 +156,16 @@ class Health:
             text = text.replace("a state", self._names[status.unreached], 1)
         if reason is Reason.STARTED_OUTSIDE and (places := self._loop.settings.breaches(setpoint)):
             text = f"{places}:{text.partition(':')[2]}"
+        if reason is Reason.BLOCKED:
+            text = text.replace("a joint is", _joints(status.blocked), 1)
         if reason is Reason.FAULT:
             text = f"{status.event};{text.partition(':')[2]}"
         found = [(level_of(reason), text)]
+        if status.blocked and reason is not Reason.BLOCKED:
+            found.append((Level.WARN, f"blocked: {_joints(status.blocked)} held back"))
+        if status.limited:
+            text = "asked to go beyond a limit of position or speed, and kept within it"
+            found.append((Level.WARN, f"limited: {_joints(status.limited)} {text}"))
         if norm(scaled := status.trim_state / status.state_scale) > status.gamma:
             i = int(np.abs(scaled).argmax())
             text = f"{self._names[i]} rests {status.trim_state[i]:+.3g} from its setpoint"
@@ -184,6 +193,10 @@ class Health:
             elif new.total() > ticks / 2:
                 found.append(f"{new.total()} of {ticks} states were skipped or late; check rate")
         return [(Level.WARN, text) for text in found]
+
+
+def _joints(names: tuple[str, ...]) -> str:
+    return f"{', '.join(names)} {'is' if len(names) == 1 else 'are'}"
 
 
 def _text(array: Array) -> str:

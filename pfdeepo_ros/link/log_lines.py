@@ -22,6 +22,12 @@ def phase_line(status: Status) -> str:
     return f"phase: {status.phase}{_history(status)}"
 
 
+def status_line(status: Status) -> str:
+    """Name the joints that do not follow their setpoints, and why, or say that all is well."""
+    faults = ("blocked", status.blocked), ("limited", status.limited)
+    return "; ".join(f"{word}: {', '.join(names)}" for word, names in faults if names) or "ok"
+
+
 def law_line(status: Status) -> str:
     """Give a learned law's cost beside the initial law's, and its gain. This takes some periods."""
     title = "proven law" if status.settings.safeguard else "learned law, with safeguard off"

@@ -151,7 +151,7 @@ class ControlLoop:
             if self._taking:  # the other states' setpoints are not known yet
                 self._early[topic] = message
             elif setpoint.tolist() != self.controller.setpoint.tolist():
-                self.controller.update(setpoint=setpoint)
+                self.controller.follow(setpoint)
                 self.reference.kinds.expect_motion(now)
         except ValueError as error:
             self.refused, self.last_refusal = self.refused + 1, str(error)
@@ -183,7 +183,7 @@ class ControlLoop:
                 return None
         last, periods = self._last, None
         if len(self._angles) and not self._taking:
-            sample = sample._replace(x=wrap(sample.x, self.controller.setpoint, self._angles))
+            sample = sample._replace(x=wrap(sample.x, self.controller.target.x, self._angles))
         if self._trigger != "timer":
             self.cadence.note(sample.measured)
         if last is not None:
@@ -245,9 +245,10 @@ class ControlLoop:
         if not holds and (s.trigger != "timer" or now < self._due + self._period / 2):
             return None
         self._count_command(now)
-        u = self.controller.safe_command if holds else np.clip(self._last.u, s.u_min, s.u_max)
         if holds:
-            self.controller.coast(u)
+            self.controller.coast(u := self.controller.safe_step())
+        else:
+            u = np.clip(self._last.u, s.u_min, s.u_max)
         if not np.array_equal(u, self._last.u):
             self.chain.doubt()
         return u
@@ -258,7 +259,9 @@ class ControlLoop:
         With `steady` and `setpoint: current`, there is none before the first state.
         """
         unknown = says(self.settings.safe_command, STEADY) and says(self._home, CURRENT)
-        u = None if unknown and self._answered is None else self.controller.safe_command
+        u = None
+        if not (unknown and self._answered is None):  # only after a fault do further ones follow
+            u = self.controller.safe_step() if fault else self.controller.safe_command
         self.mode = self.mode if u is None else Mode.SAFE
         self.fault, self.silence = fault, ""
         if not fault:
@@ -321,7 +324,7 @@ class ControlLoop:
                 setpoint = self.controller.setpoint.copy()
                 home = self._met if says(self._home, CURRENT) else self._home
                 setpoint[slots] = self.reference.kinds.at_rest(setpoint, home)[slots]
-                self.controller.update(setpoint=np.clip(setpoint, s.x_min, s.x_max))
+                self.controller.follow(setpoint)
 
     def _time_of(self, message: Any, now: float) -> float | None:
         stamp = stamp_of(message) if self.settings.use_stamps else None

@@ -29,6 +29,7 @@ class ReferenceReader:
         for slot, field in s.reference_paths.items():
             self._fields.setdefault(field.topic, {})[slot] = field
         self._heard: dict[str, float] = {}
+        self._governed = Signals.of(s).of_joints(s.n_states).tolist()
 
     def read(self, topic: str, message: Any, setpoint: Array, s: NodeSettings) -> Array:
         """Return `setpoint` with the message's values in it, or raise FieldError."""
@@ -44,7 +45,8 @@ class ReferenceReader:
         r = setpoint.tolist()
         low, high = s.x_min.tolist(), s.x_max.tolist()
         for slot, value in given.items():
-            if not (low[slot] <= value <= high[slot] and abs(value) <= HUGE):
+            legal = self._governed[slot] or low[slot] <= value <= high[slot]
+            if not (legal and abs(value) <= HUGE):
                 name = fields[slot].text if fields else f"the setpoint of {self._names[slot]}"
                 raise FieldError(f"{name} is {_flaw(value, low[slot], high[slot])}")
             r[slot] = value

@@ -15,7 +15,7 @@ from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.status import Status
 from pfdeepo_ros.core.trace import progress_of
 from pfdeepo_ros.link.health import Health, Level, Snapshot, event_message
-from pfdeepo_ros.link.log_lines import change_line, law_line, phase_line
+from pfdeepo_ros.link.log_lines import change_line, law_line, phase_line, status_line
 from pfdeepo_ros.link.loop import ControlLoop
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes import qos
@@ -34,6 +34,7 @@ class Telemetry:
         self._node, self._loop, self._health = node, loop, Health(loop)
         self._gain = qos.publisher(node, Float64MultiArray, "~/gain", LATCHED)
         self._mode = qos.publisher(node, String, "~/mode", LATCHED)
+        self._status = qos.publisher(node, String, "~/status", LATCHED)
         self._settings = qos.publisher(node, String, "~/settings", LATCHED)
         self._law = qos.publisher(node, Float64MultiArray, "~/law", LATCHED)
         self._progress = qos.publisher(node, String, "~/progress", LATCHED)
@@ -49,7 +50,7 @@ class Telemetry:
         self._last_setpoint: object = None
         self._last_phase: object = None
         self._last_progress: dict[str, Any] = {"event": "", "fallbacks": 0}
-        self._last_line = ""
+        self._last_line = self._last_status = ""
         self._was_proven = False
         self.in_control = False
         """Whether the commands reach the robot. Until they do, no phase is logged."""
@@ -119,6 +120,7 @@ class Telemetry:
         for publisher in (
             self._gain,
             self._mode,
+            self._status,
             self._settings,
             self._law,
             self._progress,
@@ -148,6 +150,9 @@ class Telemetry:
         if (progress := progress_of(status)) != self._last_progress:
             self._later(self._publish_progress, status, self._last_progress, progress)
             self._last_progress = progress
+        if (line := status_line(status)) != self._last_status:
+            self._last_status = line
+            self._status.publish(String(data=line))
         line = phase_line(status) if self.in_control else ""
         if line and line != self._last_line:
             self.say(line)

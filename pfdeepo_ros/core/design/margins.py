@@ -73,6 +73,13 @@ def disk_margin(model: Model, law: Law, R: Array) -> float:
     return float(1 / max(peaks[at], _peaks(sensitivity(model, law, finer), R).max()))
 
 
+def command_rates(model: Model, law: Law, loads: Array) -> Array:
+    """Return the most that each command changes per period, under a sine of one of these loads."""
+    w = angles(model)
+    answers = np.abs(sensitivity(model, law, w) - identity(model.m)) * loads
+    return (2 * np.sin(w / 2)[:, None] * answers.max(axis=2)).max(axis=0)
+
+
 def margins(model: Model, law: Law, R: Array) -> Margins:
     """Return all margins of a stable loop."""
     w = angles(model)

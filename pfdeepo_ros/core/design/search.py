@@ -11,7 +11,8 @@ from pfdeepo_ros.core.design import dither, lqr, structured
 from pfdeepo_ros.core.design.certificate import validates
 from pfdeepo_ros.core.design.integral import load_error, with_integral
 from pfdeepo_ros.core.design.loop import Loop
-from pfdeepo_ros.core.design.margins import disk_margin
+from pfdeepo_ros.core.design.margins import command_rates, disk_margin
+from pfdeepo_ros.core.governor.limits import command_caps
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array, block_diag
@@ -64,6 +65,8 @@ def is_fragile(model: Model, law: Law, s: Settings, least: float) -> bool:
     """Tell whether the law has too little margin or too much noise, even on an exact model."""
     if least and not disk_margin(model, law, s.r) >= least:
         return True
+    if s.u_slew is not None and _outruns(model, law, s, s.u_slew / s.rate):
+        return True
     if not model.order or not np.isfinite(span := s.u_max - s.u_min).any():
         return False
     loop = Loop.close(model, law)
@@ -76,6 +79,20 @@ def is_fragile(model: Model, law: Law, s: Settings, least: float) -> bool:
     return _buzz(loop, Sigma, span) > max(
         th.BUZZ, th.NOISIER * _buzz(first, first.covariance(), span)
     )
+
+
+def _outruns(model: Model, law: Law, s: Settings, step: Array) -> bool:
+    """Tell whether noise or a load would take the law beyond `u_slew`, where it loses its phase."""
+    loop = Loop.close(model, law)
+    if (Sigma := loop.covariance()) is None:
+        return True
+    noise = np.sqrt(np.abs(2 * np.diag(loop.K @ (Sigma - loop.F @ Sigma) @ loop.K.T)))
+    loads = th.SLEW_LOAD * np.nan_to_num(
+        np.fmin((s.u_max - s.u_min) / 2, command_caps(s)), posinf=0
+    )
+    theirs = command_rates(model, Law.first(s), loads)
+    fast = command_rates(model, law, loads) > np.maximum(step, theirs)
+    return bool(np.any(fast | (th.CERTAIN * noise > step)))
 
 
 def _buzz(loop: Loop, Sigma: Array | None, span: Array) -> float:

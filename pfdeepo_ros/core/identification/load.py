@@ -124,6 +124,7 @@ class LoadData:
             np.where(is_rate, Signals.of(s).velocities, -1),
             lag,
             weights[_COUPLED:] if weights[_COUPLED:].any() else None,
+            valid * count / _samples(th.LOAD_DATA, s.rate),
         )
 
 
@@ -131,7 +132,7 @@ class LoadEstimator:
     """Gathers the samples of a motion in blocks, and fits each block."""
 
     def __init__(self, s: Settings, positions: Array, data: LoadData | None = None) -> None:
-        self.data = data or LoadData.empty(s.n_inputs)
+        self.data = self._before = data or LoadData.empty(s.n_inputs)
         self._settings, self._positions = s, positions
         self._velocities = Signals.of(s).velocities
         self._rubs = np.array([s.labels[i].kind != "rate" for i in positions])
@@ -176,10 +177,15 @@ class LoadEstimator:
         self._rows, self._start = [], self._settling
         return enough
 
+    def retract(self) -> None:
+        """Forget the last moments of motion, which have ended in a contact."""
+        self.data, self._rows, self._start = self._before, [], self._settling
+
     def take(self, rows: Array) -> None:
         """Add consecutive rows [u; x] to the data."""
         data = self.data.plus(self.regressors(rows), self._settings.rate)
-        self.data = data if np.isfinite(data.gram).all() else self.data
+        if np.isfinite(data.gram).all():
+            self._before, self.data = self.data, data
 
     def regressors(self, rows: Array) -> Array:
         """Return the COLUMNS of consecutive rows [u; x], once the filter has settled."""

@@ -70,20 +70,22 @@ class Replay:
         self._period = np.vstack((*states, sent, *costs))
         self._state, self._m, self._terms = np.zeros(len(d) + len(w)), m, n + len(R)
         # Their own integral carries on from the present load. Without one, they get ours.
-        self._load = runtime.steady - runtime.asked.u if first.integrates else None
+        self._load = runtime.steady - runtime.feedforward.asked.u if first.integrates else None
         self._score = Score(th.TRIAL.at(s.rate) // 2, outlook.first_cost / 2)
 
     def is_worse(self, runtime: Runtime, v: Array, noisy: Array, u: Array) -> bool:
         """Take the law's own command, the same with its noise, and the u that was sent."""
-        rest = runtime.target.u if self._load is None else runtime.asked.u + self._load
+        rest = runtime.target.u if self._load is None else runtime.feedforward.asked.u + self._load
         error, size, m = runtime.error, len(self._state), self._m
-        if runtime.feedforward.x is not runtime.asked.x:
-            error = error + runtime.feedforward.x - runtime.asked.x
+        if runtime.feedforward.target.x is not runtime.feedforward.asked.x:
+            error = error + runtime.feedforward.target.x - runtime.feedforward.asked.x
         known = np.concatenate((self._state, error, u, rest, v, noisy))
         found = self._period.dot(known)
         values = found[size:].tolist()
-        if not within(runtime.low, wanted := values[:m], runtime.high):
-            known[-m:] += np.minimum(np.maximum(wanted, runtime.low), runtime.high) - wanted
+        if not within(runtime.actuator.low, wanted := values[:m], runtime.actuator.high):
+            known[-m:] += (
+                np.minimum(np.maximum(wanted, runtime.actuator.low), runtime.actuator.high) - wanted
+            )
             found = self._period.dot(known)
             values = found[size:].tolist()
         ours, theirs = math.hypot(*values[m : -self._terms]), math.hypot(*values[-self._terms :])
@@ -111,7 +113,9 @@ class LoadCheck:
         """Take the command of a period in which the setpoint moves."""
         # A position command makes up for an error by the error itself.
         needed = u - self._N.dot(runtime.error)
-        left = np.array((needed - runtime.feedforward.u, needed - runtime.asked.u))
+        left = np.array(
+            (needed - runtime.feedforward.target.u, needed - runtime.feedforward.asked.u)
+        )
         mean = left if self._mean is None else self._mean
         self._mean, change = mean + (left - mean) / self._length, left - mean
         return self._score.add(*(change.dot(self._R) * change).sum(axis=1).tolist())

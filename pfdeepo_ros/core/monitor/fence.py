@@ -5,20 +5,17 @@ import math
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.governor.limits import setpoint_range
 from pfdeepo_ros.core.linalg import Array, within
+from pfdeepo_ros.core.rigid_body import RigidBody
 from pfdeepo_ros.core.settings import Settings
-
-
-def reach(x: Array, centre: Array, low: Array, high: Array) -> float:
-    """Return how far x has gone from `centre`, as a share of the way to the fence."""
-    room = np.where(x > centre, high - centre, centre - low)
-    return float((np.abs(x - centre) / np.maximum(room, 1e-100)).max())
+from pfdeepo_ros.core.signals import Signals
 
 
 class Fence:
-    """[x_min, x_max], with room made for a robot that began outside until it has come in."""
+    """[x_min, x_max], which gives way to a robot that began outside, and to a legal reference."""
 
-    def __init__(self, s: Settings) -> None:
+    def __init__(self, s: Settings, body: RigidBody | None) -> None:
         self.breached = False
         """Whether the state has left the fence since learning was last resumed."""
         self.outside = False
@@ -26,6 +23,7 @@ class Fence:
         self.widened = False
         """Whether the robot began outside, and has yet to come in."""
         self._start: Array | None = None
+        self._body = body
         self.configure(s)
 
     def configure(self, s: Settings) -> None:
@@ -37,6 +35,7 @@ class Fence:
             low = np.minimum(low, start - th.START_ROOM * width)
             high = np.maximum(high, start + th.START_ROOM * width)
         self._low, self._high = low.tolist(), high.tolist()
+        self._rooms = rooms(s, self._body)
 
     def begin_at(self, x: Array) -> None:
         """Note that the robot is to be held where it was met."""
@@ -51,18 +50,37 @@ class Fence:
         self._trends = [*(_Trend(length, False) for length in quick), _Trend(slow, True)]
         self.breached = True
 
-    def look(self, x: Array, setpoint: Array) -> bool:
+    def look(self, x: Array, reference: Array) -> bool:
         """Take a state. Tell whether it breaches the fence or, after a breach, is running away."""
         if not self._finite:
             return False
         s = self._settings
         if self._start is not None and np.all((s.x_min <= x) & (x <= s.x_max)):
-            self.begin_at(setpoint)
-        self.outside = not within(self._low, x.tolist(), self._high)
+            self.begin_at(x)
+        self.outside = not within(self._low, x.tolist(), self._high) and not within(
+            (ends := self._around(reference))[0].tolist(), x.tolist(), ends[1].tolist()
+        )
         if not self.breached:
             return self.outside
-        share = reach(x, setpoint, self._low, self._high)
+        share = self.reach(x, reference)
         return max(trend.add(share) for trend in self._trends) >= th.ESCAPES
+
+    def reach(self, x: Array, reference: Array) -> float:
+        """Return how far x has gone from the reference, as a share of the way to the fence."""
+        low, high = self._around(reference)
+        room = np.where(x > reference, high - reference, reference - low)
+        return float((np.abs(x - reference) / np.maximum(room, 1e-100)).max())
+
+    def _around(self, reference: Array) -> tuple[Array, Array]:
+        below, above = self._rooms
+        return np.minimum(self._low, reference - below), np.maximum(self._high, reference + above)
+
+
+def rooms(s: Settings, body: RigidBody | None) -> Array:
+    """Return the room below and above the reference, or −∞ where that never passes the fence."""
+    low, high = setpoint_range(s, body) if Signals.of(s).governed else (s.x_min, s.x_max)
+    room = th.START_ROOM * np.nan_to_num(s.x_max - s.x_min, posinf=1.0)
+    return np.where([low < s.x_min, high > s.x_max], room, -np.inf)
 
 
 class _Trend:

@@ -9,7 +9,7 @@ from pfdeepo_ros.core.design.outlook import Outlook
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.monitor.comparison import LoadCheck, Replay
-from pfdeepo_ros.core.monitor.fence import reach
+from pfdeepo_ros.core.monitor.fence import Fence
 from pfdeepo_ros.core.monitor.oscillation import Rails, Swings
 from pfdeepo_ros.core.reason import Words
 from pfdeepo_ros.core.runtime.runtime import Runtime
@@ -34,8 +34,8 @@ class Verdict(Words):
 class Monitor:
     """Looks at each period. Without an outlook, it checks only the load model."""
 
-    def __init__(self, s: Settings, runtime: Runtime) -> None:
-        self.settings, self._runtime = s, runtime
+    def __init__(self, s: Settings, runtime: Runtime, fence: Fence) -> None:
+        self.settings, self._runtime, self._fence = s, runtime, fence
         self.outlook: Outlook | None = None
         self.level = 0.0
         """How much the error has lately moved per period, as a cost."""
@@ -75,9 +75,9 @@ class Monitor:
         runtime = self._runtime
         self._count += 1
         glancing = not self._count % self._glance
-        if runtime.load is None:
+        if runtime.feedforward.load is None:
             self._load_check = None
-        elif glancing and closed and runtime.stream.reference is not None:
+        elif glancing and closed and runtime.feedforward.moving and not runtime.blocked:
             self._load_check = self._load_check or LoadCheck(self.settings, self._glance)
             if self._load_check.is_worse(runtime, u):
                 return Verdict.WORSE_LOAD
@@ -87,23 +87,25 @@ class Monitor:
         if glancing:
             change = runtime.error - before
             self.level += (change.dot(self.settings.q.dot(change)) - self.level) / th.FEW_SAMPLES
-        if self._oscillates(v, noisy + runtime.target.u - u if runtime.clipped else None, shaking):
+        if self._oscillates(v, runtime.actuator.excess, shaking):
             return Verdict.OSCILLATION
+        if runtime.blocked:
+            return None
         if closed and self._replay is not None and self._replay.is_worse(runtime, v, noisy, u):
             return Verdict.WORSE
-        self._saturated = self._saturated + 1 if runtime.clipped else 0
+        self._saturated = 0 if runtime.actuator.excess is None else self._saturated + 1
         return self._diverges(self.outlook, v) if glancing else None
 
     def _oscillates(self, v: Array, excess: Array | None, shaking: Array | None) -> bool:
         runtime, unit, floor, longest = self._runtime, self._unit, self._floor, self._slowest
         if shaking is not None:
             floor += th.SWING_SIGMAS * norm(unit * shaking)
-        if (reference := runtime.stream.reference) is not None:
+        if runtime.feedforward.moving and not runtime.blocked:
             # The command may swing with the setpoint, and with each of its steps.
-            now, before = reference.rows[:2].dot(self._gain).tolist()
+            now, step = runtime.feedforward.swing(self._gain)
             self._motion.add(now, 0.0)
             longest = min(longest, self._motion.length / 2)
-            floor += reference.interval * math.dist(now, before)
+            floor += step
         side = 0.0 if excess is None else np.sign(excess[np.abs(unit * excess).argmax()])
         flips = self._rails.add(side) and self._rails.length < longest
         return (
@@ -117,7 +119,9 @@ class Monitor:
         to_go = float(xi.dot(outlook.P.dot(xi)))
         self._rises = self._rises + 1 if to_go > self._to_go > self._quiet else 0
         self._to_go = to_go
-        if self._rises == th.IN_A_ROW or runtime.stream.steps:  # a new setpoint raises it too
+        if (
+            self._rises == th.IN_A_ROW or runtime.feedforward.changing
+        ):  # a new setpoint raises it too
             self._base = to_go
         if self._saturated <= self._glance or to_go < (1 - th.WORTHWHILE) * self._saturated_at:
             self._saturated, self._saturated_at = min(self._saturated, self._glance), to_go
@@ -132,5 +136,5 @@ class Monitor:
             return None
         if stuck and v.dot(s.r.dot(theirs)) <= 0:
             return Verdict.SATURATION
-        near = reach(centre + runtime.error, centre, s.x_min, s.x_max) > th.NEAR_FENCE
+        near = self._fence.reach(centre + runtime.error, centre) > th.NEAR_FENCE
         return Verdict.DIVERGENCE if rising and near else None

@@ -39,6 +39,8 @@ class LoadModel(NamedTuple):
     """The seconds by which that lags."""
     coupling: Array | None = None
     """The weights of `coupling_terms`, if any joint shares a motor with a neighbour."""
+    moves: Array | None = None
+    """How many moves each joint's fit has seen, if that is known."""
 
     @property
     def needs_urdf(self) -> bool:

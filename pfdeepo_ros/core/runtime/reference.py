@@ -1,4 +1,4 @@
-"""A setpoint that moves, as a smooth signal with a past, a velocity and an acceleration."""
+"""Without `joints`: a setpoint that moves, as a smooth signal with a past and derivatives."""
 
 import math
 from typing import NamedTuple
@@ -42,11 +42,8 @@ class Reference(Stages):
     rate, and only drawn slowly towards what was given.
     """
 
-    def __init__(self, r: Array, slope: Array, rate: float, partners: Array | None = None) -> None:
-        """Start as if it had come to r along this slope, so that a start is no rough patch.
-
-        `partners` names the one entry that may be each entry's rate, or −1, if that is known.
-        """
+    def __init__(self, r: Array, slope: Array, rate: float) -> None:
+        """Start as if it had come to r along this slope, so that a start is no rough patch."""
         super().__init__(n := len(r), 0, len(th.POLES))
         self.rest(_NO_INPUT, r)
         self.rows[1:] -= np.cumsum(1 / (1 - np.array(th.POLES)))[:, None] * slope
@@ -54,16 +51,13 @@ class Reference(Stages):
         """The periods between the last two setpoints."""
         self._age, self._given, self._last = 0.0, r, r
         self._differences = self._trend = 0 * r, 0 * r
-        # Each entry tries its partner, or else every entry, as its rate. It tries a rate of 0 last.
-        rates = np.tile(np.arange(n), (n, 1)) if partners is None else partners[:, None]
-        self._rates = np.column_stack((rates, np.full(n, -1)))
+        # Each entry tries every entry as its rate, and a rate of 0 last.
+        self._rates = np.tile([*range(n), -1], (n, 1))
         self._entries = np.indices(self._rates.shape)[0]
         self._trapezoid = (self._rates >= 0) * (0.5 / rate)
         self._offsets, self._misfits = np.zeros((2, *self._rates.shape))
-        self._best = self._firsts = np.arange(n) * self._rates.shape[1]
+        self._firsts = np.arange(n) * self._rates.shape[1]
         self._rate_of, self._has_rate = self._rates[:, 0], np.zeros(n, bool)
-        self._searches = partners is None
-        self._bar = th.RATE_FIT if partners is None else th.PARTNER_FIT
         self._noise = self._signal = 0.0
         self._roughness = np.zeros(n)
         self._derive = np.array([1, rate / 4, rate, rate**2, 1])[:, None] * _DIFFERENCES
@@ -122,25 +116,23 @@ class Reference(Stages):
         self._offsets = offsets = th.NOISE_FADING * (self._offsets + moved - expected)
         self._misfits = misfits = th.PAIR_FADING * self._misfits + offsets * offsets
         self._last = r
-        if self._searches:
-            self._best = self._firsts + misfits.argmin(axis=1)
-            self._rate_of = self._rates.take(self._best)
-        self._has_rate = misfits.take(self._best) < self._bar * misfits[:, -1]
-        if self._searches:
-            self._has_rate[self._rate_of[self._has_rate]] = False  # a rate is taken as it comes
-        return r - offsets.take(self._best) * self._has_rate
+        best = self._firsts + misfits.argmin(axis=1)
+        self._rate_of = self._rates.take(best)
+        self._has_rate = misfits.take(best) < th.RATE_FIT * misfits[:, -1]
+        self._has_rate[self._rate_of[self._has_rate]] = False  # a rate is taken as it comes
+        return r - offsets.take(best) * self._has_rate
 
 
 class Stream:
     """Tells a setpoint that steps from one that moves, which changes again and again."""
 
-    def __init__(self, rate: float, partners: Array | None = None) -> None:
+    def __init__(self, rate: float) -> None:
         self.reference: Reference | None = None
         """The setpoint's motion, while it lasts."""
         self.steps: list[Array] = []
         """The first changes since the setpoint last stood still."""
         self._rate, self._silence = rate, th.STREAM.at(rate)
-        self._standing, self._partners = 0, partners
+        self._standing = 0
 
     def change(self, old: Array, new: Array) -> None:
         """Note a change. Several within a period count as one."""
@@ -148,7 +140,7 @@ class Stream:
             self.steps.append(new - old)
             if len(self.steps) == th.STREAM_CHANGES:
                 slope = self._even_step() / self._standing
-                self.reference = Reference(old, slope, self._rate, self._partners)
+                self.reference = Reference(old, slope, self._rate)
         self._standing = 0
 
     def tick(self) -> bool:

@@ -405,7 +405,7 @@ class Settings(Schema):
     approach_acceleration: Any = setting(
         AUTO,
         "The acceleration of that approach. auto reaches approach_velocity in 0.25 s. A joint may "
-        "brake five times as hard.",
+        "brake three times as hard, and ten times on a position command.",
         _pace,
         live=True,
         kw_only=True,
@@ -441,6 +441,10 @@ class Settings(Schema):
         except ValueError as error:
             raise ValueError(f"setpoint {error}") from None
         return self._with(setpoint=checked)
+
+    def streamed(self: _Self, setpoint: Array) -> _Self:
+        """The same for a setpoint that has been checked."""
+        return self._with(setpoint=setpoint)
 
     def retimed(self: _Self, rate: float) -> _Self:
         """Return the settings of a loop that has turned out to run at another rate."""

@@ -44,7 +44,7 @@ class Excitation:
         self._steady: int | None = None
         self._centre: Array | None = None
         self._answer: Answer | None = None
-        self._slow, self._mean, self._power = np.zeros((3, self._settings.n_inputs))
+        self._slow, self._mean, self._power, self._last = np.zeros((4, self._settings.n_inputs))
         self._moved, self._drift, self._spread = np.zeros((3, self._settings.n_states))
         self._start_level()
 
@@ -91,6 +91,13 @@ class Excitation:
         """Return the noise for the next command."""
         self.count += 1
         self.total += 1
+        noise, slew = self._fresh(error, target, rng), self._settings.u_slew
+        if slew is not None:
+            step = th.SLEW_SHARE * slew / self._settings.rate
+            noise = self._last = np.clip(noise, self._last - step, self._last + step)
+        return noise
+
+    def _fresh(self, error: Array, target: Array, rng: np.random.Generator) -> Array:
         s = self._settings
         if not (self.auto or self._confined):
             return self.level * rng.standard_normal(s.n_inputs)

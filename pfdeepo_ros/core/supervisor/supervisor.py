@@ -71,7 +71,8 @@ class Supervisor:
     def __init__(self, s: Settings, runtime: Runtime, worker: Worker, validated: bool) -> None:
         self.settings, self.runtime, self.worker = s, runtime, worker
         self.gate, self.excitation = Gate(s), Excitation(s)
-        self.fence, self.monitor = Fence(s), Monitor(s, runtime)
+        self.fence = Fence(s, runtime.feedforward.body)
+        self.monitor, self.remembers = Monitor(s, runtime, self.fence), True
         self.phase, self.validated = REST, validated
         self.cause: Reason | None = None
         """Why the phases cannot advance, if they cannot."""
@@ -88,7 +89,7 @@ class Supervisor:
         self._move = th.MOVE.at(s.rate)
         self._suspect: _Suspect | None = None
         self._tolerated, self._owes_a_design = 0.0, False
-        self.fence.begin_at(runtime.asked.x)
+        self.fence.begin_at(runtime.feedforward.asked.x)
         self.configure(s)
 
     @property
@@ -96,15 +97,20 @@ class Supervisor:
         """Whether a law of the present weights has been rolled back."""
         return self._failures > 0
 
+    @property
+    def _trims(self) -> bool:
+        tuning = self.settings.learning and self.phase is not FALLBACK
+        return self.validated and (self.runtime.law.learned or tuning) and not self.runtime.contact
+
     def request(self) -> Request:
         """Return what the learner needs to know."""
         runtime, s = self.runtime, self.settings
-        moving = runtime.stream.reference is not None
-        bare = runtime.load is None
+        moving = runtime.feedforward.moving
+        bare = runtime.feedforward.load is None
         return Request(
             s,
             runtime.law,
-            runtime.anchor,
+            runtime.feedforward.anchor,
             runtime.trim,
             bare and runtime.law.integral is None,
             self.phase,
@@ -126,9 +132,9 @@ class Supervisor:
     def aim_at(self, setpoint: Array) -> None:
         """Take a setpoint."""
         runtime, gate = self.runtime, self.gate
-        if runtime.stream.reference or not gate.holds(setpoint - runtime.asked.x):
+        if runtime.feedforward.moving or not gate.holds(setpoint - runtime.feedforward.asked.x):
             self._since_move = 0
-        if runtime.aim(setpoint) and self.validated:
+        if runtime.aim(setpoint) and self._trims:
             self.worker.ask(Task.TRIM)
 
     def stay_at(self, x: Array) -> None:
@@ -136,7 +142,7 @@ class Supervisor:
         self.fence.begin_at(x)
         self.runtime.stay(x)
         self._since_move = 0
-        if self.validated:
+        if self._trims:
             self.worker.ask(Task.TRIM)
 
     def start(self, law: Law, load: LoadModel | None, proven: bool) -> None:
@@ -149,12 +155,14 @@ class Supervisor:
     def drop_trim(self) -> None:
         """Steer to just what was asked for."""
         runtime = self.runtime
-        runtime.switch(runtime.law, runtime.load, Target(0 * runtime.trim.u, 0 * runtime.trim.x))
+        runtime.switch(
+            runtime.law, runtime.feedforward.load, Target(0 * runtime.trim.u, 0 * runtime.trim.x)
+        )
 
     def limit_dither(self, most: float) -> None:
         """Narrow the dither at once. The learner widens it again as far as it can certify."""
         if most < (law := self.runtime.law).dither:
-            self.runtime.switch(law.dithered(most), self.runtime.load)
+            self.runtime.switch(law.dithered(most), self.runtime.feedforward.load)
 
     def resume(self) -> None:
         """Clear the faults that wait for the user."""
@@ -163,6 +171,7 @@ class Supervisor:
             self.fence.breached, self._failures, self.excitation.total = False, 0, 0
             self._owes_a_design = True
             self._fire(Event.RETRY)
+        self.runtime.release()
 
     def excite_again(self) -> None:
         """Begin the excitation anew, with a full budget."""
@@ -195,12 +204,19 @@ class Supervisor:
         """Look at the state, before it is answered."""
         runtime, fence = self.runtime, self.fence
         self._since_move += 1
-        if fence.look(x, runtime.asked.x) and self.phase is not STOP:
+        if fence.look(x, runtime.feedforward.asked.x) and self.phase is not STOP:
             self.stop() if fence.breached else self.breach()
-        if runtime.see(x, periods) and self.validated:
+        if self.phase is STOP:
+            return
+        shaking = self.excitation.level if self.phase is EXCITE and self.settings.learning else None
+        was_blocked = runtime.blocked
+        if runtime.see(x, periods, self.remembers, shaking):
             self._since_plan = math.inf
-            self.worker.ask(Task.TRIM)
-        if runtime.stream.reference is not None and runtime.load is None:
+            if self._trims:
+                self.worker.ask(Task.TRIM)
+        if runtime.blocked and not was_blocked and self.settings.learning:
+            self.worker.ask(Task.RETRACT)
+        if runtime.feedforward.moving and runtime.feedforward.load is None:
             self._ask_for_a_plan()
         if self.gate.measuring and not fence.breached:
             self.gate.measure(runtime.error)
@@ -222,10 +238,10 @@ class Supervisor:
                 self._timer = min(self._timer, th.TRIAL.at(self.settings.rate))
             elif verdict and self.runtime.law.learned:  # the last good law does no better
                 self._last_good = self.first
-                self.runtime.switch(self.first, self.runtime.load, fade=False)
+                self.runtime.switch(self.first, self.runtime.feedforward.load, fade=False)
         elif verdict and (monitor.level > self._tolerated or verdict is Verdict.WORSE):
             self._roll_back(verdict)
-        if self._timer:
+        if self._timer and not self.runtime.blocked:
             self._timer -= 1
             if not self._timer:
                 self._time_is_up()
@@ -246,7 +262,7 @@ class Supervisor:
     def hear(self, result: Result, solved: bool = False) -> None:
         """Act on the learner's result. Only a law that was `solved` for on demand ends a freeze."""
         runtime, validated = self.runtime, self.validated
-        runtime.remembers = result.order is not None
+        self.remembers = result.order is not None
         self.excitation.hear(result.answer, has_history=bool(result.order))
         self.validated = result.validated
         if self.fence.breached:
@@ -254,7 +270,9 @@ class Supervisor:
                 runtime.switch(result.law, None)
             return
         if result.stuck:
-            self._fall_to(self.first if runtime.law.learned else runtime.law, runtime.load)
+            self._fall_to(
+                self.first if runtime.law.learned else runtime.law, runtime.feedforward.load
+            )
             self._fire(Event.ROLLED_BACK, cause=result.stuck)
         elif result.restarted:
             self._start_again(result.changed, result.refuge)
@@ -281,7 +299,7 @@ class Supervisor:
             self._roll_back(Verdict.MISFIT, trim)
         elif law.feedback is runtime.law.feedback:
             if trim is not None or law is not runtime.law:
-                runtime.switch(law, runtime.load, trim)
+                runtime.switch(law, runtime.feedforward.load, trim)
             if self.monitor.outlook is None and law.learned and result.outlook is not None:
                 self._watch(result.outlook)
         elif s.learning or solved:
@@ -295,7 +313,7 @@ class Supervisor:
         self.step_size = norm(change.ravel())
         if self.step_size > self.settings.delta:  # the spectral norm is smaller, and slower
             self.step_size = float(np.linalg.norm(change, 2))
-        runtime.switch(result.law, runtime.load, trim)
+        runtime.switch(result.law, runtime.feedforward.load, trim)
         self._designed_for = result.r_multiplier
         if result.outlook is None:  # too small a change for a trial
             return
@@ -310,7 +328,7 @@ class Supervisor:
 
     def _consider_load(self, load: LoadModel, solved: bool) -> None:
         """The first load model gets a trial. A refit replaces it at once, and is monitored too."""
-        runtime, is_new = self.runtime, self.runtime.load is None
+        runtime, is_new = self.runtime, self.runtime.feedforward.load is None
         waits = self.phase in (REST, EXCITE) and not solved
         if not waits and self._load_failures < th.ATTEMPTS:
             runtime.switch(runtime.law, load)
@@ -324,7 +342,7 @@ class Supervisor:
         self.monitor.expect(self.monitor.outlook)
         if refuge is not None:
             outlook = self.monitor.outlook if refuge.learned else None
-            self._fall_to(refuge, self.runtime.load)
+            self._fall_to(refuge, self.runtime.feedforward.load)
             self._note_rollback(Verdict.INPUT_GAIN)
             self.monitor.expect(outlook)
             self.proven = not refuge.learned
@@ -410,7 +428,7 @@ class Supervisor:
 
     def _ask_for_a_plan(self) -> None:
         self._since_plan += 1
-        due = th.AMPLE_LOAD_SAMPLES if self.runtime.plan is None else th.MOST_RESTLESS
+        due = th.AMPLE_LOAD_SAMPLES if self.runtime.feedforward.plan is None else th.MOST_RESTLESS
         if self._since_plan > due and self.validated and self.runtime.law.learned:
             self._since_plan = 0
             self.worker.ask(Task.PLAN)
@@ -421,7 +439,9 @@ class Supervisor:
         settled = self.phase is RUN and not (self._failures or self.request().new_pose)
         outdated = settled and self.worker.snapshot.uneasy
         self._fall_to(
-            self._last_good if self.phase is TRIAL else self.first, self.runtime.load, trim
+            self._last_good if self.phase is TRIAL else self.first,
+            self.runtime.feedforward.load,
+            trim,
         )
         self._note_rollback(verdict)
         if not self.validated and self.phase is not TRIAL:
@@ -447,7 +467,7 @@ class Supervisor:
         self._suspect = None
         if suspect.outlook is not None and self.validated:
             self.event += ", but that went on without it, so it is back"
-            self.runtime.switch(suspect.law, self.runtime.load)
+            self.runtime.switch(suspect.law, self.runtime.feedforward.load)
             self._tolerated = 2 * max(suspect.level, self.monitor.level)
             self.monitor.expect(suspect.outlook, compare=True)
             self._fire(Event.RETRY, advance=False)

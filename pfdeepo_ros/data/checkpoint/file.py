@@ -217,6 +217,7 @@ def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
             indices("load_velocities", -1),
             array("load_lag", m),
             member("load_coupling", SIDES * len(COUPLING), m),
+            member("load_moves", m),
         )
     if "load_gram" in arrays:
         empty = LoadData.empty(m)

@@ -33,6 +33,8 @@ static inline int pfdeepo_differs(float a, float b) { return a < b || a > b; }
 
 static inline float pfdeepo_max(float a, float b) { return a > b ? a : b; }
 
+static inline float pfdeepo_min(float a, float b) { return a < b ? a : b; }
+
 static inline float pfdeepo_abs(float a) { return a < 0 ? -a : a; }
 
 static inline float pfdeepo_clip(float v, float low, float high)

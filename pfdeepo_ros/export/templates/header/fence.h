@@ -46,15 +46,19 @@ static inline int pfdeepo_escapes(pfdeepo_trend *t, float reach, long length, in
 /* Tell whether the state breaches the fence or, once it has, is running away. */
 static inline int pfdeepo_look(pfdeepo_fence *f, const float *state, const float *setpoint, int breached)
 {
-    float x[PFDEEPO_N], reach = 0;
+    float x[PFDEEPO_N], low[PFDEEPO_N], high[PFDEEPO_N], reach = 0;
     int runs = 0;
     for (int i = 0; i < PFDEEPO_N; i++)
         x[i] = PFDEEPO_WRAPS && pfdeepo_is_angle[i] ? setpoint[i] + pfdeepo_wrap(state[i] - setpoint[i]) : state[i];
     if (f->widened && pfdeepo_within(x, pfdeepo_x_min, pfdeepo_x_max)) pfdeepo_begin_at(f, setpoint);
-    f->outside = !pfdeepo_within(x, f->low, f->high);
+    for (int i = 0; i < PFDEEPO_N; i++) { /* it gives way to a legal reference */
+        low[i] = pfdeepo_rooms[0][i] < 0 ? f->low[i] : pfdeepo_min(f->low[i], setpoint[i] - pfdeepo_rooms[0][i]);
+        high[i] = pfdeepo_rooms[1][i] < 0 ? f->high[i] : pfdeepo_max(f->high[i], setpoint[i] + pfdeepo_rooms[1][i]);
+    }
+    f->outside = !pfdeepo_within(x, low, high);
     if (!breached) return f->outside;
     for (int i = 0; i < PFDEEPO_N; i++) {
-        const float room = x[i] > setpoint[i] ? f->high[i] - setpoint[i] : setpoint[i] - f->low[i];
+        const float room = x[i] > setpoint[i] ? high[i] - setpoint[i] : setpoint[i] - low[i];
         reach = pfdeepo_max(reach, pfdeepo_abs(x[i] - setpoint[i]) / pfdeepo_max(room, 1e-20f));
     }
     for (int k = 0; k < PFDEEPO_TRENDS; k++)

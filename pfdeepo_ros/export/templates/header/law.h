@@ -7,11 +7,14 @@ $summary
  *   pfdeepo_init_from(&s, u);            or this, to start from the command that holds the robot
  *   pfdeepo_step(&s, x, setpoint, u);    once a period
  *   pfdeepo_status(&s);                  PFDEEPO_OK, or why it has fallen back to the initial law
+ *   pfdeepo_blocked(&s);                 the joints that are held back, as bits: 1 is that of u[0]
+ *   pfdeepo_limited(&s);                 the same for those whose setpoints pass their limits
  *   pfdeepo_stop(&s, u);                 the safe command, when you stop controlling
  *
- * A setpoint that is null, not finite or outside the state limits is ignored. If the state is not
- * finite, the last command is repeated, and after PFDEEPO_PATIENCE periods the safe command is
- * given. This code does not learn. A fallback lasts until the next init.
+ * A setpoint that is null or not finite is ignored. With joints, any other is followed gently, and
+ * without them one outside the state limits is ignored too. If the state is not finite, the last
+ * command is repeated, and after PFDEEPO_PATIENCE periods the safe command is given. This code
+ * does not learn. A fallback lasts until the next init.
  *
  * In the code below, the "fence" is the state limits x_min and x_max, and the "trim" is the
  * constant offset of the command and the state that holds the robot at a setpoint.

@@ -10,7 +10,7 @@ static inline float pfdeepo_tanh(float x)
 }
 
 /* Add the command that these positions, velocities and accelerations take to u. */
-static inline void pfdeepo_load(const float *q, const float *v, const float *a, float *u)
+static inline void pfdeepo_load(const float *q, const float *v, const float *a, float *u, float *payload)
 {
     for (int j = 0; j < PFDEEPO_M; j++) {
         const float *w = pfdeepo_weights[j];
@@ -28,6 +28,8 @@ static inline void pfdeepo_load(const float *q, const float *v, const float *a, 
 #endif
     }
 #if PFDEEPO_URDF
-    pfdeepo_torques(q, v, a, u);
+    pfdeepo_torques(q, v, a, u, payload);
+#else
+    (void)payload;
 #endif
 }

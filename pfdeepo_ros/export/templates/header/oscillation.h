@@ -111,18 +111,19 @@ static inline int pfdeepo_flips(pfdeepo_rails *r, int side)
     return r->flips >= PFDEEPO_FLIPS && r->total >= PFDEEPO_FLIPS * PFDEEPO_STAY;
 }
 
-/* Take the law's own command, what the limits cut off, and the reference if that moves. */
+/* Take the law's own command, what the limits cut off, and how far the reference has `moved`
+ * if it is in motion. That moves in steps of `interval` periods. */
 static inline int pfdeepo_oscillates(pfdeepo_monitor *m, const float *v, const float *excess,
-                                     const pfdeepo_reference *r)
+                                     const float *moved, float interval)
 {
     float point[PFDEEPO_M], least = PFDEEPO_SWING_FLOOR, worst = 0;
     long cycle = PFDEEPO_SLOWEST;
-    if (r) { /* the command may swing with the setpoint, and with each of its steps */
-        pfdeepo_apply(pfdeepo_gain, r->past[1], PFDEEPO_N, point);
-        for (int j = 0; j < PFDEEPO_M; j++) m->travel[j] -= point[j];
+    if (moved) { /* the command may swing with the setpoint, and with each of its steps */
+        pfdeepo_apply(pfdeepo_gain, moved, PFDEEPO_N, point);
+        for (int j = 0; j < PFDEEPO_M; j++) m->travel[j] += point[j];
         pfdeepo_swing(&m->motion, m->travel, 0);
         if (pfdeepo_swing_length(&m->motion) < cycle) cycle = pfdeepo_swing_length(&m->motion);
-        least += r->interval * pfdeepo_sqrt(pfdeepo_dot(point, point, PFDEEPO_M));
+        least += interval * pfdeepo_sqrt(pfdeepo_dot(point, point, PFDEEPO_M));
     }
     for (int j = 0; j < PFDEEPO_M; j++) {
         point[j] = pfdeepo_unit[j] * v[j];

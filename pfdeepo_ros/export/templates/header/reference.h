@@ -1,4 +1,4 @@
-/* ---- A setpoint that moves, as a smooth reference with a history ---- */
+/* ---- Without joints: a setpoint that moves, as a smooth reference with a history ---- */
 
 /* Values are relative to the setpoint or the reference, so they are as exact anywhere as at 0. */
 typedef struct {
@@ -61,15 +61,9 @@ static inline void pfdeepo_pair(pfdeepo_reference *r, const float *setpoint, con
     for (int i = 0; i < PFDEEPO_N; i++) {
         const float way = r->moved[i] = PFDEEPO_NOISE_FADING * (r->moved[i] + moved[i]);
         const float motion = r->motion[i] = PFDEEPO_PAIR_FADING * r->motion[i] + way * way;
-#if PFDEEPO_PAIRED
-        const int first = pfdeepo_partner[i] < 0 ? 0 : pfdeepo_partner[i], end = pfdeepo_partner[i] + 1;
-        float least = PFDEEPO_PARTNER_FIT * motion;
-#else
-        const int first = 0, end = PFDEEPO_N;
         float least = PFDEEPO_RATE_FIT * motion;
-#endif
         int best = -1;
-        for (int j = first; j < end; j++) {
+        for (int j = 0; j < PFDEEPO_N; j++) {
             const float off = way - r->travel[j];
             r->misfit[i][j] = PFDEEPO_PAIR_FADING * r->misfit[i][j] + off * off;
             if (r->misfit[i][j] < least) least = r->misfit[i][j], best = j;

@@ -1,0 +1,79 @@
+/* ---- Without joints: the robot is due at the setpoint itself ---- */
+
+static inline unsigned long pfdeepo_blocked(const pfdeepo_state *s) { return (void)s, 0; }
+
+static inline unsigned long pfdeepo_limited(const pfdeepo_state *s) { return (void)s, 0; }
+
+/* The feedforward where the reference is or, unless it is `moving`, at rest at the setpoint. */
+static inline void pfdeepo_feed(pfdeepo_state *s, int moving, float *path)
+{
+    float *x = path + PFDEEPO_M;
+    for (int i = 0; i < PFDEEPO_N; i++) x[i] = moving ? s->reference.ahead[i] : 0;
+    for (int j = 0; j < PFDEEPO_M; j++) path[j] = pfdeepo_scheduled(x, j);
+#if PFDEEPO_FILTERS
+    if (s->planned) {
+        float way[PFDEEPO_N];
+        for (int i = 0; i < PFDEEPO_N; i++) way[i] = pfdeepo_minus(s->setpoint[i], s->start[i], i) + x[i];
+        for (int j = 0; j < PFDEEPO_M; j++) path[j] += pfdeepo_dot(pfdeepo_hold[j], way, PFDEEPO_N);
+    }
+#endif
+#if PFDEEPO_LOAD
+    if (pfdeepo_on_load(s)) {
+        float v[PFDEEPO_M] = {0}, a[PFDEEPO_M] = {0}, payload[PFDEEPO_M];
+        if (moving) pfdeepo_derivatives(&s->reference, s->setpoint, v, a);
+        pfdeepo_add_load(s, v, a, path, payload);
+    }
+#endif
+}
+
+/* Accept a setpoint. A change counts as a step, and several in quick succession as a motion. */
+static inline void pfdeepo_aim(pfdeepo_state *s, const float *r)
+{
+    int changed = 0;
+    if (!pfdeepo_usable(r, PFDEEPO_N) || !pfdeepo_within(r, pfdeepo_x_min, pfdeepo_x_max)) return;
+    for (int i = 0; i < PFDEEPO_N; i++) changed |= pfdeepo_differs(r[i], s->setpoint[i]);
+    s->aimed = 1;
+    if (!changed) return;
+    if (!s->changes) {
+        pfdeepo_clear(&s->reference, sizeof s->reference); /* now, while a step has time to spare */
+        pfdeepo_copy(s->start, s->setpoint, PFDEEPO_N);
+        pfdeepo_copy(s->start_trim, s->trim, PFDEEPO_SIGNALS);
+    }
+    if (!s->moving && (s->standing || !s->changes)) {
+        for (int i = 0; i < PFDEEPO_N; i++) s->steps[s->changes][i] = pfdeepo_minus(r[i], s->setpoint[i], i);
+        s->moving = ++s->changes == PFDEEPO_STREAM_CHANGES;
+        if (s->moving) pfdeepo_set_off(&s->reference, s->steps, s->standing);
+        /* Undo the trims of the first changes, which were treated as steps. */
+        if (s->moving && !pfdeepo_integrates(s) && !s->status) pfdeepo_copy(s->trim, s->start_trim, PFDEEPO_SIGNALS);
+    }
+    s->fresh = 1;
+    s->standing = 0;
+    pfdeepo_copy(s->setpoint, r, PFDEEPO_N);
+    pfdeepo_copy(s->due, r, PFDEEPO_N);
+    if (!s->moving) pfdeepo_review(s);
+}
+
+/* Count a period, which may end a motion. */
+static inline void pfdeepo_tick(pfdeepo_state *s)
+{
+    if (!s->changes || ++s->standing <= PFDEEPO_STREAM) return;
+#if PFDEEPO_FILTERS
+    if (s->planned) {
+        pfdeepo_feed(s, 0, s->path);
+        pfdeepo_carry(s, s->path, PFDEEPO_TRIMS);
+    }
+#endif
+    s->changes = s->moving = s->planned = 0;
+}
+
+/* Bring the reference up to the state x, and say what becomes of the history. */
+static inline int pfdeepo_lead_on(pfdeepo_state *s, const float *x, long periods, int restarts)
+{
+    float stepped[PFDEEPO_N];
+    (void)x, (void)restarts;
+    pfdeepo_tick(s);
+    if (!s->moving) return PFDEEPO_STEPS;
+    for (int i = 0; i < PFDEEPO_N; i++) stepped[i] = pfdeepo_minus(s->due[i], s->answered[i], i);
+    pfdeepo_advance(&s->reference, s->due, stepped, s->fresh, periods);
+    return !s->planned && (PFDEEPO_CARRIES || !pfdeepo_on_learned(s)) ? PFDEEPO_MOVES : PFDEEPO_STEPS;
+}

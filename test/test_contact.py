@@ -1,0 +1,101 @@
+"""A robot that is held back stops pushing, says so, and goes on once it is free."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from small_arm import EFFORT, RATE, move, play, stay, tour, tuned
+
+from pfdeepo_ros import Controller
+from pfdeepo_ros.core.status import Reason
+from pfdeepo_ros.link.log_lines import status_line
+
+BOTH = pytest.mark.parametrize("kind", ["effort", "servo"])
+INTO_THE_WALL = move([0, 0], [0.3, 0.4], 1.5, 1.5)
+
+
+def blocked(kind, **changes):
+    controller, arm = tuned(kind, **changes)
+    arm.walls[1] = 0.2
+    return controller, arm, play(controller, arm, INTO_THE_WALL)
+
+
+@BOTH
+def test_it_stops_pushing_holds_its_load_and_goes_on_at_the_approach_speed(kind):
+    controller, arm, (q, _, _, force) = blocked(kind)
+    assert (status_line(controller.status), controller.status.reason) == (
+        "blocked: elbow",
+        Reason.BLOCKED,
+    )
+    assert force.max() < 0.5 * EFFORT
+    assert force[-100:].max() < 0.12 * EFFORT
+    assert np.ptp(q[-100:], axis=0).max() < 3e-3
+    arm.walls[1] = np.inf
+    q, v, *_ = play(controller, arm, stay([0.3, 0.4], 2))
+    assert v.max() < 0.7
+    assert q[:, 1].max() < 0.41
+    assert_allclose(q[-1], [0.3, 0.4], atol=2e-3)
+    assert (status_line(controller.status), controller.status.fallbacks) == ("ok", 0)
+
+
+@BOTH
+def test_it_comes_away_with_a_setpoint_that_does(kind):
+    controller, arm, _ = blocked(kind)
+    q, *_ = play(controller, arm, move([0.3, 0.4], [0, 0], 1.5, 1))
+    assert_allclose(q[-1], 0, atol=2e-3)
+
+
+@BOTH
+def test_brakes_wind_nothing_up_and_its_tries_grow_rarer(kind):
+    (controller, arm), tries = tuned(kind), []
+    arm.braked = True
+    play(controller, arm, stay([0.5, 0], 17), lambda _: tries.append(not controller.status.blocked))
+    starts = np.flatnonzero(np.diff(np.int8(tries)) > 0) / RATE
+    assert_allclose(starts, [5, 15], atol=0.7)
+    arm.braked = False
+    q, v, *_ = play(controller, arm, stay([0.5, 0], 2.5))
+    assert v.max() < 0.7
+    assert q[:, 0].max() < 0.51
+    assert q[-1, 0] == pytest.approx(0.5, abs=2e-3)
+
+
+def test_a_load_beyond_the_limit_stops_the_arm_and_is_not_dropped():
+    controller, arm = tuned("effort")
+    arm.push = np.array([-4, 0])
+    q, *_ = play(controller, arm, move([0, 0], [0.5, 0], 2, 2))
+    assert controller.status.blocked == ("shoulder",)
+    assert q[:, 0].min() > -0.15
+    assert np.ptp(q[-100:, 0]) < 2e-3
+
+
+def test_the_limit_can_be_set_and_turned_off():
+    forces = [blocked("effort", contact_limit=limit)[2][3].max() for limit in (1, 4, "none")]
+    assert forces[0] < 2.5 < 4 < forces[1] < 6 < 0.9 * EFFORT < forces[2]
+
+
+@BOTH
+def test_ordinary_work_is_never_taken_for_a_contact(kind):
+    (controller, arm), seen = tuned(kind), set()
+    play(controller, arm, tour(4, 7), lambda _: seen.update(controller.status.blocked))
+    assert not seen
+
+
+def test_nothing_is_learned_from_a_contact():
+    controller, arm = tuned("effort", learning=True)
+    before = controller.status
+    for _ in range(2):
+        arm.walls[1] = 0.2
+        play(controller, arm, INTO_THE_WALL)
+        assert controller.status.blocked
+        play(controller, arm, move([0.3, 0.4], [0, 0], 1.5, 1))
+    after, q, v = controller.status, np.array([0.2, 0.2]), np.array([0.4, 0.4])
+    commands = [status.load.command(None, q, v, 0 * v) for status in (before, after)]
+    assert_allclose(*commands, atol=0.02)
+    assert (after.changes, after.fallbacks, after.law.learned) == (0, 0, True)
+
+
+def test_a_checkpoint_that_does_not_count_its_moves_is_protected_too():
+    old, arm = tuned("effort")
+    memory, controller = old.memory(), Controller(old.settings)
+    controller.restore(type(memory)(**vars(memory) | {"load": memory.load._replace(moves=None)}))
+    arm.walls[1] = 0.2
+    assert play(controller, arm, INTO_THE_WALL)[3].max() < 0.4 * EFFORT
