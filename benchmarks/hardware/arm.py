@@ -13,6 +13,7 @@ from pfdeepo_ros.core.linalg import Array
 ROBOTS = Path(sysconfig.get_path("purelib"), "cmeel.prefix/share/example-robot-data/robots")
 STEP, MOTOR_LAG, VELOCITY_FILTER = 1e-3, 5e-3, 5e-3  # s
 MASS_ERROR = 0.15
+OBSTACLE_DEPTH, OBSTACLE_DAMPING = 0.05, 0.01  # rad under the joint's full torque, and s
 
 
 @dataclass(frozen=True)
@@ -84,11 +85,28 @@ class Arm:
         self.effort, self._speed = spec.limits("effort"), spec.limits("velocity")
         self._torque, self._sent = 0 * self.effort, self.q * bool(spec.servo)
         self.x = np.r_[self._count(), 0 * self.effort]
+        self.braked = False
+        self.obstacle: Array | None = None
+        """The position above which each joint presses into a damped spring."""
 
     @property
     def q(self) -> Array:
         """The true positions."""
         return self._data.qpos.copy()
+
+    @property
+    def v(self) -> Array:
+        """The true velocities."""
+        return self._data.qvel.copy()
+
+    @property
+    def pressing(self) -> Array:
+        """The torques on the obstacle."""
+        if self.obstacle is None:
+            return 0 * self.effort
+        depth = self.q - self.obstacle
+        spring = np.where(depth > 0, np.maximum(depth + OBSTACLE_DAMPING * self.v, 0), 0)
+        return self.effort * spring / OBSTACLE_DEPTH
 
     @property
     def crashed(self) -> bool:
@@ -107,8 +125,11 @@ class Arm:
             asked = spec.servo * (self._sent - data.qpos) if spec.servo else self._sent
             asked = np.minimum(np.maximum(asked, -self.effort), self.effort)
             self._torque -= np.expm1(-STEP / MOTOR_LAG) * (asked - self._torque)
-            data.qfrc_applied[:] = self._torque + outside
-            mujoco.mj_step(self._model, data)
+            data.qfrc_applied[:] = self._torque + outside - self.pressing
+            if self.braked:
+                data.qvel[:] = 0
+            else:
+                mujoco.mj_step(self._model, data)
         self._sent, counts, share = (
             command,
             self._count(),
