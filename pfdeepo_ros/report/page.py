@@ -9,6 +9,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from pfdeepo_ros import files
@@ -66,7 +67,8 @@ class Report:
         top, bottom = 0.4 * with_text, 0.1 + _LINE * len(lines)
         legend = mode_legend(self.shaded)
         height = top + 0.35 * bool(legend) + _ROW * rows + bottom
-        figure = Figure(figsize=(_WIDTH, height))
+        figure = Figure(figsize=(_WIDTH, height), dpi=110)
+        canvas = FigureCanvasAgg(figure)
         for number, panel in enumerate(self.panels, 1):
             panel(figure.add_subplot(rows, 2, number))
         figure.tight_layout(rect=(0, bottom / height, 1, (bottom + _ROW * rows) / height))
@@ -81,7 +83,7 @@ class Report:
             text = literal("\n".join(lines))
             figure.text(0.02, bottom / height, text, va="top", family="monospace", fontsize=9)
         picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=110)
+        canvas.print_png(picture)  # type: ignore[no-untyped-call]  # savefig would draw it twice
         return picture.getvalue()
 
     def _footer(self) -> list[str]:
