@@ -67,6 +67,11 @@ def build(folder: Path) -> None:
     shutil.rmtree(folder / NAME, ignore_errors=True)
     export = ["export", "robot.npz", "--params", "robot.yaml", "--controller", NAME]
     subprocess.run([sys.executable, "-m", "pfdeepo_ros.cli", *export], cwd=folder, check=True)
+    compile_package(folder)
+
+
+def compile_package(folder: Path) -> None:
+    """Build the package in the folder, and let later processes find it."""
     options = ["-DCMAKE_CXX_FLAGS=-Werror", f"-DPython3_EXECUTABLE={sys.executable}", "-Wno-dev"]
     colcon = ["colcon", "build", "--merge-install", "--cmake-args", *options]
     subprocess.run(colcon, cwd=folder, check=True, stdout=subprocess.DEVNULL)
@@ -97,6 +102,15 @@ def put_in_front(arm: Arm, folder: Path, route: str) -> str:
     assert spawn([name], folder / NAME / file) == 0, arm.printed
     assert not arm.manager.switch([name], [])
     return name
+
+
+def load_law(arm: Arm, which: object) -> str:
+    """Set the controller's parameter `load`, and return why that was refused, if it was."""
+    client = arm.node.create_client(SetParameters, f"/{NAME}/set_parameters")
+    request = SetParameters.Request(
+        parameters=[Parameter("load", value=str(which)).to_parameter_msg()]
+    )
+    return ask(arm.executor, client, request, 30).results[0].reason
 
 
 def update_time(arm: Arm) -> str:

@@ -61,8 +61,8 @@ def build_plugin() -> Path:
 class Arm:
     """The running controller manager, and a node to talk to it."""
 
-    def __init__(self, context: rclpy.Context, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, context: rclpy.Context, folder: Path, pid: int) -> None:
+        self.folder, self.pid = folder, pid
         self.node = rclpy.create_node("arm_bench", context=context)
         self.executor = SingleThreadedExecutor(context=context)
         self.executor.add_node(self.node)
@@ -126,11 +126,15 @@ class Arm:
 
 @contextmanager
 def simulated_arm(
-    folder: Path, active: Sequence[str], inactive: Sequence[str] = (), files: Sequence[Path] = ()
+    folder: Path,
+    active: Sequence[str],
+    inactive: Sequence[str] = (),
+    files: Sequence[Path] = (),
+    urdf: Path = SOURCE / "arm.urdf",
 ) -> Iterator[Arm]:
     """Run the arm under the `active` controllers. `files` add to `arm/controllers.yaml`."""
     prefix = build_plugin()
-    environment = os.environ | {"ARM_FOLDER": str(folder)}
+    environment = os.environ | {"ARM_FOLDER": str(folder), "ROS_HOME": str(folder)}
     for name, path in (("AMENT_PREFIX_PATH", prefix), ("LD_LIBRARY_PATH", prefix / "lib")):
         environment[name] = f"{path}:{environment.get(name, '')}"
     command = [
@@ -141,16 +145,16 @@ def simulated_arm(
         command += ["--params-file", str(path)]
     with ExitStack() as stack:
         log = stack.enter_context((folder / "manager.txt").open("w"))
-        stack.enter_context(running(command, env=environment, stdout=log, stderr=log))
+        process = stack.enter_context(running(command, env=environment, stdout=log, stderr=log))
         context = rclpy.Context()
         rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
         stack.callback(context.shutdown)
-        arm = Arm(context, folder)
+        arm = Arm(context, folder, process.pid)
         arm.disturb()
         stack.callback(arm.node.destroy_node)
         stack.callback(arm.executor.shutdown)
         description = arm.node.create_publisher(String, "/robot_description", LATCHED)
-        description.publish(String(data=(SOURCE / "arm.urdf").read_text()))
+        description.publish(String(data=urdf.read_text()))
         arm.load(["joint_state_broadcaster", *active, *inactive])
         arm.wait(arm.manager.controllers)
         for name in ("joint_state_broadcaster", *active):

@@ -64,7 +64,8 @@ class Stream:
 class Goals:
     """Gives a tour to a trajectory controller."""
 
-    def __init__(self, arm: Arm, controller: str) -> None:
+    def __init__(self, arm: Arm, controller: str, joints: Sequence[str] = JOINTS) -> None:
+        self._joints = joints
         topic, self._sent = f"/{controller}/joint_trajectory", None
         self._publisher = arm.node.create_publisher(JointTrajectory, topic, 1)
         arm.wait(self._publisher.get_subscription_count)
@@ -77,9 +78,8 @@ class Goals:
             self._sent = tour
         time.sleep(max(until - time.time(), 0))
 
-    @staticmethod
-    def _message(tour: Tour) -> JointTrajectory:
-        message, rest = JointTrajectory(joint_names=JOINTS), [0.0] * len(JOINTS)
+    def _message(self, tour: Tour) -> JointTrajectory:
+        message, rest = JointTrajectory(joint_names=self._joints), [0.0] * len(self._joints)
         message.header.stamp = Time(seconds=tour.start - NOTICE).to_msg()
         for k, move in enumerate(zip(tour.poses, tour.poses[1:], strict=False)):
             for pose, into in zip(move, (0, tour.move), strict=True):

@@ -3,7 +3,7 @@
 import errno
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -12,6 +12,14 @@ def write(path: Path, content: str | bytes, *, new: bool = False) -> None:
     """Write a file, with text as UTF-8. With `new`, one that exists raises FileExistsError."""
     with drafting(path, new=new) as draft:
         draft.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def write_folder(path: Path, texts: Mapping[str, str]) -> None:
+    """Write a new folder of text files."""
+    with drafting(path, new=True) as draft:
+        draft.mkdir()
+        for name, text in texts.items():
+            (draft / name).write_text(text, "utf-8")
 
 
 @contextmanager

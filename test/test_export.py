@@ -2,6 +2,7 @@
 
 import math
 import shlex
+import shutil
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -22,7 +23,7 @@ from pfdeepo_ros.core.design.margins import margins
 from pfdeepo_ros.core.reason import Reason
 from pfdeepo_ros.data import checkpoint, parameters
 from pfdeepo_ros.data.store import Store
-from pfdeepo_ros.export import load
+from pfdeepo_ros.export import CompiledLaw, load
 from pfdeepo_ros.export.joints import PidJoint, joints_of, pairings
 from pfdeepo_ros.export.pid import NoPidError, Pid, best_pid, model_of
 from pfdeepo_ros.export.pid_file import pid_file
@@ -314,6 +315,13 @@ def test_the_package_depends_on_the_controllers_that_it_chains(export, behind):
     needs = {tag.text for tag in ElementTree.parse("arm/package.xml").iter("exec_depend")}
     assert ("joint_trajectory_controller" in needs, "pid_controller" in needs) == (True, behind)
     assert controller_file()["arm"].get("pid_controller") == ("my_pid" if behind else None)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+def test_a_law_file_fits_the_loadable_header_and_the_controller(export):
+    export("--law a.law --c a.h --loadable --controller arm")
+    assert Path("a.h").read_text() == Path("arm/law.h").read_text()
+    CompiledLaw(Path("a.h").read_text(), "-O0").load(Path("a.law").read_bytes())
 
 
 def test_the_users_trajectory_controller_is_rerouted_and_keeps_all_else(export):

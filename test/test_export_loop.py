@@ -4,13 +4,15 @@ import ctypes
 import math
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from pfdeepo_ros import Controller
-from pfdeepo_ros.export import CompiledLaw
+from pfdeepo_ros.core.runtime.load import LoadModel
+from pfdeepo_ros.export import CompiledLaw, law_file
 from pfdeepo_ros.export.interfaces import Interfaces
 from pfdeepo_ros.export.package import package_files
 from pfdeepo_ros.link.ramp import Ramp
@@ -18,31 +20,43 @@ from pfdeepo_ros.link.wiring import NodeSettings
 
 pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
 
-DOOR = """#include "loop.hpp"
+DOOR = """#include <new>
+#include "loop.hpp"
 using namespace pfdeepo_export_arm;
 static Loop loop;
-static Mailbox box;
+static Mailbox<States> box;
+static Ring<int> ring;
 extern "C" {
 const char *configure(double rate, double latency, double ramps) {
-  loop = {};
-  return loop.configure(rate, latency, ramps > 0);
+  return (new (&loop) Loop)->configure(rate, latency, ramps > 0, 0);
 }
 double start(double x, double left, double lead) {
   return loop.start({float(x)}, {float(x)}, {float(left)}, lead > 0)[0];
 }
 double update(double x, double dt) { return loop.update({float(x)}, {kMissing}, dt)[0]; }
 double follow(double x, double r, double dt) { return loop.update({float(x)}, {float(r)}, dt)[0]; }
+double load(const char *file, unsigned long size) {
+  static pfdeepo_law law;
+  const int refusal = pfdeepo_read(&law, file, size);
+  return loop.loaded.put(law), refusal;
+}
+double push(double value) { return ring.put(int(value)), value; }
+double pop() { int value = -1; return ring.take(value), value; }
 double stop() { return loop.stop()[0]; }
 double put(double r) { return box.put({float(r)}), r; }
 double take() { const States *r = box.take(); return r ? (*r)[0] : -1; }
 }
 """
 PID = {"initial_p": 8, "initial_i": 10, "initial_d": 1, "feedforward": 3, "safe_command": "steady"}
-SERVO = {"initial_gain": 0, "feedforward_gain": 1, "safe_command": "steady"}
+SERVO = {"initial_gain": 0, "feedforward_gain": 1, "joints": ["a"], "safe_command": "steady"}
+
+
+def settings(law):
+    return NodeSettings(1, 1, rate=100, setpoint="current", learning=False, **law)
 
 
 def built(folder, law):
-    controller = Controller(NodeSettings(1, 1, rate=100, setpoint="current", **law))
+    controller = Controller(settings(law))
     interfaces = Interfaces([("a", "position")], [("a", "effort")], "")
     for name, text in (package_files(controller, "arm", interfaces, 0) | {"a.cpp": DOOR}).items():
         (folder / name).write_text(text)
@@ -75,6 +89,7 @@ def caller(folder):
         function.restype = ctypes.c_char_p if name == "configure" else ctypes.c_double
         return function(*map(ctypes.c_double, [*numbers, 0]))  # a flag that is left out is off
 
+    call.load = lambda file: library.load(file, ctypes.c_ulong(len(file)))
     return call
 
 
@@ -134,13 +149,55 @@ def test_it_ramps_as_the_node_does(call):
     assert_allclose([u[0] for u in node[5:]], lines[5:])
 
 
+PATH = 0.1 * (1 - np.cos(np.arange(501) / 250))
+
+
+def modelled(constant=0.0, latency=0.0, **changes):
+    """Return a law whose load model is a constant."""
+    controller = Controller(settings(SERVO | changes))
+    weights, one = np.r_[constant, np.zeros(7)][:, None], np.ones(1)
+    load = LoadModel(np.array([0]), weights, np.zeros((2, 1)), one, np.array([-1]), 0 * one)
+    controller.restore(replace(controller.memory(), load=load))
+    return law_file(controller, latency)
+
+
+def test_without_a_law_every_position_passes_untouched(servo):
+    servo("configure", 500, 0)
+    assert servo("start", 0.49, 0.5, True) == 0.5
+    wild = np.float32(np.random.default_rng(0).normal(size=99))
+    assert [servo("follow", 0, r, 2e-3) for r in wild] == wild.tolist()
+    assert servo("follow", 0, math.nan, 2e-3) == servo("stop") == wild[-1]
+
+
 @pytest.mark.parametrize("lead", [False, True])
-def test_a_setpoint_for_the_next_update_is_not_followed_early(servo, lead):
+@pytest.mark.parametrize(("latency", "late"), [(0, 0), (0.02, 2)])
+def test_a_law_from_the_node_follows_setpoints_as_late_as_it_learned_to(servo, lead, latency, late):
     servo("configure", 100, 0)
+    servo.load(modelled(latency=latency))
     servo("start", 0, math.nan, lead)
-    path = 0.1 * (1 - np.cos(np.arange(101) / 50))
+    path = PATH[::5]
     found = [servo("follow", path[k], path[k + lead], 0.01) for k in range(100)]
-    assert_allclose(found, path[:100], atol=2e-4)  # a period's travel is up to 2e-3
+    assert_allclose(
+        found[20:], path[20 - late : 100 - late], atol=2e-4
+    )  # a period's travel is 2e-3
+
+
+def test_a_law_learned_through_it_keeps_the_timing_of_the_users_chain(servo):
+    servo("configure", 500, 0)
+    servo.load(modelled(realtime_controller="arm"))
+    servo("start", 0, math.nan, True)
+    found = [servo("follow", PATH[k], PATH[k + 1], 2e-3) for k in range(500)]
+    assert_allclose(found[100:], PATH[101:], atol=5e-5)  # an update's travel is 4e-4
+
+
+def test_a_law_with_another_timing_comes_in_without_a_step(servo):
+    servo("configure", 500, 0, True)
+    servo("start", 0, math.nan, True)
+    found = [servo("follow", PATH[k], PATH[k + 1], 2e-3) for k in range(300)]
+    servo.load(modelled(latency=0.03))
+    found += [servo("follow", PATH[k], PATH[k + 1], 2e-3) for k in range(300, 500)]
+    assert np.abs(np.diff(found, 2)).max() < 4e-4
+    assert PATH[500] - found[-1] > 5e-3
 
 
 def test_a_robot_that_was_jogged_while_stopped_is_held_where_it_is_now(servo):
@@ -153,3 +210,9 @@ def test_the_newest_setpoint_is_taken_once(call):
     for count in (1, 3, 2, 1, 4):
         sent = [call("put", count + k) for k in range(count)]
         assert [call("take"), call("take")] == [sent[-1], -1]
+
+
+def test_a_full_ring_keeps_its_order_and_drops_the_newest(call):
+    for count in (3, 1100, 5):
+        sent = [call("push", k) for k in range(count)]
+        assert list(iter(lambda: call("pop"), -1)) == sent[:1024]

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,20 +11,25 @@ import pytest
 pytest.importorskip("controller_manager", reason="ros2_control is not sourced")
 
 from control_msgs.msg import MultiDOFStateStamped
-from std_msgs.msg import Float64MultiArray, String
+from diagnostic_msgs.msg import DiagnosticArray
+from std_msgs.msg import Float64MultiArray, String, UInt8MultiArray
 
 from pfdeepo_ros import Controller
 from pfdeepo_ros.cli.main import main
+from pfdeepo_ros.core.runtime.load import LoadModel
 from pfdeepo_ros.data import checkpoint, parameters
+from pfdeepo_ros.export.exchange import Exchange, Orders
+from pfdeepo_ros.export.law import id_of, law_file
 from pfdeepo_ros.nodes.messages import LATCHED, NEWEST
 from pfdeepo_ros.nodes.processes import private_domain
 from pfdeepo_ros.scenario import Scenario
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 
-from exported_controller import NAME, build, put_in_front, spawn, switch_to_law, tracked
+from exported_controller import NAME, build, load_law, put_in_front, spawn, switch_to_law, tracked
 from stack import JOINTS, SOURCE, simulated_arm
 from stack_moves import Goals, Tour
+from stack_realtime import cell, install
 
 # This is how pid_controller behaves on Humble, on Jazzy before 4.39 and on Kilted before 5.14.
 OLD_PID = {"set_current_state_as_first_setpoint": False}
@@ -137,3 +143,63 @@ class TestBehindAPid:
             more = changed(tmp_path, NAME, fallback_controllers=["position_controller"])
             assert not spawn([NAME], folder / NAME / "controller.yaml", more)
             assert "fallback_controllers is ignored" in arm.printed
+
+
+class TestFromInit:
+    ROUTE = "position_trajectory"
+
+    @pytest.fixture(scope="class")
+    def folder(self, tmp_path_factory):
+        with private_domain():
+            install(self.ROUTE, folder := tmp_path_factory.mktemp("init"))
+            yield folder
+
+    @pytest.fixture
+    def lifted(self, folder):
+        """A controller whose load model lifts the arm."""
+        controller, one = (
+            Controller(Scenario.load(str(folder / "robot.yaml")).controller),
+            np.ones(2),
+        )
+        weights = np.outer([0.01, 0, 0, 0, 0, 0, 0, 0], one)
+        load = LoadModel(
+            np.arange(2), weights, np.outer([0, 1], one), one, np.arange(2, 4), 0 * one
+        )
+        controller.restore(replace(controller.memory(), load=load))
+        return controller
+
+    def law_in(self, arm):
+        heard = listen(arm, "/diagnostics", DiagnosticArray, 10)
+        ours = arm.wait(lambda: [s for m in heard for s in m.status if s.name == f"/{NAME}"][1:])
+        return next(pair.value for pair in ours[-1].values if pair.key == "law")
+
+    def test_a_law_is_loaded_or_refused_and_survives_a_restart(self, folder, tmp_path, lifted):
+        (file := tmp_path / "robot.law").write_bytes(law := law_file(lifted))
+        (cut := tmp_path / "cut.law").write_bytes(law[:-9])
+        with simulated_arm(tmp_path, [self.ROUTE]) as arm:
+            switch_to_law(arm, folder, self.ROUTE)
+            assert not load_law(arm, file)
+            assert "cut short" in load_law(arm, cut)
+        with simulated_arm(tmp_path, [self.ROUTE]) as arm:
+            switch_to_law(arm, folder, self.ROUTE)
+            assert self.law_in(arm) == f"{id_of(law):08x}"
+            assert not load_law(arm, "previous")
+            assert self.law_in(arm) != f"{id_of(law):08x}"
+
+    def test_it_shakes_on_orders_and_keeps_their_law_when_they_end(self, folder, lifted):
+        with cell(self.ROUTE, folder) as (arm, _):
+            exchange, samples = Exchange(lifted), []
+            orders = arm.node.create_publisher(UInt8MultiArray, f"/{NAME}/orders", 1)
+
+            def answer(batch):
+                samples.extend(exchange.take(bytes(batch.data)))
+                if sum(sample.led for sample in samples) < 200:
+                    orders.publish(UInt8MultiArray(data=exchange.order(Orders(excitation=2e-3))))
+
+            arm.node.create_subscription(UInt8MultiArray, f"/{NAME}/samples", answer, 100)
+            arm.wait(lambda: sum(s.led for s in samples) >= 200 and not samples[-1].led)
+            assert np.std([s.noise for s in samples if s.led]) > 1e-3
+            assert exchange.kept
+            assert not samples[-1].noise.any()
+            (kept,) = arm.wait(lambda: [*arm.folder.glob("pfdeepo/*.law")])
+            assert kept.read_bytes() == law_file(lifted)

@@ -2,12 +2,14 @@
 
 import math
 import shlex
+import shutil
 from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import yaml
 from numpy.testing import assert_allclose
 
 from pfdeepo_ros import Controller
@@ -16,6 +18,7 @@ from pfdeepo_ros.data import robot
 from pfdeepo_ros.data.robot.pace import require_stable
 from pfdeepo_ros.data.robot.route import Route, choose_controller, choose_route
 from pfdeepo_ros.data.robot.starter import Wiring
+from pfdeepo_ros.export import CompiledLaw, law_file
 from pfdeepo_ros.link.controllers import NAMED, Loaded
 from pfdeepo_ros.scenario import Scenario
 
@@ -40,6 +43,33 @@ def init(capsys, tmp_path, monkeypatch):
         return err if code else Scenario.load(file).controller
 
     return run
+
+
+def test_the_package_comes_with_the_file_and_takes_its_laws(init):
+    s = init(f"{ELBOW} --package elbow_law".replace("/effort_c", "/left/effort_c"))
+    assert s.realtime_controller == "/left/elbow_law"
+    told = yaml.safe_load(Path("elbow_law/controller.yaml").read_text())["/**/elbow_law"]
+    assert told["ros__parameters"]["command_interfaces"] == ["elbow/effort"]
+    assert "killed" not in init.err
+    if shutil.which("cc"):
+        law = CompiledLaw(Path("elbow_law/law.h").read_text(), "-O0")
+        law.load(law_file(Controller(s)))
+        assert [law.step([x, 0]) for x in (0.5, 0.4)] == pytest.approx([0, 1])
+
+
+@pytest.mark.parametrize(
+    ("folder", "cause"),
+    [("Arm-law", "not a valid one"), ("arm.urdf", "exists"), ("no/arm", "not a writable folder")],
+)
+def test_a_package_that_cannot_be_written_leaves_no_file(init, folder, cause):
+    assert cause in init(f"{ELBOW} --package {folder}", 2)
+
+
+def test_only_the_nodes_own_commands_need_a_forward_controller():
+    outputs = ("a/position", "a/velocity", "b/position", "b/velocity")
+    loaded = {"moves": Loaded("moves", "JointTrajectoryController", "active", outputs)}
+    route = choose_route(loaded, "moves", direct=False)
+    assert (route.target.inputs, route.fallback) == (outputs[::2], loaded["moves"])
 
 
 def test_two_joints_under_effort_commands(init, tmp_path):
@@ -159,7 +189,11 @@ def test_position_commands_rest_at_the_setpoint_and_not_at_zero(init):
         0.7
     ] * 3
     controller.update(setpoint=[0.9, 0])
-    assert controller.act([0.7, 0]) == 0.9
+    way = [controller.act([0.7, 0])]
+    while len(way) < 300:
+        way.append(controller.act([way[-1][0], 0]))
+    assert way[0] == pytest.approx(0.7, abs=1e-3)
+    assert way[-1] == pytest.approx(0.9)
     assert_allclose([s.u_min, s.u_max], [[0], [2]])
     assert_allclose([s.setpoint_min, s.setpoint_max], [[0, -4], [2, 4]])
 

@@ -1,24 +1,26 @@
 """`pfdeepo export`."""
 
 import argparse
+import shlex
 from pathlib import Path
 
+from pfdeepo_ros import files
 from pfdeepo_ros.cli import common
 from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.design.margins import margins
 from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.data.robot import INTERFACES
-from pfdeepo_ros.export import c_header, load
+from pfdeepo_ros.export import c_header, law_file, load
 from pfdeepo_ros.export.header import UNPROVEN, describe
 from pfdeepo_ros.export.interfaces import interfaces_of
 from pfdeepo_ros.export.package import package_files
 from pfdeepo_ros.export.pid import NoPidError, Pid, best_pid, cost, model_of
 from pfdeepo_ros.export.pid_file import command_interface, names_of, pid_file
 from pfdeepo_ros.export.source import wired
-from pfdeepo_ros.files import drafting
 
-SUMMARY = "write what was learned as a ros2_control controller, a C header or a PID"
+SUMMARY = "write what was learned as a law file, a ros2_control controller, a C header or a PID"
 EPILOG = """examples:
+  pfdeepo export robot.npz --params robot.yaml --law robot.law
   pfdeepo export robot.npz --params robot.yaml --controller my_robot_controller
   pfdeepo export robot.npz --params robot.yaml --c law.h --pid pid.yaml
 
@@ -32,8 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("checkpoint", type=Path, help="the .npz file that the node or tune saved")
     add("--params", required=True, metavar="FILE", help="the parameter file that it was made with")
     common.add_namespace(parser)
+    add("--law", type=Path, metavar="FILE", help="write a file for a running controller to load")
     add("--controller", type=Path, metavar="FOLDER", help="write a ros2_control package")
     add("--c", type=Path, metavar="FILE", help="write a C99 header")
+    add("--loadable", action="store_true", help="let that header take law files")
     add("--pid", type=Path, metavar="FILE", help="write PID gains for pid_controller")
     add("--interface", choices=INTERFACES, help="the kind of command (default: detected)")
     add("--joints", nargs="+", default=[], help="for --controller (default: detected)")
@@ -41,9 +45,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the files asked for."""
-    paths = [path for path in (args.controller, args.c, args.pid) if path]
+    paths = [path for path in (args.law, args.controller, args.c, args.pid) if path]
     if not paths:
-        raise ValueError("say what to write: --controller FOLDER, --c law.h or --pid pid.yaml")
+        raise ValueError(
+            "say what to write: --law robot.law, --controller FOLDER, --c law.h or --pid pid.yaml"
+        )
+    if args.loadable and not args.c:
+        raise ValueError("--loadable is for --c; a controller always takes law files")
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("two options name the same path; give each its own file")
     for path in paths:
@@ -54,30 +62,31 @@ def run(args: argparse.Namespace) -> int:
     if not controller.status.proven:
         common.note(f"the law is {UNPROVEN}")
     what = f"{describe(controller)}, for {controller.settings.rate:g} Hz"
+    latency = _latency(args.checkpoint, controller) if args.law or args.controller else 0.0
+    if args.law:
+        files.write(args.law, law_file(controller, latency), new=True)
+        load_it = (
+            f"ros2 param set {wired(controller.settings).realtime_controller or '/CONTROLLER'} load"
+        )
+        print(f"wrote {args.law}: {what}\n  {load_it} {shlex.quote(str(args.law.absolute()))}")
     if args.controller:
-        _write_package(args, controller)
+        s, data = wired(controller.settings), controller.memory().data
+        interfaces = interfaces_of(s, data, args.interface, args.joints)
+        files.write_folder(
+            args.controller, package_files(controller, args.controller.name, interfaces, latency)
+        )
         print(f"wrote {args.controller}: {what}\nIts README.md says how to start it.")
     if args.c:
-        common.create(args.c, c_header(controller))
+        common.create(args.c, c_header(controller, args.loadable))
         print(f"wrote {args.c}: {what}")
     return _write_pid(args, controller) if args.pid else 0
 
 
-def _write_package(args: argparse.Namespace, controller: Controller) -> None:
-    s, folder = wired(controller.settings), args.controller
-    interfaces = interfaces_of(s, controller.memory().data, args.interface, args.joints)
-    files = package_files(
-        controller, folder.name, interfaces, _latency(args.checkpoint, controller)
-    )
-    with drafting(folder, new=True) as draft:
-        draft.mkdir()
-        for name, text in files.items():
-            (draft / name).write_text(text, "utf-8")
-
-
 def _latency(path: Path, controller: Controller) -> float:
     """Return the seconds by which the controller is to delay its commands."""
-    s, measured = controller.settings, checkpoint.load(path).latency
+    s, measured = wired(controller.settings), checkpoint.load(path).latency
+    if s.realtime_controller:
+        return 0.0
     if measured is None:
         common.note("no latency was measured while learning, so the controller adds none")
         return 0.0

@@ -9,31 +9,42 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 
-from pfdeepo_ros.cli import common, init_survey
+from pfdeepo_ros.cli import common, init_package, init_survey
 from pfdeepo_ros.cli.init_survey import Found
 from pfdeepo_ros.core import rigid_body
 from pfdeepo_ros.core.settings.parsing import number
 from pfdeepo_ros.data import robot
 from pfdeepo_ros.data.robot import wheels
 from pfdeepo_ros.data.robot.pace import require_stable
+from pfdeepo_ros.export.package import check_name
 from pfdeepo_ros.link.controllers import PID
 
 SUMMARY = "write a parameter file for a robot, from the running robot or from its URDF"
 EPILOG = """examples:
-  pfdeepo init robot.yaml
+  pfdeepo init robot.yaml --package src/arm_law
   pfdeepo init robot.yaml --controller pid_controller --command /effort_controller/commands
   pfdeepo init robot.yaml --urdf robot.urdf --joints elbow \\
       --command /effort_controller/commands --p 10 --d 1
 
-The first finds the running robot and its active controller. With the second file, the node
-replaces that controller while it runs. The third needs no running robot.
+The first finds the running robot and its active controller, and also writes a real-time
+controller to learn through. With the second file, the node replaces your controller while it
+runs. The third needs no running robot.
 `init` sends no command to the robot, and never overwrites a file."""
 
 _POSITIVE = ("max_velocity", "max_effort", "tolerance")
 
 
-def add_arguments(parser: argparse.ArgumentParser, file: str = "the new parameter file") -> None:
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
+    add_robot_arguments(parser, "the new parameter file")
+    parser.add_argument(
+        "--package", type=Path, metavar="FOLDER", help="also write the real-time controller"
+    )
+
+
+def add_robot_arguments(parser: argparse.ArgumentParser, file: str) -> None:
+    """Add those that describe the robot."""
+    parser.set_defaults(package=None)
     # Before Python 3.14, argparse takes -1,-2 and -1e-3 for options.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
@@ -69,6 +80,13 @@ def add_arguments(parser: argparse.ArgumentParser, file: str = "the new paramete
 def run(args: argparse.Namespace) -> int:
     """Write the file, and say how to go on."""
     write(args)
+    if args.package:
+        print(
+            f"Check the limits in the file, and install the controller as {args.package}/README.md "
+            f"says.\nThen, while the robot works:\n"
+            f"  {shlex.join(['pfdeepo', 'tune', str(args.file)])} --watch"
+        )
+        return 0
     print(
         "Check the limits in the file. Then either tune the robot with one command:\n"
         f"  {shlex.join(['pfdeepo', 'tune', str(args.file)])} --span 0.5\n"
@@ -92,6 +110,9 @@ def write(args: argparse.Namespace) -> None:
     checkpoint = path.with_suffix(".npz")
     for new in (path, checkpoint):  # an old checkpoint would replace the initial law
         common.check_output(new, new=True)
+    if args.package:
+        common.check_output(args.package, new=True)
+        check_name(args.package.name)
     names, payload = _items(args.joints), _number("payload", args.payload, least=0)
     if args.urdf and not args.controller and (args.command or args.joints):
         found = init_survey.read(args, names)
@@ -102,7 +123,10 @@ def write(args: argparse.Namespace) -> None:
     if not ((found.base or (route and route.target.kind == PID)) and interface in robot.INTERFACES):
         interface = robot.choose_interface(found.joints, wiring.command, interface)
     assert interface
-    if speeds := _speeds(args, names, found, interface):
+    speeds = _speeds(args, names, found, interface)
+    if args.package:
+        found = init_package.prepare(args.package, found, bool(speeds))
+    if speeds:
         common.create(path, wheels.speed_file(speeds, wiring, checkpoint.name))
         order, notes = ", ".join(speed.name for speed in speeds), []
     else:
@@ -110,11 +134,13 @@ def write(args: argparse.Namespace) -> None:
         order = ", ".join(joint.name for joint in found.joints)
 
     print(f"wrote {args.file}: {interface} commands for {order}, at {wiring.rate:g} Hz")
-    if route and route.fallback:
+    if args.package:
+        notes += init_package.write(args.file, args.package, interface, found)
+    elif route and route.fallback:
         print(f"The node replaces {route.fallback.name} while it runs, and then switches back.")
     elif route or found.base:
         print(f"Your controller stays active, and the node publishes on {wiring.command}.")
-    if interface != "position" and not found.base:  # a base has a timeout of its own
+    if interface != "position" and not (found.base or args.package):  # these outlive the node
         common.note(_warning(interface, bool(route and route.fallback)))
     if not found.confirmed:
         common.note(f"check that the controller of {args.command} has exactly the joints {order}")

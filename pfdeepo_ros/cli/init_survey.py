@@ -78,7 +78,7 @@ def ask(args: argparse.Namespace, names: list[str], patience: float) -> Found:
         if names:
             robot.choose_joints(described, names)
         if controller:
-            target = _target(survey, namespace, controller, args.command, described)
+            target = _target(survey, namespace, controller, args, described)
         else:
             target = _Target(args.command, *survey.receiver(args.command))
         _require_agreement(target, names, args.interface)
@@ -94,7 +94,8 @@ def ask(args: argparse.Namespace, names: list[str], patience: float) -> Found:
             )
     interface = target.interface or args.interface
     leads = target.base or (target.route and interface == "position")
-    rate = share_of(heard.rate, _REFERENCE_RATE if leads else _HIGHEST_RATE)
+    fastest = (args.package and manager.update_rate) or heard.rate
+    rate = share_of(fastest, _REFERENCE_RATE if leads else _HIGHEST_RATE)
     rate = rate if args.rate is None else args.rate
     simulated = manager.simulated or heard.simulated
     wiring = Wiring(heard.topic, target.command, rate, target.route, simulated, target.twist)
@@ -121,10 +122,10 @@ def _target(
     survey: "Survey",
     namespace: str,
     name: str,
-    command: str | None,
+    args: argparse.Namespace,
     joints: dict[str, robot.Joint],
 ) -> _Target:
-    loaded = survey.controllers(namespace)
+    loaded, command = survey.controllers(namespace), args.command
     if name in loaded and is_base(loaded[name]):
         node = f"{namespace}/{name}"
         enforced = survey.manager(namespace).enforces_limits
@@ -132,7 +133,7 @@ def _target(
         topic, kind = survey.subscription(node, wheels.TWISTS)
         return _Target(command or topic, base.wheels, "velocity", None, kind, base)
     commanded = command and command.rpartition("/")[0].removeprefix(f"{namespace}/")
-    route = choose_route(loaded, name, commanded, namespace)
+    route = choose_route(loaded, name, commanded, namespace, direct=not args.package)
     topic = f"{namespace}/{route.topic}"
     if command not in (None, topic):
         raise ValueError(f"{route.target.name} listens to {topic}, not to {command}")

@@ -65,7 +65,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--yes", "-y", action="store_true", help="move without asking")
     common.add_report(parser)
     common.add_set(parser, "a parameter of the node, for this run only")
-    init.add_arguments(parser, "the parameter file; if it is new, the options of `init` apply")
+    init.add_robot_arguments(
+        parser, "the parameter file; if it is new, the options of `init` apply"
+    )
 
 
 def run(args: argparse.Namespace) -> int:

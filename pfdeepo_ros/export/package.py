@@ -15,7 +15,7 @@ from pfdeepo_ros.export.source import wired
 from pfdeepo_ros.link.wiring import NodeSettings
 
 _TAKEN = """ament_cmake controller_interface controller_manager hardware_interface pfdeepo pluginlib
-control_msgs joint_trajectory_controller pid_controller rclcpp std_msgs"""
+control_msgs diagnostic_msgs joint_trajectory_controller pid_controller rclcpp std_msgs"""
 """A package of such a name would hide one that the controller needs."""
 _TRAJECTORY = "joint_trajectory_controller/JointTrajectoryController"
 
@@ -36,20 +36,18 @@ and spawn it with `--inactive` and with `-p` naming your own parameter file."""
 
 
 def package_files(
-    controller: Controller, name: str, interfaces: Interfaces, latency: float
+    controller: Controller, name: str, interfaces: Interfaces, latency: float, rates: bool = True
 ) -> dict[str, str]:
-    """Return the text of each file. `name` is that of the package and of the controller."""
-    if not re.fullmatch(r"[a-z][a-z0-9]*(_[a-z0-9]+)*", name):
-        raise ValueError(
-            f"the folder's name becomes the package's name, and {name!r} is not a valid one; "
-            "use lower-case letters, digits and single underscores, as in my_robot_controller"
-        )
+    """Return the text of each file. `name` is that of the package and of the controller.
+
+    `rates` says whether a pid_controller behind it has been getting velocity references.
+    """
     s, behind = wired(controller.settings), interfaces.behind
-    if name in (*_TAKEN.split(), behind, s.fallback_controller):
-        raise ValueError(f"the name {name} is taken by a package or a controller; choose another")
-    summary = f"It runs {describe(controller)}, at {s.rate:g} Hz."
+    check_name(name, behind, s.fallback_controller)
+    summary = f"It starts on {describe(controller)}, at {s.rate:g} Hz."
     summary += "" if controller.status.proven else f" {UNPROVEN}"
     nodes = {name: _parameters(s, name, interfaces, latency)}
+    nodes[name] |= {} if rates else {"pid_velocities": False}
     files, chain = {}, _chain(name, interfaces)
     if chain:
         states = {"state_interfaces": chain["command_interfaces"]}
@@ -58,7 +56,7 @@ def package_files(
         # Laid over the user's own parameters, so that none of them can be lost or grow stale.
         heading = f"# Load this after {own}'s own parameters, to put it in front of {name}.\n"
         files["trajectory.yaml"] = heading + dump({own: chain})
-    files["controller.yaml"] = f"# Written by `pfdeepo export`. {summary}\n{dump(nodes)}"
+    files["controller.yaml"] = f"# Written by pfdeepo. {summary}\n{dump(nodes)}"
     needs = ["controller_manager"]
     needs += ["joint_trajectory_controller"] * bool(chain) + ["pid_controller"] * bool(behind)
     words = {
@@ -73,7 +71,18 @@ def package_files(
     }
     for path in sorted((TEMPLATES / "controller").glob("*.in")):
         files[path.stem] = re.sub(r"@(\w+)@", lambda key: words[key[1]], path.read_text("ascii"))
-    return files | {"law.h": c_header(controller)}
+    return files | {"law.h": c_header(controller, loadable=True)}
+
+
+def check_name(name: str, *controllers: str) -> None:
+    """Raise ValueError unless a package and a controller beside these can have this name."""
+    if not re.fullmatch(r"[a-z][a-z0-9]*(_[a-z0-9]+)*", name):
+        raise ValueError(
+            f"the folder's name becomes the package's name, and {name!r} is not a valid one; "
+            "use lower-case letters, digits and single underscores, as in my_robot_controller"
+        )
+    if name in (*_TAKEN.split(), *controllers):
+        raise ValueError(f"the name {name} is taken by a package or a controller; choose another")
 
 
 def _switching(behind: str, holder: str) -> dict[str, str]:

@@ -73,6 +73,13 @@ def _controller(value: Any, s: "NodeSettings") -> str:
     return name
 
 
+def _path(value: Any, s: "NodeSettings") -> str:
+    name = p.text(value)
+    if name and not re.fullmatch(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", name, re.ASCII):
+        raise ValueError(f"must be a controller's name, as in /robot/arm_law, not '{name}'")
+    return name
+
+
 @dataclass(frozen=True, eq=False)
 class NodeSettings(Settings):
     """The control law's settings, and how the node is connected to a robot."""
@@ -172,6 +179,12 @@ class NodeSettings(Settings):
         "The ros2_control controller that the node takes the robot from, and hands it back to "
         "whenever the node stops commanding.",
         _controller,
+    )
+    realtime_controller: str = setting(
+        None,
+        "The controller from `pfdeepo init --package`. If set, the node learns through it, and "
+        "sends no commands itself. Learn again after changing this.",
+        _path,
     )
     start_from_effort: bool = setting(
         False,

@@ -11,6 +11,12 @@ from pfdeepo_ros.core.linalg import HUGE, Array
 from pfdeepo_ros.core.settings import AUTO, Settings, says
 
 
+def watched_states(s: Settings) -> Array:
+    """Return which states limit each input's noise: under a reach, those its initial law reads."""
+    reads = (Law.first(s).gain != 0) | (s.feedforward_gain != 0)
+    return reads | ~reads.any(axis=0) | ~reads.any(axis=1)[:, None] | np.isinf(s.reach).all()
+
+
 class Excitation:
     """White noise of the user's size or, under `auto`, noise that finds its own."""
 
@@ -29,9 +35,7 @@ class Excitation:
         was_auto = getattr(self, "auto", False)
         self._settings, self.auto = s, says(s.excitation_std, AUTO)
         self._confined = bool(np.isfinite(s.reach).any())
-        # Under a reach, each input is limited by the states that its initial law reads.
-        reads = (Law.first(s).gain != 0) | (s.feedforward_gain != 0)
-        self._own = reads | ~reads.any(axis=0) | ~reads.any(axis=1)[:, None] | (not self._confined)
+        self._own = watched_states(s)
         self._doubling = th.DOUBLING.at(s.rate)
         self._pace = 2 ** (1 / self._doubling)
         self._half_range = (s.u_max - s.u_min) / 2

@@ -80,17 +80,22 @@ def choose_controller(loaded: Mapping[str, Loaded], joints: Sequence[str] = ()) 
 
 
 def choose_route(
-    loaded: Mapping[str, Loaded], name: str, commanded: str | None = None, namespace: str = ""
+    loaded: Mapping[str, Loaded],
+    name: str,
+    commanded: str | None = None,
+    namespace: str = "",
+    direct: bool = True,
 ) -> Route:
     """Make the named controller the target if it takes commands on a topic, and else the fallback.
 
     `commanded` names the target explicitly. A route that cannot work raises ValueError.
+    Unless the node is to send `direct` commands, a forward controller need not exist.
     """
     named = _usable(loaded, name)
     if commanded:
         target = _usable(loaded, commanded)
     else:
-        target = _behind(named, loaded, namespace) if named.kind == TRAJECTORY else named
+        target = _behind(named, loaded, namespace, direct) if named.kind == TRAJECTORY else named
     if not target.inputs or len(target.inputs) != len(target.joints):
         raise ValueError(
             f"{target.name} does not take one command per joint on a topic; "
@@ -118,7 +123,9 @@ def _usable(loaded: Mapping[str, Loaded], name: str) -> Loaded:
     return loaded[name]
 
 
-def _behind(trajectory: Loaded, loaded: Mapping[str, Loaded], namespace: str) -> Loaded:
+def _behind(
+    trajectory: Loaded, loaded: Mapping[str, Loaded], namespace: str, direct: bool
+) -> Loaded:
     """Return the controller that takes what a trajectory controller writes."""
     offered = set(map(interface_of, trajectory.outputs))
     interface = next((i for i in ("position", "velocity", "effort") if i in offered), "")
@@ -126,6 +133,9 @@ def _behind(trajectory: Loaded, loaded: Mapping[str, Loaded], namespace: str) ->
     for other in loaded.values():
         if other.kind in (PID, FORWARD) and set(other.inputs) == wanted:
             return other
+    if not direct:
+        outputs = tuple(name for name in trajectory.outputs if name in wanted)
+        return Loaded(f"forward_{interface}", "ForwardCommandController", "inactive", outputs)
     joints = ", ".join(f'"{joint}"' for joint in trajectory.joints)
     manager = f" -c {namespace}/controller_manager" if namespace else ""
     raise ValueError(

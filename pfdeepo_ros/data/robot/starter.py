@@ -44,6 +44,8 @@ class Wiring(NamedTuple):
     """Whether the robot runs on `/clock`."""
     twist: str = ""
     """The type of the command's message, for a base."""
+    realtime: str = ""
+    """The full name of the real-time controller, if the node learns through one."""
 
 
 def starter_file(
@@ -126,6 +128,9 @@ def signals(
             {"command_fields": commands, "command_type": kind},
         ),
     ]
+    if wiring.realtime:
+        comment = "The node learns through this controller, and uses none of the topics above."
+        sections.append((comment, {"realtime_controller": wiring.realtime}))
     if wiring.simulated:
         sections.append(("The robot runs on a simulator's clock.", {"use_sim_time": True}))
     if route and route.target.kind == FORWARD and interface == "position":
@@ -133,6 +138,9 @@ def signals(
         sections.append((comment, {"interpolate": True}))
     if route and route.fallback:
         comment = "The node replaces this controller while it runs, and then switches back to it."
+        comment = (
+            "This controller goes in front of the real-time one." if wiring.realtime else comment
+        )
         sections.append((comment, {"fallback_controller": route.fallback.name}))
     return sections
 

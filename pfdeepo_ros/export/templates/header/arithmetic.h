@@ -7,15 +7,19 @@
 #define PFDEEPO_UNROLL
 #endif
 
-/* Below 2^31 in size. It reads the bits, because -ffast-math would drop a test for NaN. */
+/* It reads the bits, because -ffast-math would drop a test for NaN, whose exponent is 255. */
+static inline uint32_t pfdeepo_exponent(const void *number)
+{
+    uint32_t bits = 0;
+    for (unsigned k = 0; k < sizeof bits; k++) ((unsigned char *)&bits)[k] = ((const unsigned char *)number)[k];
+    return bits >> 23 & 255u;
+}
+
+/* Below 2^31 in size. */
 static inline int pfdeepo_usable(const float *v, int count)
 {
-    for (int i = 0; i < count; i++) {
-        uint32_t bits = 0;
-        for (unsigned k = 0; k < sizeof bits; k++)
-            ((unsigned char *)&bits)[k] = ((const unsigned char *)&v[i])[k];
-        if ((bits >> 23 & 255u) >= 127u + 31u) return 0;
-    }
+    for (int i = 0; i < count; i++)
+        if (pfdeepo_exponent(&v[i]) >= 127u + 31u) return 0;
     return 1;
 }
 
@@ -27,6 +31,12 @@ static inline void pfdeepo_clear(void *memory, unsigned long size)
 static inline void pfdeepo_copy(float *to, const float *from, int count)
 {
     for (int i = 0; i < count; i++) to[i] = from[i];
+}
+
+/* An assignment would need memcpy. */
+static inline void pfdeepo_assign(pfdeepo_law *to, const pfdeepo_law *from)
+{
+    for (unsigned long i = 0; i < sizeof *to; i++) ((unsigned char *)to)[i] = ((const unsigned char *)from)[i];
 }
 
 static inline int pfdeepo_differs(float a, float b) { return a < b || a > b; }

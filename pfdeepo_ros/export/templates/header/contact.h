@@ -1,6 +1,6 @@
 /* ---- Noticing from the commands that the robot is held back. No certified safety function. ---- */
 
-/* The columns of pfdeepo_windows: which departures from the load model's command are normal. */
+/* The columns of the law's windows: which departures from the load model's command are normal. */
 enum { PFDEEPO_LIMIT, PFDEEPO_PER_SPEED, PFDEEPO_DRIFT, PFDEEPO_LIGHTER, PFDEEPO_HEAVIER, PFDEEPO_PUSH, PFDEEPO_CLEAR };
 
 typedef struct {

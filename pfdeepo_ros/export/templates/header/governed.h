@@ -21,8 +21,9 @@ static inline unsigned long pfdeepo_limited(const pfdeepo_state *s)
 /* The windows of the law and the load model in force, or null if nothing tells what to expect. */
 static inline pfdeepo_window pfdeepo_expected(const pfdeepo_state *s)
 {
+    const pfdeepo_law *law = PFDEEPO_LAW(s);
     const int regime = s->status < PFDEEPO_OUT_OF_BOUNDS ? s->status : PFDEEPO_OUT_OF_BOUNDS;
-    return pfdeepo_has_windows[regime] ? pfdeepo_windows[regime] : 0;
+    return law->has_windows[regime] ? law->windows[regime] : 0;
 }
 
 /* Let a blocked robot try again. */

@@ -57,7 +57,7 @@ static inline float pfdeepo_legal(pfdeepo_axis *k, int j, float position)
     return k->beyond ? pfdeepo_clip(position, pfdeepo_min(k->now.q, low + margin), pfdeepo_max(k->now.q, high - margin)) : position;
 }
 
-static inline void pfdeepo_sample(pfdeepo_governor *g, const float *setpoint, float dt)
+static inline void pfdeepo_hear(pfdeepo_governor *g, const float *setpoint, float dt)
 {
     const float age = g->age;
     g->samples = age > PFDEEPO_STREAM ? 1 : g->samples + (g->samples < PFDEEPO_STREAM_CHANGES);
@@ -103,12 +103,12 @@ static inline void pfdeepo_explain(pfdeepo_governor *g, const float *setpoint, f
 }
 
 /* Bring the tracks up to now. An overdue stream has stopped, whatever its velocity says. */
-static inline void pfdeepo_read(pfdeepo_governor *g, const float *setpoint, int fresh, float dt)
+static inline void pfdeepo_listen(pfdeepo_governor *g, const float *setpoint, int fresh, float dt)
 {
     const float late = g->age - g->interval;
     for (int j = 0; g->streaming && j < PFDEEPO_M; j++) pfdeepo_extrapolate(&g->joints[j].track, dt);
     if (fresh && g->streaming && late > 0.5f) pfdeepo_explain(g, setpoint, late);
-    if (fresh) pfdeepo_sample(g, setpoint, dt);
+    if (fresh) pfdeepo_hear(g, setpoint, dt);
     g->streaming &= g->age <= PFDEEPO_STREAM;
     g->patience = g->patience > PFDEEPO_FINEST ? g->patience * (1 - dt / PFDEEPO_PATIENCE_MEMORY) : 0;
     for (int j = 0; j < PFDEEPO_M; j++) {
@@ -201,7 +201,7 @@ static inline void pfdeepo_govern(pfdeepo_governor *g, const float *x, const flo
     const float dt = periods / PFDEEPO_RATE;
     g->age += periods, g->still += periods;
     if (!(fresh || g->streaming || g->held || g->still <= PFDEEPO_STREAM + periods)) return;
-    pfdeepo_read(g, setpoint, fresh, dt);
+    pfdeepo_listen(g, setpoint, fresh, dt);
     if (!g->held) pfdeepo_close_in(g, dt);
     for (int j = 0; j < PFDEEPO_M; j++) {
         if (g->held) pfdeepo_give_way(&g->joints[j], j, dt, pfdeepo_measured(g, x, j));

@@ -11,6 +11,11 @@ $summary
  *   pfdeepo_limited(&s);                 the same for those whose setpoints pass their limits
  *   pfdeepo_stop(&s, u);                 the safe command, when you stop controlling
  *
+ * If PFDEEPO_LOADABLE, it also takes the files of `pfdeepo export --law`:
+ *
+ *   pfdeepo_read(&law, bytes, size);     0, or a number that pfdeepo_refusal explains
+ *   pfdeepo_switch(&s, &law);            between two steps, and again after each init
+ *
  * A setpoint that is null or not finite is ignored. With joints, any other is followed gently, and
  * without them one outside the state limits is ignored too. If the state is not finite, the last
  * command is repeated, and after PFDEEPO_PATIENCE periods the safe command is given. This code
@@ -37,6 +42,10 @@ $constants
 #define PFDEEPO_REMEMBERED ((1 + PFDEEPO_STAGES) * PFDEEPO_SIGNALS)
 
 $tables
+
+/* ---- What was learned ---- */
+
+$law
 
 $code
 #endif

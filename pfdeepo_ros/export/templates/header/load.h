@@ -10,25 +10,25 @@ static inline float pfdeepo_tanh(float x)
 }
 
 /* Add the command that these positions, velocities and accelerations take to u. */
-static inline void pfdeepo_load(const float *q, const float *v, const float *a, float *u, float *payload)
+static inline void pfdeepo_load(const pfdeepo_law *law, const float *q, const float *v, const float *a, float *u, float *payload)
 {
     for (int j = 0; j < PFDEEPO_M; j++) {
-        const float *w = pfdeepo_weights[j];
-        u[j] += w[0] + w[1] * pfdeepo_clip(q[j], pfdeepo_span[0][j], pfdeepo_span[1][j]);
-        u[j] += w[2] * v[j] + w[3] * a[j] + w[4] * pfdeepo_tanh(v[j] * pfdeepo_per_slip[j]);
+        const float *w = law->weights[j];
+        u[j] += w[0] + w[1] * pfdeepo_clip(q[j], law->span[0][j], law->span[1][j]);
+        u[j] += w[2] * v[j] + w[3] * a[j] + w[4] * pfdeepo_tanh(v[j] * law->per_slip[j]);
 #if PFDEEPO_COUPLED
         /* A shared motor turns with the sum or the difference of two neighbours' speeds. */
         for (int k = j - 1; k <= j + 1; k += 2) {
             if (k < 0 || k >= PFDEEPO_M) continue;
-            w = pfdeepo_coupling[j] + (k < j ? 0 : 4);
+            w = law->coupling[j] + (k < j ? 0 : 4);
             u[j] += w[0] * v[k] + w[1] * a[k];
-            u[j] += w[2] * pfdeepo_tanh((v[j] + v[k]) * pfdeepo_per_slip[j]);
-            u[j] += w[3] * pfdeepo_tanh((v[j] - v[k]) * pfdeepo_per_slip[j]);
+            u[j] += w[2] * pfdeepo_tanh((v[j] + v[k]) * law->per_slip[j]);
+            u[j] += w[3] * pfdeepo_tanh((v[j] - v[k]) * law->per_slip[j]);
         }
 #endif
     }
 #if PFDEEPO_URDF
-    pfdeepo_torques(q, v, a, u, payload);
+    pfdeepo_torques(law, q, v, a, u, payload);
 #else
     (void)payload;
 #endif

@@ -113,21 +113,21 @@ static inline int pfdeepo_flips(pfdeepo_rails *r, int side)
 
 /* Take the law's own command, what the limits cut off, and how far the reference has `moved`
  * if it is in motion. That moves in steps of `interval` periods. */
-static inline int pfdeepo_oscillates(pfdeepo_monitor *m, const float *v, const float *excess,
+static inline int pfdeepo_oscillates(const pfdeepo_law *law, pfdeepo_monitor *m, const float *v, const float *excess,
                                      const float *moved, float interval)
 {
-    float point[PFDEEPO_M], least = PFDEEPO_SWING_FLOOR, worst = 0;
+    float point[PFDEEPO_M], least = law->swing_floor, worst = 0;
     long cycle = PFDEEPO_SLOWEST;
     if (moved) { /* the command may swing with the setpoint, and with each of its steps */
-        pfdeepo_apply(pfdeepo_gain, moved, PFDEEPO_N, point);
+        pfdeepo_apply(law->gain, moved, PFDEEPO_N, point);
         for (int j = 0; j < PFDEEPO_M; j++) m->travel[j] += point[j];
         pfdeepo_swing(&m->motion, m->travel, 0);
         if (pfdeepo_swing_length(&m->motion) < cycle) cycle = pfdeepo_swing_length(&m->motion);
         least += interval * pfdeepo_sqrt(pfdeepo_dot(point, point, PFDEEPO_M));
     }
     for (int j = 0; j < PFDEEPO_M; j++) {
-        point[j] = pfdeepo_unit[j] * v[j];
-        if (pfdeepo_abs(pfdeepo_unit[j] * excess[j]) > pfdeepo_abs(worst)) worst = pfdeepo_unit[j] * excess[j];
+        point[j] = law->unit[j] * v[j];
+        if (pfdeepo_abs(law->unit[j] * excess[j]) > pfdeepo_abs(worst)) worst = law->unit[j] * excess[j];
     }
     const int flips = pfdeepo_flips(&m->rails, (worst > 0) - (worst < 0)) && 2 * m->rails.length < cycle;
     return (pfdeepo_swing(&m->swings, point, least) && 2 * pfdeepo_swing_length(&m->swings) < cycle) || flips;

@@ -107,12 +107,12 @@ static inline float pfdeepo_garrote(float value, float noise)
 }
 
 /* Each joint's velocity and acceleration: from its rate, or else from its differences. */
-static inline void pfdeepo_derivatives(pfdeepo_reference *r, const float *setpoint, float *v, float *a)
+static inline void pfdeepo_derivatives(const pfdeepo_law *law, pfdeepo_reference *r, const float *setpoint, float *v, float *a)
 {
     for (int i = 0; i < PFDEEPO_N; i++)
         r->roughness[i] = pfdeepo_max(pfdeepo_abs(pfdeepo_rough(r, i)), PFDEEPO_NOISE_FADING * r->roughness[i]);
     for (int j = 0; j < PFDEEPO_M; j++) {
-        const int i = pfdeepo_position[j], rate = r->rate_of[i];
+        const int i = law->position[j], rate = r->rate_of[i];
         const float noise = PFDEEPO_CERTAIN * r->roughness[rate < 0 ? i : rate];
         if (rate < 0) {
             v[j] = pfdeepo_garrote(0.5f * r->past[2][i] - 2 * r->past[1][i], 2.5495098f * noise) * PFDEEPO_RATE;
@@ -128,28 +128,28 @@ static inline void pfdeepo_derivatives(pfdeepo_reference *r, const float *setpoi
 
 #if PFDEEPO_FILTERS
 /* Add what anticipates the motion, by the most exact filter that its roughness allows. */
-static inline void pfdeepo_lead(pfdeepo_reference *r, float *u)
+static inline void pfdeepo_lead(const pfdeepo_law *law, pfdeepo_reference *r, float *u)
 {
     const float *past = (const float *)r->past + PFDEEPO_N;
     float rough[PFDEEPO_N], noise = 0, signal = 0, share = 0;
     int next = 0;
     for (int i = 0; i < PFDEEPO_N; i++) rough[i] = pfdeepo_rough(r, i);
     for (int j = 0; j < PFDEEPO_M; j++) {
-        const float a = pfdeepo_dot(pfdeepo_push[j], rough, PFDEEPO_N);
-        const float b = pfdeepo_dot(pfdeepo_push[j], r->past[PFDEEPO_POLES], PFDEEPO_N);
+        const float a = pfdeepo_dot(law->push[j], rough, PFDEEPO_N);
+        const float b = pfdeepo_dot(law->push[j], r->past[PFDEEPO_POLES], PFDEEPO_N);
         noise += a * a;
         signal += b * b;
     }
     noise = r->noise = pfdeepo_max(pfdeepo_sqrt(noise), PFDEEPO_NOISE_FADING * r->noise);
     r->signal = pfdeepo_max(pfdeepo_sqrt(signal), PFDEEPO_SIGNAL_FADING * r->signal);
     signal = PFDEEPO_NEGLIGIBLE * r->signal;
-    while (next < PFDEEPO_FILTERS && pfdeepo_gains[next] * noise < signal) next++;
-    const int low = next - (next > 0), high = next - (next == PFDEEPO_FILTERS);
+    while (next < law->filter_count && law->gains[next] * noise < signal) next++;
+    const int low = next - (next > 0), high = next - (next == law->filter_count);
     if (low < high) /* between two, it blends them */
-        share = (signal / noise - pfdeepo_gains[low]) / (pfdeepo_gains[high] - pfdeepo_gains[low]);
+        share = (signal / noise - law->gains[low]) / (law->gains[high] - law->gains[low]);
     for (int j = 0; j < PFDEEPO_M; j++) {
-        u[j] += (1 - share) * pfdeepo_dot(pfdeepo_filters[low][j], past, PFDEEPO_POLES * PFDEEPO_N);
-        u[j] += share * pfdeepo_dot(pfdeepo_filters[high][j], past, PFDEEPO_POLES * PFDEEPO_N);
+        u[j] += (1 - share) * pfdeepo_dot(law->filters[low][j], past, PFDEEPO_POLES * PFDEEPO_N);
+        u[j] += share * pfdeepo_dot(law->filters[high][j], past, PFDEEPO_POLES * PFDEEPO_N);
     }
 }
 #endif

@@ -32,23 +32,24 @@ static inline void pfdeepo_settle(pfdeepo_state *s, const float *held)
 }
 
 /* Whether the robot still stands where it had sagged to when the law was saved. */
-static inline int pfdeepo_has_sagged(const float *x)
+static inline int pfdeepo_has_sagged(const pfdeepo_law *law, const float *x)
 {
 #if PFDEEPO_SAGS
     float moved[PFDEEPO_N], cost = 0;
-    for (int i = 0; i < PFDEEPO_N; i++) moved[i] = pfdeepo_minus(x[i], pfdeepo_origin[i], i) - pfdeepo_sag[i];
-    for (int i = 0; i < PFDEEPO_N; i++) cost += moved[i] * pfdeepo_dot(pfdeepo_q[i], moved, PFDEEPO_N);
-    return cost < PFDEEPO_SAG_COST;
+    for (int i = 0; i < PFDEEPO_N; i++) moved[i] = pfdeepo_minus(x[i], law->origin[i], i) - law->sag[i];
+    for (int i = 0; i < PFDEEPO_N; i++) cost += moved[i] * pfdeepo_dot(law->q[i], moved, PFDEEPO_N);
+    return cost < law->sag_cost;
 #else
-    return (void)x, 0;
+    return (void)law, (void)x, 0;
 #endif
 }
 
 /* Hold the robot where it is, even outside the fence. */
 static inline void pfdeepo_stay(pfdeepo_state *s, const float *x)
 {
+    const pfdeepo_law *law = PFDEEPO_LAW(s);
     for (int i = 0; i < PFDEEPO_N; i++) s->due[i] = s->setpoint[i] = pfdeepo_is_rate[i] ? 0 : x[i];
-    if (pfdeepo_integrates(s) || pfdeepo_has_sagged(s->setpoint)) pfdeepo_copy(s->trim, pfdeepo_held_there, PFDEEPO_M);
+    if (pfdeepo_integrates(s) || pfdeepo_has_sagged(law, s->setpoint)) pfdeepo_copy(s->trim, law->held_there, PFDEEPO_M);
     for (int i = 0; i < PFDEEPO_N; i++) s->trim[PFDEEPO_M + i] = 0;
     pfdeepo_settle(s, s->trim);
 #if PFDEEPO_FENCED
@@ -128,10 +129,13 @@ static inline void pfdeepo_see(pfdeepo_state *s, const float *x, float *moved)
 /* What the law adds to the target's command. */
 static inline void pfdeepo_feedback(pfdeepo_state *s, float *v)
 {
+#if PFDEEPO_LEARNED
+    const pfdeepo_law *law = PFDEEPO_LAW(s);
+#endif
     const float *xi = s->memory + PFDEEPO_M;
 #if PFDEEPO_LEARNED
-    if (!s->status)
-        pfdeepo_apply(pfdeepo_k, xi, PFDEEPO_XI, v);
+    if (pfdeepo_on_learned(s))
+        pfdeepo_apply(law->k, xi, PFDEEPO_XI, v);
     else
 #endif
         pfdeepo_apply(pfdeepo_first_k, xi, PFDEEPO_FIRST_XI, v);
@@ -146,15 +150,34 @@ static inline void pfdeepo_feedback(pfdeepo_state *s, float *v)
         float way[PFDEEPO_N];
         for (int i = 0; i < PFDEEPO_N; i++)
             way[i] = pfdeepo_minus(s->setpoint[i], s->start[i], i) + s->reference.ahead[i];
-        for (int j = 0; j < PFDEEPO_M; j++) v[j] += pfdeepo_dot(pfdeepo_static[j], way, PFDEEPO_N);
-        pfdeepo_lead(&s->reference, v);
+        for (int j = 0; j < PFDEEPO_M; j++) v[j] += pfdeepo_dot(law->stand[j], way, PFDEEPO_N);
+        pfdeepo_lead(law, &s->reference, v);
     }
 #endif
 }
 
+#if PFDEEPO_LOADABLE
+static inline int pfdeepo_shaken(const pfdeepo_state *s) { return s->probe.mode == PFDEEPO_EXCITE; }
+
+/* Give the feedback with the dither or the excitation that a node has ordered. */
+static inline void pfdeepo_add_noise(pfdeepo_state *s, const float *v, float *noisy)
+{
+    pfdeepo_perturb(&s->probe, s->memory + PFDEEPO_M, s->due, v, s->moving, !s->status && !pfdeepo_blocked(s));
+    for (int j = 0; j < PFDEEPO_M; j++) noisy[j] = v[j] + s->probe.noise[j];
+#if PFDEEPO_GOVERNED
+    for (int j = 0; pfdeepo_shaken(s) && j < PFDEEPO_M; j++) /* the answer to it is no contact */
+        s->contact.joints[j].jolt = pfdeepo_max(s->contact.joints[j].jolt, PFDEEPO_CERTAIN * s->probe.orders.level[j]);
+#endif
+}
+#else
+#define pfdeepo_shaken(s) 0
+#define pfdeepo_add_noise(s, v, noisy) pfdeepo_copy(noisy, v, PFDEEPO_M)
+#endif
+
 /* Move the bias, unless it would wind up against a limit or an obstacle. */
 static inline void pfdeepo_integrate(pfdeepo_state *s, const float *cut)
 {
+    const pfdeepo_law *law = PFDEEPO_LAW(s);
     const int learned = pfdeepo_on_learned(s);
     float error[PFDEEPO_N], step[PFDEEPO_M];
     for (int i = 0; s->sheds && i < PFDEEPO_SIGNALS; i++)
@@ -162,9 +185,9 @@ static inline void pfdeepo_integrate(pfdeepo_state *s, const float *cut)
     if (!pfdeepo_integrates(s)) return;
     for (int i = 0; i < PFDEEPO_N; i++) {
         const float e = s->memory[PFDEEPO_M + i];
-        error[i] = learned && !s->moving && pfdeepo_abs(e) <= pfdeepo_deadband[i] ? 0 : e;
+        error[i] = learned && !s->moving && pfdeepo_abs(e) <= law->deadband[i] ? 0 : e;
     }
-    pfdeepo_apply(pfdeepo_integral[learned && PFDEEPO_INTEGRAL], error, PFDEEPO_N, step);
+    pfdeepo_apply(law->integral[learned && law->integrates], error, PFDEEPO_N, step);
     for (int j = 0; j < PFDEEPO_M; j++) {
 #if PFDEEPO_GOVERNED
         if (s->governor.held && !s->governor.joints[j].spent) continue;
@@ -179,19 +202,20 @@ static inline void pfdeepo_ramp(pfdeepo_state *s, int j, float u)
     s->u[j] = PFDEEPO_SLEWS && s->commanded ? pfdeepo_clip(u, s->u[j] - pfdeepo_u_step[j], s->u[j] + pfdeepo_u_step[j]) : u;
 }
 
-/* Set s->u to the target's command plus v. `excess` gets what the range or the cap cut off. */
-static inline void pfdeepo_send(pfdeepo_state *s, const float *v, float *excess, int typical)
+/* Set s->u to the target's command plus `noisy`. `excess` gets what the range or the cap cut off. */
+static inline void pfdeepo_send(pfdeepo_state *s, const float *v, const float *noisy, float *excess, int typical)
 {
+    const pfdeepo_law *law = PFDEEPO_LAW(s);
     float held[PFDEEPO_M], cut[PFDEEPO_M], *sent = s->memory + PFDEEPO_REMEMBERED + PFDEEPO_DELAY * PFDEEPO_M;
     for (int j = 0; j < PFDEEPO_M; j++) {
-        const float asked = pfdeepo_asked(s->due, j), wanted = asked + (s->target[j] + v[j]);
-        const float expected = asked + s->path[j], cap = pfdeepo_cap[j] + s->spare[j];
+        const float asked = pfdeepo_asked(s->due, j), wanted = asked + (s->target[j] + noisy[j]);
+        const float expected = asked + s->path[j], cap = law->cap[j] + s->spare[j];
         const float capped = PFDEEPO_GOVERNED ? pfdeepo_clip(wanted, expected - cap, expected + cap) : wanted;
         const float allowed = pfdeepo_clip(capped, pfdeepo_u_min[j], pfdeepo_u_max[j]);
         pfdeepo_ramp(s, j, allowed);
         excess[j] = wanted - allowed;
         cut[j] = wanted - s->u[j];
-        sent[j] = v[j] - cut[j];
+        sent[j] = noisy[j] - cut[j];
         held[j] = sent[j] + s->trim[j];
         s->bump[j] = pfdeepo_abs(s->bump[j]) > 1e-20f ? PFDEEPO_HANDOVER * s->bump[j] : 0;
     }
@@ -205,6 +229,8 @@ static inline void pfdeepo_send(pfdeepo_state *s, const float *v, float *excess,
         }
         pfdeepo_feel(&s->contact, departure, s->path);
     }
+#else
+    (void)v;
 #endif
     pfdeepo_integrate(s, cut);
     s->commanded = 1;
@@ -232,7 +258,7 @@ static inline int pfdeepo_coast(pfdeepo_state *s)
 /* Set s->u for the state x. Return 0 after a runaway, when the law no longer runs. */
 static inline int pfdeepo_answer(pfdeepo_state *s, const float *x)
 {
-    float v[PFDEEPO_M], excess[PFDEEPO_M], moved[PFDEEPO_N];
+    float v[PFDEEPO_M], noisy[PFDEEPO_M], excess[PFDEEPO_M], moved[PFDEEPO_N];
     int typical = 1;
     if (!s->aimed) pfdeepo_stay(s, x);
 #if PFDEEPO_FENCED
@@ -251,32 +277,46 @@ static inline int pfdeepo_answer(pfdeepo_state *s, const float *x)
     const int was_moving = s->moving;
     pfdeepo_see(s, x, moved);
     pfdeepo_feedback(s, v);
-    pfdeepo_send(s, v, excess, typical);
+    pfdeepo_add_noise(s, v, noisy);
+    pfdeepo_send(s, v, noisy, excess, typical);
 #if PFDEEPO_MONITORS
     float interval = 0;
+    const int judges = PFDEEPO_LAW(s)->monitors && !s->status && !pfdeepo_shaken(s); /* then the node does */
 #if !PFDEEPO_GOVERNED
     for (int i = 0; i < PFDEEPO_N; i++) moved[i] = -s->reference.past[1][i];
     interval = s->reference.interval;
 #endif
-    if (!s->status && pfdeepo_oscillates(&s->monitor, v, excess, s->moving && !pfdeepo_blocked(s) ? moved : 0, interval))
+    if (judges && pfdeepo_oscillates(PFDEEPO_LAW(s), &s->monitor, v, excess, s->moving && !pfdeepo_blocked(s) ? moved : 0, interval))
         pfdeepo_fall_back(s, PFDEEPO_OSCILLATED);
 #endif
-    s->planned = PFDEEPO_FILTERS > 0 && s->moving && !s->status;
+#if PFDEEPO_FILTERS
+    s->planned = PFDEEPO_LAW(s)->filter_count && s->moving && !s->status;
+#endif
     if (was_moving && !s->moving) pfdeepo_review(s);
     return 1;
+}
+
+/* Begin where the law was saved. */
+static inline void pfdeepo_begin(pfdeepo_state *s)
+{
+    const pfdeepo_law *law = PFDEEPO_LAW(s);
+    pfdeepo_copy(s->setpoint, law->origin, PFDEEPO_N);
+    pfdeepo_copy(s->due, law->origin, PFDEEPO_N);
+    pfdeepo_copy(s->trim, law->first_trim, PFDEEPO_SIGNALS);
+    pfdeepo_settle(s, law->held);
+#if PFDEEPO_FENCED
+    pfdeepo_begin_at(&s->fence, s->setpoint);
+#endif
+    s->aimed = !PFDEEPO_CURRENT;
 }
 
 static inline void pfdeepo_init(pfdeepo_state *s)
 {
     pfdeepo_clear(s, sizeof *s);
-    pfdeepo_copy(s->setpoint, pfdeepo_origin, PFDEEPO_N);
-    pfdeepo_copy(s->due, pfdeepo_origin, PFDEEPO_N);
-    pfdeepo_copy(s->trim, pfdeepo_first_trim, PFDEEPO_SIGNALS);
-    pfdeepo_settle(s, pfdeepo_held);
-#if PFDEEPO_FENCED
-    pfdeepo_begin_at(&s->fence, s->setpoint);
+#if PFDEEPO_LOADABLE
+    pfdeepo_assign(&s->law, &pfdeepo_built_in);
 #endif
-    s->aimed = !PFDEEPO_CURRENT;
+    pfdeepo_begin(s);
 }
 
 /* The first step returns u, which is kept as the holding command. A u that is not finite is ignored. */

@@ -38,25 +38,36 @@ typedef struct {
 #if PFDEEPO_MONITORS
     pfdeepo_monitor monitor;
 #endif
+#if PFDEEPO_LOADABLE
+    pfdeepo_law law;
+    pfdeepo_probe probe;
+#endif
     long missed;
     int status, aimed, fresh, moving, planned, running, commanded, given, sheds;
 } pfdeepo_state;
+
+/* The law in force. A fixed one is a constant, which the compiler folds into the code. */
+#if PFDEEPO_LOADABLE
+#define PFDEEPO_LAW(s) (&(s)->law)
+#else
+#define PFDEEPO_LAW(s) ((void)(s), &pfdeepo_built_in)
+#endif
 
 /* What a change of the reference does to the history: it stays, moves along, or starts anew. */
 enum { PFDEEPO_STEPS, PFDEEPO_MOVES, PFDEEPO_FORGETS };
 
 static inline int pfdeepo_status(const pfdeepo_state *s) { return s->status; }
 
-static inline int pfdeepo_on_learned(const pfdeepo_state *s) { return PFDEEPO_LEARNED && !s->status; }
+static inline int pfdeepo_on_learned(const pfdeepo_state *s) { return PFDEEPO_LAW(s)->learned && !s->status; }
 
 static inline int pfdeepo_on_load(const pfdeepo_state *s)
 {
-    return PFDEEPO_LOAD && s->status < PFDEEPO_OUT_OF_BOUNDS;
+    return PFDEEPO_LAW(s)->load && s->status < PFDEEPO_OUT_OF_BOUNDS;
 }
 
 static inline int pfdeepo_integrates(const pfdeepo_state *s)
 {
-    return (pfdeepo_on_learned(s) && PFDEEPO_INTEGRAL) || (!pfdeepo_on_learned(s) && PFDEEPO_FIRST_INTEGRAL);
+    return (pfdeepo_on_learned(s) && PFDEEPO_LAW(s)->integrates) || (!pfdeepo_on_learned(s) && PFDEEPO_FIRST_INTEGRAL);
 }
 
 static inline void pfdeepo_fill(pfdeepo_holding *h, const float *held)
@@ -103,7 +114,8 @@ static inline void pfdeepo_carry(pfdeepo_state *s, const float *lost, int into_b
 static inline void pfdeepo_review(pfdeepo_state *s)
 {
 #if PFDEEPO_REVIEWS
-    if (!s->status) pfdeepo_retrim(s->due, s->trim);
+    const pfdeepo_law *law = PFDEEPO_LAW(s);
+    if (law->reviews && !s->status) pfdeepo_retrim(law, s->due, s->trim);
 #else
     (void)s;
 #endif
@@ -113,12 +125,13 @@ static inline void pfdeepo_review(pfdeepo_state *s)
 /* Add the load model's command for a motion to `path`, and give what the sensors then read. */
 static inline void pfdeepo_add_load(const pfdeepo_state *s, const float *v, const float *a, float *path, float *payload)
 {
+    const pfdeepo_law *law = PFDEEPO_LAW(s);
     float q[PFDEEPO_M], *x = path + PFDEEPO_M;
-    for (int j = 0; j < PFDEEPO_M; j++) q[j] = s->due[pfdeepo_position[j]] + x[pfdeepo_position[j]];
-    pfdeepo_load(q, v, a, path, payload);
+    for (int j = 0; j < PFDEEPO_M; j++) q[j] = s->due[law->position[j]] + x[law->position[j]];
+    pfdeepo_load(law, q, v, a, path, payload);
     for (int j = 0; j < PFDEEPO_M; j++) { /* a measured velocity lags */
-        const int i = pfdeepo_velocity[j];
-        if (i >= 0) x[i] = v[j] - pfdeepo_lag[j] * a[j] - s->due[i];
+        const int i = law->velocity[j];
+        if (i >= 0) x[i] = v[j] - law->lag[j] * a[j] - s->due[i];
     }
 }
 #endif

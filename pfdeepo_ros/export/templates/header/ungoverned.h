@@ -14,13 +14,13 @@ static inline void pfdeepo_feed(pfdeepo_state *s, int moving, float *path)
     if (s->planned) {
         float way[PFDEEPO_N];
         for (int i = 0; i < PFDEEPO_N; i++) way[i] = pfdeepo_minus(s->setpoint[i], s->start[i], i) + x[i];
-        for (int j = 0; j < PFDEEPO_M; j++) path[j] += pfdeepo_dot(pfdeepo_hold[j], way, PFDEEPO_N);
+        for (int j = 0; j < PFDEEPO_M; j++) path[j] += pfdeepo_dot(PFDEEPO_LAW(s)->hold[j], way, PFDEEPO_N);
     }
 #endif
 #if PFDEEPO_LOAD
     if (pfdeepo_on_load(s)) {
         float v[PFDEEPO_M] = {0}, a[PFDEEPO_M] = {0}, payload[PFDEEPO_M];
-        if (moving) pfdeepo_derivatives(&s->reference, s->setpoint, v, a);
+        if (moving) pfdeepo_derivatives(PFDEEPO_LAW(s), &s->reference, s->setpoint, v, a);
         pfdeepo_add_load(s, v, a, path, payload);
     }
 #endif
@@ -60,7 +60,7 @@ static inline void pfdeepo_tick(pfdeepo_state *s)
 #if PFDEEPO_FILTERS
     if (s->planned) {
         pfdeepo_feed(s, 0, s->path);
-        pfdeepo_carry(s, s->path, PFDEEPO_TRIMS);
+        pfdeepo_carry(s, s->path, PFDEEPO_LAW(s)->trims);
     }
 #endif
     s->changes = s->moving = s->planned = 0;
