@@ -21,7 +21,7 @@ LAYERS = {  # what each part may import of the others, and of ROS
     "report": {"core", "tune", "files"},
     "export": {"core", "link", "data", "scenario"},
     "tune": {"core", "link"},
-    "nodes": {"core", "link", "sim", "data", "scenario", "extras", "tune", "rclpy"},
+    "nodes": {"core", "link", "sim", "data", "scenario", "extras", "export", "tune", "rclpy"},
     "cli": {
         *("core", "link", "sim", "data", "scenario", "extras", "files"),
         *("report", "export", "tune", "nodes"),

@@ -7,23 +7,19 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pfdeepo_ros.cli import common, init
+from pfdeepo_ros.cli.tune_plan import check_options, plan_of, scenario_of
 from pfdeepo_ros.cli.tune_report import describe_end, describe_plan, describe_watch, progress_bar
-from pfdeepo_ros.cli.tune_result import pending_result
-from pfdeepo_ros.core.settings import CURRENT
+from pfdeepo_ros.cli.tune_result import Result, pending_result
 from pfdeepo_ros.data.parameters.sections import home, sections
-from pfdeepo_ros.data.robot.waypoints import read_waypoints
 from pfdeepo_ros.extras import require
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes.processes import sole_commander
-from pfdeepo_ros.scenario import Scenario
-from pfdeepo_ros.tune.playback import Playback
 from pfdeepo_ros.tune.procedure import RETURN, Outcome, Plan, Procedure
-from pfdeepo_ros.tune.runway import Runway
-from pfdeepo_ros.tune.tour import Workspace
 from pfdeepo_ros.tune.watch import Watch, WatchPlan
 
 SUMMARY = "tune a running robot, and keep the result only if it tracks better"
@@ -74,16 +70,16 @@ def run(args: argparse.Namespace) -> int:
     """Check the input, ask for confirmation, tune, and keep the result if it is better."""
     require("ros", "tune")
     common.check_report(args.report)
-    _check_options(args)
+    check_options(args)
     if args.file.exists():
         common.note(f"using the existing {args.file}")
     else:
         init.write(args)
-    scenario = _scenario(args)
+    scenario = scenario_of(args)
     s = scenario.controller
     path = Path(s.checkpoint or args.file.with_suffix(".npz")).expanduser().resolve()
     common.check_output(path)
-    plan = _plan(args, s)
+    plan = plan_of(args, s)
     namespace = args.namespace or home(sections(args.file), "pfdeepo")
     topics = [posixpath.join("/", namespace, field.topic) for field in s.command_paths]
     with sole_commander(topics), pending_result(path) as result:
@@ -97,76 +93,15 @@ def run(args: argparse.Namespace) -> int:
             return 1
         values = scenario.changed({"checkpoint": str(result.copy)}).for_ros("pfdeepo")
         with _deferred_signals() as check:
+            title = f"pfdeepo tune {args.file.name}"
+            conclude = partial(result.conclude, plan.space, report=args.report, title=title)
             try:
-                outcome = _tune(args, plan, values, namespace, check)
+                outcome, verdict = _tune(args, plan, values, namespace, check, conclude)
             except ValueError as error:
                 raise ValueError(str(error).replace(str(result.copy), str(path))) from None
-            title = f"pfdeepo tune {args.file.name}"
-            verdict = result.conclude(plan.space, outcome, args.report, title)
-            following = _how_to_run(args, s, path) if result.better else _again(args)
+            following = _how_to_run(args, s, result) if result.better else _again(args)
             print("", verdict, describe_end(plan.space, outcome), following, sep="\n", flush=True)
-    return 2 if result.unsaved else int(not result.better)
-
-
-def _check_options(args: argparse.Namespace) -> None:
-    span = init.numbers("span", args.span, least=0)
-    init.numbers("max-error", args.max_error, above=0)
-    init.numbers("cycle", args.cycle, above=0, most=3600)
-    if sum(map(bool, (span, args.trajectory, args.watch))) > 1:
-        raise ValueError("--span, --trajectory and --watch each choose the moves; give one of them")
-    if (args.cycle or args.shake_in_pauses) and not args.watch:
-        raise ValueError("--cycle and --shake-in-pauses need --watch")
-    if args.no_shaking and not (any(span) or args.trajectory or args.watch):
-        raise ValueError("--no-shaking learns only from moves of the joints, so give --span")
-
-
-def _shakes(args: argparse.Namespace) -> bool:
-    return not args.no_shaking and (args.shake_in_pauses or not args.watch)
-
-
-def _plan(args: argparse.Namespace, s: NodeSettings) -> Plan | WatchPlan:
-    span, max_error = init.numbers("span", args.span), init.numbers("max-error", args.max_error)
-    space = (Runway if Runway.suits(s) else Workspace).of(s, span, max_error)
-    if args.watch:
-        if s.fallback_controller and not s.reference_fields:
-            raise ValueError(
-                f"the node would switch {s.fallback_controller} off, so there would be no work to "
-                "watch; use --trajectory"
-            )
-        return WatchPlan(space, _shakes(args), *init.numbers("cycle", args.cycle))
-    if args.trajectory:
-        if space.rolls:
-            raise ValueError("--trajectory holds positions, and this file controls speeds")
-        times, values = read_waypoints(args.trajectory, space.names)
-        if times is None:
-            common.note(f"{args.trajectory} has no times, so the robot stops at each point")
-        space = Playback.along(space, times, values)
-    return Plan(space, _shakes(args))
-
-
-def _scenario(args: argparse.Namespace) -> Scenario:
-    """Return the file's settings, changed so that the node starts frozen and where the robot is."""
-    scenario = Scenario.load(str(args.file.absolute()), namespace=args.namespace)
-    s = scenario.controller
-    _require_controller(args, s)
-    changes: dict[str, Any] = {"learning": False, "autostart": True}
-    if not args.watch:  # the timeout is in case this process stalls
-        changes |= {"reference_fields": None, "reference_timeout": 2 * s.patience}
-    if s.joints:
-        changes["setpoint"] = CURRENT
-    if not _shakes(args):
-        changes["excitation_std"] = 0.0
-    return scenario.changed(changes | common.given(args))
-
-
-def _require_controller(args: argparse.Namespace, s: NodeSettings) -> None:
-    topics = sorted({field.topic for field in s.command_paths})
-    known = [s.fallback_controller, *(topic.rpartition("/")[0].split("/")[-1] for topic in topics)]
-    if args.controller and args.controller.split("/")[-1] not in known:
-        raise ValueError(
-            f"{args.file} commands {', '.join(topics)}, not {args.controller}; "
-            "leave --controller out, or name a new file"
-        )
+    return 2 if result.unsaved or result.unsent else int(not result.better)
 
 
 def _confirmed(watches: bool) -> bool:
@@ -205,8 +140,9 @@ def _tune(
     values: dict[str, Any],
     namespace: str,
     check: Callable[[], None],
-) -> Outcome:
-    """Run the node for as long as the procedure takes, and say where the robot is left."""
+    conclude: Callable[..., str],
+) -> tuple[Outcome, str]:
+    """Run the node for as long as the procedure takes, and return the outcome and the verdict."""
     from pfdeepo_ros.nodes.remote import remote_node
 
     copy = Path(values["checkpoint"])
@@ -232,6 +168,9 @@ def _tune(
                 common.note(f"the robot runs on /clock; add use_sim_time: true to {args.file}")
             procedure.run()
             copy.unlink(missing_ok=True)  # an earlier save must not pass for the one at shutdown
+            if plan.space.settings.realtime_controller:  # its law ends with the node, unless kept
+                node.save()
+                return procedure.outcome, conclude(procedure.outcome, entrust=node.entrust)
     except BaseException as error:
         if procedure is not None or isinstance(error, KeyboardInterrupt):
             end = procedure and describe_end(plan.space, procedure.outcome)
@@ -241,16 +180,24 @@ def _tune(
         for line in log.read_text(errors="replace").splitlines() if log.exists() else ():
             if "could not hand the robot back" in line:
                 common.note(line)
-    return procedure.outcome
+    return procedure.outcome, conclude(procedure.outcome)
 
 
-def _how_to_run(args: argparse.Namespace, s: NodeSettings, result: Path) -> str:
+def _how_to_run(args: argparse.Namespace, s: NodeSettings, result: Result) -> str:
+    if (name := s.realtime_controller) and result.unsent:
+        law = result.path.with_suffix(".law")
+        export = ["pfdeepo", "export", result.path, "--params", args.file, "--law", law]
+        load = ["ros2", "param", "set", name, "load", law]
+        return "\n  ".join(["To load it:", *(shlex.join(map(str, c)) for c in (export, load))])
+    if name:
+        undo = f"ros2 param set {name} load previous"
+        return f"It has the new law, also after a restart. To undo that:\n  {undo}"
     launch = init.launch_command(args.file)
     if args.namespace:
         launch += " " + shlex.quote(f"namespace:={args.namespace}")
     if s.checkpoint:
         return f"To run it:\n  {launch}"
-    return f"To run it, set the parameter checkpoint in {args.file} to {result}, and:\n  {launch}"
+    return f"To run it, set checkpoint in {args.file} to {result.path}, and:\n  {launch}"
 
 
 def _again(args: argparse.Namespace) -> str:

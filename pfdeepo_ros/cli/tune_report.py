@@ -66,14 +66,16 @@ def describe_watch(plan: WatchPlan) -> str:
         lines.append(
             f"In the pauses it shakes them, by up to {space.shaking.max():.3g} {space.unit}."
         )
-    lines.append("The node follows your setpoints only until tune ends.")
+    if not space.settings.realtime_controller:
+        lines.append("The node follows your setpoints only until tune ends.")
     return "\n".join(lines)
 
 
 def describe_end(space: Workspace, outcome: Outcome) -> str:
     """Say where the robot was left."""
     if not outcome.commanded:
-        return "The node has stopped."
+        name = space.settings.realtime_controller
+        return f"{name} keeps the robot going." if name else "The node has stopped."
     wheels, distance = space.rolls, f"{outcome.distance:.4f} {space.unit}"
     if not outcome.stranded:
         back = "The wheels have stopped" if wheels else "The robot is back at its start pose"

@@ -17,6 +17,7 @@ from pfdeepo_ros.cli.tune_report import Comparison, describe_margins
 from pfdeepo_ros.data import checkpoint
 from pfdeepo_ros.data.store import Store
 from pfdeepo_ros.link.loop import ControlLoop
+from pfdeepo_ros.tune.link import AbortError
 from pfdeepo_ros.tune.procedure import Outcome
 from pfdeepo_ros.tune.score import unproven
 from pfdeepo_ros.tune.tour import Workspace
@@ -33,13 +34,22 @@ class Result:
         """Whether the result is worth keeping."""
         self.unsaved = False
         """Whether a file could not be written, and waits beside `copy`."""
+        self.unsent = False
+        """Whether the real-time controller still has its old law."""
         if path.exists():
             saved = checkpoint.load(path)
             resumed = replace(saved.memory, out_of_bounds=False)  # an old breach is not this run's
             checkpoint.save(replace(saved, memory=resumed), self.copy)
 
-    def conclude(self, space: Workspace, outcome: Outcome, report: Path | None, title: str) -> str:
-        """Keep the result if it is better, write the report, and return what to tell the user."""
+    def conclude(
+        self,
+        space: Workspace,
+        outcome: Outcome,
+        report: Path | None,
+        title: str,
+        entrust: Callable[[], None] = lambda: None,
+    ) -> str:
+        """Keep and `entrust` a better result, write the report, and return what to say."""
         if not (outcome.before and outcome.after):
             return f"Not kept: {outcome.failure}."
         comparison = Comparison(space, outcome.before, outcome.after, outcome.commanded)
@@ -53,6 +63,11 @@ class Result:
             lines.append(f"Not kept: {objection}.")
         else:
             lines.append(self._keep(f"the RMS error is {comparison.summary}"))
+            try:
+                entrust()
+            except AbortError as error:
+                self.unsent = True
+                lines.append(f"But the real-time controller has not taken it: {error}.")
         lines += comparison.remarks()
         if self.better and space.settings.joints:
             lines += ["", Parameters(checkpoint.load(self.copy).memory, space.settings).text(), ""]

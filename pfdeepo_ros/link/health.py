@@ -85,6 +85,7 @@ class Health:
             "references_refused": loop.refused,
             "loop_rate": f"{1 / loop.chain.period:.4g}",
             "state_rate": f"{1 / loop.cadence.interval:.4g}",
+            **loop.details,
         }
         fault, invalid = loop.fault or loop.silence or loop.stranded, loop.invalid - self._invalid
         self._invalid = loop.invalid

@@ -92,6 +92,11 @@ class ControlLoop:
         return self._now - self._seen <= self.settings.patience
 
     @property
+    def details(self) -> dict[str, object]:
+        """More keys for the diagnostics."""
+        return {}
+
+    @property
     def last_tick(self) -> Array:
         """[time, state, setpoint, command] of the last answer. In lockstep, periods are counted."""
         assert self._answered is not None

@@ -186,6 +186,13 @@ class NodeSettings(Settings):
         "sends no commands itself. Learn again after changing this.",
         _path,
     )
+    realtime_orders: str = setting(
+        "keep",
+        "What the node does to realtime_controller. keep: a proven law stays after the node. try: "
+        "its laws end with it. observe: it only listens.",
+        lambda v, s: p.choice(v, "keep", "try", "observe"),
+        live=True,
+    )
     start_from_effort: bool = setting(
         False,
         "Take over from the effort in the joint states if no controller reports its output. Only "

@@ -13,6 +13,7 @@ from std_srvs.srv import Trigger
 
 from pfdeepo_ros.core.status import Phase
 from pfdeepo_ros.data.store import Store
+from pfdeepo_ros.export.shadow import ShadowLoop
 from pfdeepo_ros.extras import MissingExtraError
 from pfdeepo_ros.link.handover import Grant
 from pfdeepo_ros.link.health import Level
@@ -24,6 +25,7 @@ from pfdeepo_ros.nodes.clock import LoopClock
 from pfdeepo_ros.nodes.manager import HandoverThread
 from pfdeepo_ros.nodes.parameters import Parameters
 from pfdeepo_ros.nodes.ports import Ports
+from pfdeepo_ros.nodes.realtime import RealtimePorts
 from pfdeepo_ros.nodes.setpoint import SetpointTopic
 from pfdeepo_ros.nodes.telemetry import Telemetry
 
@@ -104,6 +106,8 @@ class ControllerNode(LifecycleNode):
             self._configured, self._tuning.apply = False, None
             if self._switcher:
                 self._switcher.close()
+            if self._realtime:
+                self._realtime.close()
             self._ports.close()
             self._store.close()
             self._telemetry.close()
@@ -134,16 +138,19 @@ class ControllerNode(LifecycleNode):
             return
         # In lockstep the plant waits, and a run must repeat to the last digit.
         in_line = self._settings.trigger == "lockstep"
-        self._loop = ControlLoop(self._settings, None if in_line else self._learner)
+        realtime = self._settings.realtime_controller
+        kind = ShadowLoop if realtime else ControlLoop
+        self._loop = kind(self._settings, None if in_line else self._learner)
         self._shown = self._settings.setpoint
         self._store = Store(self._loop)
         origin = self._store.load()
         self._ports = Ports(self, self._settings, self._on_message, self._on_reference)
         try:
-            self._switcher = HandoverThread.of(self, self._settings)
+            self._switcher = None if realtime else HandoverThread.of(self, self._settings)
         except ValueError:
             self._ports.close()
             raise
+        self._realtime = RealtimePorts(self, realtime, self._on_batch) if realtime else None
         self._telemetry = Telemetry(self, self._loop)
         self._tuning.explain = self._telemetry.explain
         self._rollbacks = 0, False
@@ -187,6 +194,19 @@ class ControllerNode(LifecycleNode):
             if heard:
                 self._telemetry.publish_tick()
             self._follow(urgent=starved)
+
+    def _on_batch(self, batch: bytes) -> None:
+        if not self._active:
+            return
+        loop, starved = self._loop, self._starved
+        assert isinstance(loop, ShadowLoop)
+        assert self._realtime is not None
+        for _ in loop.on_batch(batch, self._time.read()[0]):
+            self._telemetry.publish_tick()
+        if (order := loop.order()) is not None:
+            self._realtime.order(order)
+        self._telemetry.in_control = loop.led
+        self._follow(urgent=starved and not self._starved)
 
     def _on_timer(self) -> None:
         if not self._active:
@@ -291,6 +311,8 @@ class ControllerNode(LifecycleNode):
         mismatch = "" if connected else self._ports.mismatch()
         unconnected = "; ".join(filter(None, [mismatch, self._ports.problem]))
         unobeyed = self._switcher.handover.problem if self._switcher and self._active else ""
+        if isinstance(self._loop, ShadowLoop):
+            unobeyed = self._loop.problem
         problems = [
             (Level.ERROR, unconnected or unobeyed),
             (Level.WARN, self._store.problem),

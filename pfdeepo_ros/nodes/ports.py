@@ -37,6 +37,8 @@ class Ports:
         self._command_topics = list(dict.fromkeys(field.topic for field in settings.command_paths))
         references = settings.reference_paths.values()
         self._reference_topics = list(dict.fromkeys(field.topic for field in references))
+        if settings.realtime_controller:  # the fields then only name the signals
+            self._state_topics = self._command_topics = self._reference_topics = []
         ramps = settings.interpolate and settings.trigger == "timer"
         self._ramp = Ramp(1 / settings.rate) if ramps else None
         self._answering: float | None = None

@@ -67,6 +67,7 @@ class RemoteNode:
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
         self._setpoint = node.create_publisher(Float64MultiArray, "pfdeepo/setpoint", 1)
         self._services = [node.create_client(Trigger, f"pfdeepo/{n}") for n in ("freeze", "resume")]
+        self._saver = node.create_client(Trigger, "pfdeepo/save")
         self._setter = node.create_client(
             SetParametersAtomically, "pfdeepo/set_parameters_atomically"
         )
@@ -123,6 +124,16 @@ class RemoteNode:
             cause = reply.result.reason if reply else "it does not answer"
             raise AbortError(f"the node did not take {' and '.join(settings)}: {cause}")
         self._values.update(settings)  # for a restart
+
+    def save(self) -> None:
+        """Let the node write its checkpoint now."""
+        ask(self._executor, self._saver, Trigger.Request(), _ANSWER)
+
+    def entrust(self) -> None:
+        """Make the real-time controller keep the node's law, or raise AbortError."""
+        self.change(realtime_orders="keep")
+        if not self._spin(lambda: self.diagnostics.get("realtime_kept") == "true", _ANSWER):
+            raise AbortError(self.diagnostics["message"])
 
     def regain(self) -> Tick | None:
         """Wait until the node commands the robot again, and return its newest period."""

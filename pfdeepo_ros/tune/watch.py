@@ -53,6 +53,8 @@ class Watch:
         link, outcome = self._link, self.outcome
         try:
             before = self._measure(BEFORE, self._plan.cycle)
+            if self._plan.space.settings.realtime_controller:
+                link.change(realtime_orders="try")
             if self._plan.shakes:
                 self._shake()
             self._train(before.times[-1])
@@ -137,6 +139,8 @@ class Watch:
             raise AbortError("the robot's controller or its clock was restarted")
         if link.blocked:
             raise AbortError(f"{', '.join(link.blocked)} did not follow")
+        if problem := link.diagnostics.get("realtime_problem"):
+            raise AbortError(problem)
         reason = link.diagnostics.get("learning")
         if link.phase is Phase.STOP or reason in (Reason.OUT_OF_BOUNDS, Reason.FAULT):
             raise AbortError(link.diagnostics["message"])

@@ -1,0 +1,128 @@
+"""The node's loop behind a real-time controller: it decides and learns, and the controller acts."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.status import Mode, Status
+from pfdeepo_ros.export.exchange import Exchange, Orders, Sample
+from pfdeepo_ros.link.loop import ControlLoop
+from pfdeepo_ros.link.wiring import NodeSettings
+
+_NO_LATENCY = 1e-6  # seconds; a checkpoint takes 0 for unknown
+
+
+class ShadowLoop(ControlLoop):
+    """Runs the one `Controller` over the samples, while the real-time controller obeys it.
+
+    So a trial counts only the periods in which the robot really ran that law.
+    """
+
+    def __init__(self, settings: NodeSettings, executor: Executor | None = None) -> None:
+        self._sample: Sample | None = None
+        self._shadowed: Sample | None = None
+        """The last sample, if the controller has seen it."""
+        self._ordering = self._dithers = False
+        super().__init__(settings, executor)
+        self._exchange = Exchange(self.controller)
+        self.latencies.append(_NO_LATENCY)
+
+    @property
+    def last_tick(self) -> Array:
+        """[time, state, setpoint, command] of the last sample."""
+        assert (sample := self._sample) is not None
+        return np.concatenate(([sample.time], sample.x, sample.setpoint, sample.u))
+
+    @property
+    def led(self) -> bool:
+        """Whether the real-time controller follows the node's orders."""
+        return self._shadowed is not None
+
+    @property
+    def problem(self) -> str:
+        """Why the robot does not run the node's law, although its samples arrive."""
+        name, sample = self.settings.realtime_controller, self._sample
+        if self._ordering and (refusal := self._exchange.refusal):
+            return f"{name} refuses the law, because {refusal}"
+        if sample and sample.obeys and sample.status != "ok":
+            return f"{name} has stopped using the law: {sample.status}"
+        return ""
+
+    @property
+    def details(self) -> dict[str, object]:
+        """More keys for the diagnostics."""
+        flags = {"realtime_led": self.led, "realtime_kept": self._exchange.kept}
+        keys = {name: str(flag).lower() for name, flag in flags.items()}
+        return {**keys, "realtime_problem": self.problem}
+
+    def on_batch(self, batch: bytes, now: float) -> Iterator[None]:
+        """Take the samples. Yield after each that is what the node means the robot to do."""
+        self._watch_clock(now)
+        try:
+            samples = self._exchange.take(batch)
+        except ValueError as error:
+            self.invalid, self.last_invalid = self.invalid + 1, str(error)
+            return
+        for sample in samples:
+            self._sample, self.ticks = sample, self.ticks + 1
+            self._heard, self._seen, self.silence, self.last_invalid = now, now, "", ""
+            self.chain.left_out["skipped"] += not (sample.follows or sample.restarted)
+            if sample.led:
+                self._shadow(sample)
+            else:
+                self._shadowed, self.mode = None, Mode.HOLD
+            if sample.led == self._ordering:
+                yield
+
+    def order(self) -> bytes | None:
+        """Return the answer to the batches so far. Without one, the controller's own law runs."""
+        s, status = self.settings, self.controller.status
+        # A node that knows nothing must not displace what the controller has from an earlier day.
+        knows = status.law.learned or status.load is not None or status.fallbacks > 0
+        wants = s.realtime_orders != "observe" and (knows or s.learning)
+        self._ordering = wants and self._sample is not None
+        if not self._ordering:
+            return None
+        return self._exchange.order(self._orders(status), knows and s.realtime_orders == "keep")
+
+    def on_timer(self, now: float) -> None:
+        """Notice that the samples have stopped."""
+        self._watch_clock(now)
+        if now - self._heard > self.settings.patience:
+            name = self.settings.realtime_controller
+            self.silence = self.last_invalid or f"nothing arrives on {name}/samples; activate it"
+
+    def on_reference(self, topic: str, message: Any, now: float) -> bool:
+        """Refuse it."""
+        self.refused += 1
+        self.last_refusal = f"send setpoints to {self.settings.realtime_controller}"
+        return False
+
+    def stop(self, fault: str = "") -> None:
+        """Send nothing: the last order expires."""
+        self._shadowed = None
+
+    def _shadow(self, sample: Sample) -> None:
+        controller, last = self.controller, self._shadowed
+        if last is None or sample.restarted:
+            controller.activate(sample.u)
+        if last is None or sample.setpoint.tolist() != last.setpoint.tolist():
+            controller.follow(sample.setpoint)
+        controller.act(sample.x, None if last is None else sample.periods)
+        self._shadowed, self.mode = sample, sample.mode
+        if controller.mode is not Mode.HOLD:
+            self._dithers = controller.mode is Mode.DITHER
+        if controller.mode is Mode.EXCITE and sample.mode is not Mode.EXCITE:
+            controller.unheard()  # the reference moves, or the order is still on its way
+        elif last is not None and sample.follows:
+            controller.learn(last.x, last.u, sample.x, sample.periods)
+
+    def _orders(self, status: Status) -> Orders:
+        s = self.settings
+        if not (s.learning and self.led):
+            return Orders()
+        noise = {Mode.EXCITE: status.excitation_std, Mode.PROBE: s.probe_std}.get(status.mode, 0.0)
+        return Orders(status.gamma, status.state_scale, status.dither * self._dithers, noise, True)
