@@ -112,5 +112,5 @@ class Bench:
         return procedure.outcome
 
     def compare(self, outcome):
-        assert not outcome.failure
+        assert not outcome.failure, outcome.failure
         return Comparison(self.plan.space, outcome.before, outcome.after)

@@ -42,7 +42,7 @@ def describe_plan(plan: Plan) -> str:
             "Without --span the robot stays near this pose, so tune cannot learn the load model "
             "(gravity, friction and inertia), or test the result in other poses."
         )
-    if not (space.servo or s.fallback_controller):
+    if not (space.servo or s.fallback_controller or s.realtime_controller):
         lines.append(
             "The file has no fallback_controller, so at the end the robot is left on safe_command, "
             "without feedback. A constant effort does not hold an arm."

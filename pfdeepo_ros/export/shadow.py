@@ -33,7 +33,8 @@ class ShadowLoop(ControlLoop):
     @property
     def last_tick(self) -> Array:
         """[time, state, setpoint, command] of the last sample."""
-        assert (sample := self._sample) is not None
+        sample = self._sample
+        assert sample is not None
         return np.concatenate(([sample.time], sample.x, sample.setpoint, sample.u))
 
     @property
@@ -82,7 +83,7 @@ class ShadowLoop(ControlLoop):
         s, status = self.settings, self.controller.status
         # A node that knows nothing must not displace what the controller has from an earlier day.
         knows = status.law.learned or status.load is not None or status.fallbacks > 0
-        wants = s.realtime_orders != "observe" and (knows or s.learning)
+        wants = s.realtime_orders != "observe" and (knows or s.learning or self._ordering)
         self._ordering = wants and self._sample is not None
         if not self._ordering:
             return None

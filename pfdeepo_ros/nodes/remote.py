@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import json
+import posixpath
 import re
 import signal
 import subprocess
@@ -17,6 +18,7 @@ import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from rcl_interfaces.srv import SetParametersAtomically
+from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from rclpy.qos import QoSProfile
@@ -28,7 +30,7 @@ from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.status import Mode, Phase
 from pfdeepo_ros.link.health import event_message
 from pfdeepo_ros.link.wiring import NodeSettings
-from pfdeepo_ros.nodes.messages import LATCHED, vector_message
+from pfdeepo_ros.nodes.messages import LATCHED, message_class, vector_message
 from pfdeepo_ros.nodes.processes import running_node
 from pfdeepo_ros.nodes.services import ask
 from pfdeepo_ros.tune.link import AbortError, Tick
@@ -67,6 +69,11 @@ class RemoteNode:
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
         self._setpoint = node.create_publisher(Float64MultiArray, "pfdeepo/setpoint", 1)
         self._services = [node.create_client(Trigger, f"pfdeepo/{n}") for n in ("freeze", "resume")]
+        if name := self._settings.realtime_controller:
+            own = self._settings.fallback_controller
+            front = posixpath.join(posixpath.dirname(name), own) if own else f"{name}_trajectory"
+            kind = message_class("trajectory_msgs/JointTrajectory")
+            self._goals = node.create_publisher(kind, f"{front}/joint_trajectory", 1)
         self._saver = node.create_client(Trigger, "pfdeepo/save")
         self._setter = node.create_client(
             SetParametersAtomically, "pfdeepo/set_parameters_atomically"
@@ -109,6 +116,17 @@ class RemoteNode:
     def aim(self, setpoint: Array) -> None:
         """Send a setpoint."""
         self._setpoint.publish(vector_message(setpoint))
+
+    def play(self, times: Array, positions: Array, velocities: Array) -> None:
+        """Send points to the trajectory controller in front of a real-time controller."""
+        if not self._spin(self._goals.get_subscription_count, self._patience):
+            raise AbortError(f"nothing listens to {self._goals.topic_name}; or use --watch")
+        point = message_class("trajectory_msgs/JointTrajectoryPoint")
+        message = self._goals.msg_type(joint_names=self._settings.joints)
+        for t, q, v in zip(times, positions.tolist(), velocities.tolist(), strict=True):
+            since = Duration(seconds=float(t)).to_msg()
+            message.points.append(point(positions=q, velocities=v, time_from_start=since))
+        self._goals.publish(message)
 
     def learn(self, on: bool) -> None:
         """Ask for learning to be resumed or frozen, without waiting."""

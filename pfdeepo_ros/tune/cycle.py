@@ -38,10 +38,14 @@ class Work:
         return float(np.sqrt(np.mean(way**2))) / _LAGS[1]
 
     @property
+    def standing(self) -> Array:
+        """The seconds for which it has stood, at each sample."""
+        return self.times - np.maximum.accumulate(np.where(self.moving, self.times, self.times[0]))
+
+    @property
     def parked(self) -> Array:
-        """Marks the samples at which it has stood for a while."""
-        last_move = np.maximum.accumulate(np.where(self.moving, self.times, self.times[0]))
-        return self.times - last_move >= _SETTLED
+        """Marks the samples at which the robot should have come to rest."""
+        return self.standing >= _SETTLED
 
     @property
     def repeats(self) -> bool:

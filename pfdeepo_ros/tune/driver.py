@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.settings import CURRENT
 from pfdeepo_ros.core.status import Phase
 from pfdeepo_ros.tune.guard import Guard
@@ -15,8 +16,8 @@ from pfdeepo_ros.tune.score import Recording
 from pfdeepo_ros.tune.tour import Motion, Tour, Workspace
 
 _LONGEST_STEP = 0.05  # s. After a stall the tour runs late, so that the setpoint does not jump.
-_BRAKING = 0.3  # s
-_RETRACING = 0.5  # of the speed of the way out
+BRAKING = 0.3  # s
+RETRACING = 0.5  # of the speed of the way out
 _HOLDING = 0.5  # s for the other joints to stop, before the robot is handed back
 _LONGEST_SETTLING = 3  # s
 _HOME = 2e-3  # rad or m: within this distance, the robot is at its start pose
@@ -63,8 +64,7 @@ class Driver:
             rows += [(start + min(tick.time - since, step), tick) for tick in ticks]
             self._advance(step)
         times = np.array([t for t, _ in rows])
-        s, space = self._space.settings, self._space
-        references = np.array([space.setpoint(self._rest, *tour.at(t)) for t in times])
+        s, references = self._space.settings, self._references(times, [tick for _, tick in rows])
         errors = np.array([tick.x for _, tick in rows]) - references
         commands = np.array([tick.u for _, tick in rows]) - references @ s.feedforward_gain.T
         return Recording(times, references, errors, commands, tour.parked(times))
@@ -82,7 +82,7 @@ class Driver:
         speed = 1.0
         while speed and self._tour.at(self._t)[1].any():
             step = self._wait()[1]
-            speed = max(speed - step / _BRAKING, 0.0)
+            speed = max(speed - step / BRAKING, 0.0)
             self._advance(step, speed)
         if isinstance(self._tour, Path):
             self._left = self._tour, self._t
@@ -106,6 +106,13 @@ class Driver:
         pose = zip(self._space.names, self.last.x[self._space.positions], strict=True)
         return ", ".join(f"{name} = {value:.3f}" for name, value in pose)
 
+    def _references(self, times: Array, ticks: list[Tick]) -> Array:
+        """The tour counts, and not what the node has of it, so that a late setpoint is an error."""
+        return np.array([self._space.setpoint(self._rest, *self._tour.at(t)) for t in times])
+
+    def _aimed(self, tick: Tick) -> Array:
+        return self._q
+
     def _retrace(self, path: Path, t: float) -> None:
         """Go back the way that it came, since a straight line may meet an obstacle."""
         if not np.allclose(self._q, there := path.at(t)[0], atol=_HOME):
@@ -113,7 +120,7 @@ class Driver:
         self._tour, self._t, self._left, speed, end = path, t, None, 0.0, path.way_back(t)
         while end < self._t < path.duration:
             step = self._wait()[1]
-            speed = min(speed + step / _BRAKING, _RETRACING)
+            speed = min(speed + step / BRAKING, RETRACING)
             self._advance(step, -speed)
         self._tour, self._t = self.stay(1.0), 0.0
 
@@ -139,7 +146,8 @@ class Driver:
         stuck = np.isin(space.names, link.blocked)
         shaking = link.learning and link.phase is Phase.EXCITE
         if self.guard:
-            stuck |= np.any([self.guard.see(tick, self._q, shaking) for tick in ticks], axis=0)
+            for tick in ticks:
+                stuck |= self.guard.see(tick, self._aimed(tick), shaking)
         if stuck.any() and not self._given_up:
             names = ", ".join(np.array(space.names)[stuck])
             self._given_up = f"{names} did not follow, at {self._pose}"

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.core.status import Phase
+from pfdeepo_ros.core.status import Phase, Reason
 
 
 class AbortError(Exception):
@@ -46,6 +46,9 @@ class Link(Protocol):
     def aim(self, setpoint: Array) -> None:
         """Send a setpoint."""
 
+    def play(self, times: Array, positions: Array, velocities: Array) -> None:
+        """Send points to the trajectory controller in front of a real-time controller."""
+
     def learn(self, on: bool) -> None:
         """Ask for learning to be resumed or frozen, without waiting."""
 
@@ -54,3 +57,12 @@ class Link(Protocol):
 
     def regain(self) -> Tick | None:
         """Wait until the node commands the robot again, and return its newest period."""
+
+
+def require_sound(link: Link) -> None:
+    """Raise AbortError if the node has a fault that ends the learning."""
+    if problem := link.diagnostics.get("realtime_problem"):
+        raise AbortError(problem)
+    reason = link.diagnostics.get("learning")
+    if link.phase is Phase.STOP or reason in (Reason.OUT_OF_BOUNDS, Reason.FAULT):
+        raise AbortError(link.diagnostics["message"])

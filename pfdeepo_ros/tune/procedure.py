@@ -10,7 +10,8 @@ import numpy as np
 from pfdeepo_ros.core.status import Phase, Reason
 from pfdeepo_ros.core.thresholds import REST, Duration
 from pfdeepo_ros.tune.driver import BlockedError, Driver, GapError
-from pfdeepo_ros.tune.link import AbortError, Link, Tick
+from pfdeepo_ros.tune.link import AbortError, Link, Tick, require_sound
+from pfdeepo_ros.tune.relay import Relay
 from pfdeepo_ros.tune.score import Recording
 from pfdeepo_ros.tune.tour import Motion, Workspace
 
@@ -90,10 +91,12 @@ class Procedure:
     def __init__(self, plan: Plan, link: Link, first: Tick, show: Show) -> None:
         self.outcome = Outcome()
         self._plan, self._link, self._show = plan, link, show
-        self._limits = plan.space.limits(first.u)
+        self._realtime = bool(plan.space.settings.realtime_controller)
+        # A real-time controller has its limits compiled in.
+        self._limits = {} if self._realtime else plan.space.limits(first.u)
         self._tested: int | None = None
         """The rollbacks before the second test."""
-        self._driver = Driver(link, plan.space, first)
+        self._driver = (Relay if self._realtime else Driver)(link, plan.space, first)
         self._seconds, self._phase = plan.seconds, BEFORE
         self._rng = np.random.default_rng(plan.space.settings.seed)
         if places := plan.space.settings.breaches(first.setpoint):
@@ -152,6 +155,8 @@ class Procedure:
         self.outcome.before = self._test()
         if guard := self._driver.guard:
             guard.calibrate()
+        if self._realtime:
+            self._link.change(realtime_orders="try")
 
     def _shake(self) -> None:
         self._link.learn(True)
@@ -200,9 +205,7 @@ class Procedure:
             self._show(self._phase, so_far, sum(seconds.values()) - so_far)
             if link.restarted:
                 raise AbortError("the node died, and was restarted only to move the robot back")
-            reason = link.diagnostics.get("learning")
-            if link.phase is Phase.STOP or reason in (Reason.OUT_OF_BOUNDS, Reason.FAULT):
-                raise AbortError(link.diagnostics["message"])
+            require_sound(link)
             return until(t)
 
         return self._driver.drive(tour, done)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfdeepo_ros.core.status import Phase, Reason
+from pfdeepo_ros.core.status import Phase
 from pfdeepo_ros.tune.cycle import Work, like_for_like
-from pfdeepo_ros.tune.link import AbortError, Link, Tick
+from pfdeepo_ros.tune.link import AbortError, Link, Tick, require_sound
 from pfdeepo_ros.tune.procedure import AFTER, BEFORE, LOAD, SHAKING, Outcome, Show, retraction
 from pfdeepo_ros.tune.score import Recording
 from pfdeepo_ros.tune.tour import Workspace
@@ -19,6 +19,7 @@ _LONGEST_WAIT = 180.0  # s for motion, for pauses to shake in, or for a trial's 
 _SILENCE = 15.0  # s without a period
 _GLANCE = 0.5  # s between two looks at the work
 _PAUSE = 0.3  # s for which the setpoint must have stood before it is shaken
+_SAME_POSE = 0.1  # of `excitation_reach`
 _EASIER = 0.7  # of the speed before
 
 
@@ -45,8 +46,8 @@ class Watch:
         self.outcome = Outcome(commanded=False)
         self._plan, self._link, self._show, self._last = plan, link, show, first
         self._joints, self._phase = plan.space.positions, BEFORE
-        self._moved = first.time
-        """When the setpoint last changed."""
+        self._pose, self._moved = first.setpoint[self._joints], first.time
+        """Where to shake, and when the setpoint last changed."""
 
     def run(self) -> None:
         """Go through the phases."""
@@ -56,7 +57,7 @@ class Watch:
             if self._plan.space.settings.realtime_controller:
                 link.change(realtime_orders="try")
             if self._plan.shakes:
-                self._shake()
+                self._shake(before)
             self._train(before.times[-1])
             rollbacks = link.rollbacks
             after = self._measure(AFTER, before.times[-1])
@@ -84,9 +85,18 @@ class Watch:
         x, references, u = (np.array(column) for column in list(zip(*ticks, strict=True))[1:])
         return Recording(work.times, references, x - references, u - references @ N.T, work.parked)
 
-    def _shake(self) -> None:
-        """Learn in the pauses until there is a law. Without one, the load model may still help."""
+    def _shake(self, before: Recording) -> None:
+        """Learn in the pauses until there is a law. Without one, the load model may still help.
+
+        A linear model holds at one pose, so only that of the longest pause is used.
+        """
         link, self._phase = self._link, SHAKING
+        if (
+            standing := Work(before.times, before.references[:, self._joints]).standing
+        ).max() < _PAUSE:
+            self.outcome.remark = "The work has no pause, so nothing was shaken. "
+            return
+        self._pose = before.references[standing.argmax(), self._joints]
 
         def over(work: Work) -> bool:
             learned = link.phase in (Phase.TRIAL, Phase.RUN, Phase.FALLBACK)
@@ -109,7 +119,7 @@ class Watch:
         outcome, matched = self.outcome, like_for_like(before, after, self._joints)
         outcome.before, outcome.after = matched or (before, after)
         if matched is None:
-            outcome.remark = "The work did not repeat, so the two measurements cover other moves."
+            outcome.remark += "The work did not repeat, so the two measurements cover other moves."
             old, new = (Work(r.times, r.references[:, self._joints]).speed for r in (before, after))
             if new < _EASIER * old:
                 outcome.failure = (
@@ -133,22 +143,21 @@ class Watch:
 
     def _receive(self) -> list[Tick]:
         link = self._link
-        if not (ticks := link.ticks(_SILENCE)):
+        ticks = link.ticks(_SILENCE)
+        require_sound(link)
+        if not ticks:
             raise AbortError(f"the node has lost the robot: {link.diagnostics['message']}")
         if ticks[-1].time < self._last.time:
             raise AbortError("the robot's controller or its clock was restarted")
         if link.blocked:
             raise AbortError(f"{', '.join(link.blocked)} did not follow")
-        if problem := link.diagnostics.get("realtime_problem"):
-            raise AbortError(problem)
-        reason = link.diagnostics.get("learning")
-        if link.phase is Phase.STOP or reason in (Reason.OUT_OF_BOUNDS, Reason.FAULT):
-            raise AbortError(link.diagnostics["message"])
         if any(np.any(tick.setpoint != self._last.setpoint) for tick in ticks):
             self._moved = ticks[-1].time
         self._last = ticks[-1]
         if self._phase == SHAKING:
-            link.learn(self._last.time - self._moved >= _PAUSE)
+            away = np.abs(self._last.setpoint[self._joints] - self._pose)
+            there = bool(np.all(away < _SAME_POSE * self._plan.space.reach))
+            link.learn(there and self._last.time - self._moved >= _PAUSE)
         return ticks
 
     def _report(self, spent: float) -> None:

@@ -1,0 +1,101 @@
+"""Hands the tours to the trajectory controller in front of a real-time controller."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.tune.driver import BRAKING, RETRACING, BlockedError, Driver
+from pfdeepo_ros.tune.link import AbortError, Tick
+from pfdeepo_ros.tune.playback import Path
+from pfdeepo_ros.tune.score import Recording
+from pfdeepo_ros.tune.tour import PEAK_SPEED, Motion, Tour
+
+_SPACING = 0.1  # s between the points, and before the first
+_LATE = np.linspace(-0.1, 0.5, 13)  # s by which the controller may be behind our clock
+_SILENCE = 15.0  # s
+
+
+class Retimed(NamedTuple):
+    """A motion on another clock."""
+
+    motion: Motion
+    clock: Path
+
+    @property
+    def duration(self) -> float:
+        """In seconds."""
+        return self.clock.duration
+
+    def at(self, t: float) -> tuple[Array, Array]:
+        """Return the positions and the velocities."""
+        then, pace = self.clock.at(max(t, 1e-9))
+        q, v = self.motion.at(float(then[0]))
+        return q, v * pace
+
+    def parked(self, times: Array) -> Array:
+        """It is not scored."""
+        return np.zeros(len(times), bool)
+
+
+class Relay(Driver):
+    """The controller keeps the time, so a stall of ours or of the node's does not show."""
+
+    def drive(self, tour: Motion, done: Callable[[float], bool] = lambda t: False) -> Recording:
+        """Send a tour, and follow it until it ends or is `done`."""
+        if not (isinstance(tour, Tour) and np.all(tour.poses == self._q)):
+            times = np.linspace(0, tour.duration, math.ceil(tour.duration / _SPACING) + 1)[1:]
+            self._link.play(times, *np.swapaxes([tour.at(t) for t in times], 0, 1))
+        return super().drive(tour, done)
+
+    def go_home(self) -> None:
+        """Freeze learning, brake and return. Raise AbortError if the robot cannot be driven."""
+        self._link.learn(False)
+        if self._given_up:
+            raise AbortError(self._given_up)
+        tour, t = self._tour, self._t
+        if t < tour.duration:
+            ends = np.array([t, 1, 0, t + BRAKING / 2, 0, 0])[None, :, None]
+            self.drive(Retimed(tour, Path(np.array([0, BRAKING]), ends)))
+            if isinstance(tour, Path):
+                clock = np.array([[t + BRAKING / 2], [tour.way_back(t)]])
+                seconds = np.ptp(clock) * max(PEAK_SPEED, 1 / RETRACING) + BRAKING
+                self.drive(Retimed(tour, Path.stops(clock, np.array([seconds]))))
+            self.drive(self.stay(BRAKING))
+        self.drive(self._space.straight(self._q, self.home))
+
+    def _references(self, times: Array, ticks: list[Tick]) -> Array:
+        return np.array([tick.setpoint for tick in ticks])
+
+    def _halt(self) -> None:
+        self._link.learn(False)
+        self._hold(self.last.x[self._space.positions])
+
+    def _hold(self, pose: Array) -> None:
+        self._link.play(np.array([BRAKING]), pose[None], 0 * pose[None])
+
+    def _wait(self) -> tuple[list[Tick], float]:
+        ticks, since = self._link.ticks(_SILENCE), self.last.time
+        if not ticks or ticks[-1].time < since:
+            self._given_up = f"the node lost the robot ({self._link.diagnostics['message']})"
+            raise AbortError(self._given_up)
+        self.last = ticks[-1]
+        self._look(ticks)
+        return ticks, self.last.time - since
+
+    def _aimed(self, tick: Tick) -> Array:
+        return tick.setpoint[self._space.positions]
+
+    def _advance(self, step: float, speed: float = 1.0) -> None:
+        self._t += step
+        self._q, setpoint = self._tour.at(self._t)[0], self._aimed(self.last)
+        near = (self._tour.at(max(self._t - late, 0.0))[0] for late in _LATE)
+        if not any(np.all(np.abs(q - setpoint) <= self._space.reach) for q in near):
+            self._given_up = (
+                f"the trajectory controller left the trajectory at {self._pose}; "
+                "it must be active, at full speed, and have no other goal"
+            )
+            self._hold(setpoint)
+            raise BlockedError(self._given_up)

@@ -1,0 +1,137 @@
+"""The node's loop and `pfdeepo tune` behind the compiled real-time controller."""
+
+import shutil
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.interpolate import CubicHermiteSpline
+from test_playback import WAYPOINTS
+from test_watch import POSES, Cell, tour
+from tuning import RATE, SERVO, START, Servo
+
+from pfdeepo_ros import Controller
+from pfdeepo_ros.export import CompiledLaw, c_header, law_file
+from pfdeepo_ros.export.shadow import ShadowLoop
+from pfdeepo_ros.link.wiring import NodeSettings
+from pfdeepo_ros.tune.link import Tick
+from pfdeepo_ros.tune.procedure import BEFORE, LOAD
+
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+
+VALUES = SERVO | {"realtime_controller": "/law", "realtime_orders": "observe"}
+
+
+@cache
+def compiled():
+    controller = Controller(NodeSettings.pick(VALUES))
+    return CompiledLaw(c_header(controller, loadable=True)), law_file(controller)
+
+
+class Realtime(Cell):
+    """A share of the batches and of the orders is lost, and as many come again later."""
+
+    def __init__(self, work=lambda t: ([START], [0.0]), loss=0.0, **changes):
+        super().__init__(work)
+        self.loop, self.robot = ShadowLoop(NodeSettings.pick(VALUES | changes)), Servo()
+        self.law, first = compiled()
+        self.law.load(first)
+        self.law.init()
+        self.law.batch()
+        self._loss, self._rng, self._old = loss, np.random.default_rng(0), b""
+
+    @property
+    def diagnostics(self):
+        return super().diagnostics | self.loop.details
+
+    def run(self, periods):
+        """Go on without the node, and return the errors."""
+        errors = []
+        for _ in range(periods):
+            self.now += 1 / RATE
+            self.path.append(x := self.robot.step(self._u))
+            self._u = self.law.step(x, setpoint := np.concatenate(self.work(self.now)))
+            errors.append(x[0] - setpoint[0])
+        return np.array(errors)
+
+    def ticks(self, seconds):
+        ticks, deadline, loop = [], self.now + seconds, self.loop
+        while not ticks and self.now < deadline:
+            self.run(2)
+            batch, (lost, again, unheard) = self.law.batch(), self._rng.random(3) < self._loss
+            for data in [batch] * (not lost) + [self._old] * int(again):
+                ticks += [Tick.of(loop.last_tick, 2) for _ in loop.on_batch(data, self.now)]
+            self._old = batch
+            if (order := loop.order()) and not unheard:
+                self.law.order(order)
+        return ticks
+
+    def play(self, times, positions, velocities):
+        q, v = self.work(start := self.now)
+        spline = CubicHermiteSpline(np.r_[0, times], [q, *positions], [v, *velocities])
+        self.work = lambda t: (spline(since := min(t - start, times[-1])), spline(since, 1))
+
+    def error(self):
+        """Return the RMS error in a cycle, once the node has been gone for a while."""
+        self.run(RATE)
+        return np.sqrt(np.mean(self.run(8 * RATE) ** 2))
+
+
+@pytest.mark.parametrize(("loss", "keep"), [(0.0, False), (0.01, True)])
+def test_a_watched_law_outlasts_the_node_only_if_it_is_kept(loss, keep):
+    cell = Realtime(tour(POSES * 40).at, loss, excitation_std=0)
+    stock = cell.error()
+    assert cell.compare(cell.watch()).ratio < 0.2
+    assert not cell.loop.controller.status.fallbacks
+    if keep:
+        cell.change(realtime_orders="keep")
+        for _ in range(10):
+            cell.ticks(1)
+    assert cell.diagnostics["realtime_kept"] == str(keep).lower()
+    assert cell.error() < 0.2 * stock if keep else cell.error() == pytest.approx(stock, rel=0.05)
+
+
+def test_a_node_that_knows_nothing_leaves_the_controller_alone():
+    cell = Realtime(realtime_orders="keep")
+    assert cell.ticks(1)
+    assert cell.loop.order() is None
+    cell.learn(True)
+    for _ in range(2):
+        cell.ticks(1)
+    assert cell.loop.led
+
+
+def test_a_law_for_other_limits_ends_the_tuning():
+    cell = Realtime(tour(POSES * 40).at, u_max=1.9)
+    assert "/law refuses the law, because it was made for another" in cell.watch(cycle=3).failure
+
+
+def test_a_tour_goes_through_the_trajectory_controller():
+    cell = Realtime()
+    outcome = cell.tune()
+    assert cell.compare(outcome).ratio < 0.2
+    assert cell.loop.controller.law.learned
+    assert cell.robot.q == pytest.approx(START, abs=2e-3)
+
+
+def test_an_interrupted_trajectory_is_retraced():
+    def interrupt():
+        cell.path.clear()
+        raise KeyboardInterrupt
+
+    cell = Realtime(excitation_std=0)
+    with pytest.raises(KeyboardInterrupt):
+        cell.procedure((), False, (BEFORE, 4), interrupt, path=WAYPOINTS).run()
+    q, v = np.transpose(cell.path)
+    assert (q.max(), q[-1]) == pytest.approx((0.7, START), abs=0.03)
+    assert np.abs(np.diff(v)).max() < 0.2
+
+
+def test_a_paused_robot_or_trajectory_controller_stops_it():
+    cell = Realtime()
+    outcome = cell.tune(at=(LOAD, 1), then=cell.robot.brake)
+    assert outcome.failure.startswith("elbow did not follow")
+    assert np.abs(cell.run(RATE)[-1]) < 1e-3
+    cell = Realtime()
+    cell.play = lambda *points: None
+    assert "it must be active" in cell.tune().failure
