@@ -109,7 +109,7 @@ class ShadowLoop(ControlLoop):
     def _shadow(self, sample: Sample) -> None:
         controller, last = self.controller, self._shadowed
         if last is None or sample.restarted:
-            controller.activate(sample.u)
+            controller.activate()
         if last is None or sample.setpoint.tolist() != last.setpoint.tolist():
             controller.follow(sample.setpoint)
         controller.act(sample.x, None if last is None else sample.periods)

@@ -66,3 +66,8 @@ def require_sound(link: Link) -> None:
     reason = link.diagnostics.get("learning")
     if link.phase is Phase.STOP or reason in (Reason.OUT_OF_BOUNDS, Reason.FAULT):
         raise AbortError(link.diagnostics["message"])
+
+
+def settled(link: Link) -> bool:
+    """Tell whether the excitation and every trial are over."""
+    return link.phase is Phase.RUN or link.diagnostics.get("learning") == Reason.GAVE_UP

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfdeepo_ros.core.status import Phase, Reason
 from pfdeepo_ros.core.thresholds import REST, Duration
 from pfdeepo_ros.tune.driver import BlockedError, Driver, GapError
-from pfdeepo_ros.tune.link import AbortError, Link, Tick, require_sound
+from pfdeepo_ros.tune.link import AbortError, Link, Tick, require_sound, settled
 from pfdeepo_ros.tune.relay import Relay
 from pfdeepo_ros.tune.score import Recording
 from pfdeepo_ros.tune.tour import Motion, Workspace
@@ -184,8 +183,7 @@ class Procedure:
 
         def calm(t: float) -> bool:
             nonlocal busy
-            gave_up = link.diagnostics.get("learning") == Reason.GAVE_UP
-            if not (link.learning and (link.phase is Phase.RUN or gave_up)):
+            if not (link.learning and settled(link)):
                 busy = t
             if t > longest:
                 raise AbortError(f"nothing was learned in time: {link.diagnostics['message']}")

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfdeepo_ros.core.status import Phase
 from pfdeepo_ros.tune.cycle import Work, like_for_like
-from pfdeepo_ros.tune.link import AbortError, Link, Tick, require_sound
+from pfdeepo_ros.tune.link import AbortError, Link, Tick, require_sound, settled
 from pfdeepo_ros.tune.procedure import AFTER, BEFORE, LOAD, SHAKING, Outcome, Show, retraction
 from pfdeepo_ros.tune.score import Recording
 from pfdeepo_ros.tune.tour import Workspace
@@ -86,23 +85,18 @@ class Watch:
         return Recording(work.times, references, x - references, u - references @ N.T, work.parked)
 
     def _shake(self, before: Recording) -> None:
-        """Learn in the pauses until there is a law. Without one, the load model may still help.
+        """Learn in the pauses until a law is proven. Without one, the load model may still help.
 
         A linear model holds at one pose, so only that of the longest pause is used.
         """
         link, self._phase = self._link, SHAKING
-        if (
-            standing := Work(before.times, before.references[:, self._joints]).standing
-        ).max() < _PAUSE:
+        standing = Work(before.times, before.references[:, self._joints]).standing
+        if standing.max() < _PAUSE:
             self.outcome.remark = "The work has no pause, so nothing was shaken. "
             return
         self._pose = before.references[standing.argmax(), self._joints]
-
-        def over(work: Work) -> bool:
-            learned = link.phase in (Phase.TRIAL, Phase.RUN, Phase.FALLBACK)
-            return learned or work.times[-1] > _LONGEST_WAIT - 2 * _GLANCE
-
-        self._listen(over, "a pause")
+        longest = _LONGEST_WAIT - 2 * _GLANCE
+        self._listen(lambda work: settled(link) or work.times[-1] > longest, "a pause")
 
     def _train(self, cycle: float) -> None:
         link, self._phase = self._link, LOAD
@@ -113,7 +107,7 @@ class Watch:
             "the setpoint to move",
             max(cycle, 2 * _TRAINING),
         )
-        self._listen(lambda _: link.phase is Phase.RUN, "the trial of what was learned to end")
+        self._listen(lambda _: settled(link), "the trial of what was learned to end")
 
     def _compare(self, before: Recording, after: Recording) -> None:
         outcome, matched = self.outcome, like_for_like(before, after, self._joints)
