@@ -2,6 +2,7 @@
 
 import shutil
 from functools import cache
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from test_watch import POSES, Cell, tour
 from tuning import RATE, SERVO, START, Servo
 
 from pfdeepo_ros import Controller
+from pfdeepo_ros.core.status import Phase
 from pfdeepo_ros.export import CompiledLaw, c_header, law_file
 from pfdeepo_ros.export.shadow import ShadowLoop
 from pfdeepo_ros.link.wiring import NodeSettings
@@ -28,17 +30,37 @@ def compiled():
     return CompiledLaw(c_header(controller, loadable=True)), law_file(controller)
 
 
-class Realtime(Cell):
-    """A share of the batches and of the orders is lost, and as many come again later."""
+class Wire:
+    """A share of the messages is lost, as many hold up the rest, and as many come again later."""
 
-    def __init__(self, work=lambda t: ([START], [0.0]), loss=0.0, **changes):
+    def __init__(self, faults, seed):
+        self._faults, self._rng = faults, np.random.default_rng(seed)
+        self._under_way, self._stalled = [], 0.0
+
+    def carry(self, message, now):
+        """Take a message, if there is one, and return those that arrive now."""
+        lost, late, repeated = self._rng.random(3) < self._faults
+        stall, echo = now + self._rng.uniform(0, 0.3, 2)
+        self._stalled = max(self._stalled, stall * late)
+        times = [max(now, self._stalled)] * (not lost) + [echo] * int(repeated)
+        queue = sorted(
+            self._under_way + [(t, message) for t in times if message], key=itemgetter(0)
+        )
+        self._under_way = [item for item in queue if item[0] > now]
+        return [data for t, data in queue if t <= now]
+
+
+class Realtime(Cell):
+    """The compiled controller runs the servo, and the node is at the other end of two wires."""
+
+    def __init__(self, work=lambda t: ([START], [0.0]), faults=0.0, **changes):
         super().__init__(work)
         self.loop, self.robot = ShadowLoop(NodeSettings.pick(VALUES | changes)), Servo()
         self.law, first = compiled()
         self.law.load(first)
         self.law.init()
         self.law.batch()
-        self._loss, self._rng, self._old = loss, np.random.default_rng(0), b""
+        self._up, self._down = Wire(faults, 0), Wire(faults, 1)
 
     @property
     def diagnostics(self):
@@ -58,11 +80,9 @@ class Realtime(Cell):
         ticks, deadline, loop = [], self.now + seconds, self.loop
         while not ticks and self.now < deadline:
             self.run(2)
-            batch, (lost, again, unheard) = self.law.batch(), self._rng.random(3) < self._loss
-            for data in [batch] * (not lost) + [self._old] * int(again):
-                ticks += [Tick.of(loop.last_tick, 2) for _ in loop.on_batch(data, self.now)]
-            self._old = batch
-            if (order := loop.order()) and not unheard:
+            for batch in self._up.carry(self.law.batch(), self.now):
+                ticks += [Tick.of(loop.last_tick, 2) for _ in loop.on_batch(batch, self.now)]
+            for order in self._down.carry(loop.order(), self.now):
                 self.law.order(order)
         return ticks
 
@@ -77,9 +97,9 @@ class Realtime(Cell):
         return np.sqrt(np.mean(self.run(8 * RATE) ** 2))
 
 
-@pytest.mark.parametrize(("loss", "keep"), [(0.0, False), (0.01, True)])
-def test_a_watched_law_outlasts_the_node_only_if_it_is_kept(loss, keep):
-    cell = Realtime(tour(POSES * 40).at, loss, excitation_std=0)
+@pytest.mark.parametrize(("faults", "keep"), [(0.0, False), (0.05, True)])
+def test_a_watched_law_outlasts_the_node_only_if_it_is_kept(faults, keep):
+    cell = Realtime(tour(POSES * 40).at, faults, excitation_std=0)
     stock = cell.error()
     assert cell.compare(cell.watch()).ratio < 0.2
     assert not cell.loop.controller.status.fallbacks
@@ -106,8 +126,20 @@ def test_a_law_for_other_limits_ends_the_tuning():
     assert "/law refuses the law, because it was made for another" in cell.watch(cycle=3).failure
 
 
-def test_a_tour_goes_through_the_trajectory_controller():
-    cell = Realtime()
+@pytest.mark.parametrize("phase", [Phase.EXCITE, Phase.TRIAL])
+def test_a_node_that_dies_before_its_law_is_proven_leaves_the_robot_as_it_was(phase):
+    cell = Realtime(faults=0.05, realtime_orders="keep", learning=True)
+    while not (cell.phase is phase and cell.loop.controller.status.shaken > 0.5):
+        cell.ticks(1)
+        assert cell.now < 30
+    assert np.abs(cell.run(RATE)).max() < SERVO["excitation_reach"][0]
+    cell.run(RATE)
+    assert cell.robot.commands[-RATE:] == pytest.approx([START] * RATE, abs=1e-3)
+
+
+@pytest.mark.parametrize("faults", [0.0, 0.05])
+def test_a_tour_goes_through_the_trajectory_controller(faults):
+    cell = Realtime(faults=faults)
     outcome = cell.tune()
     assert cell.compare(outcome).ratio < 0.2
     assert cell.loop.controller.law.learned

@@ -10,6 +10,7 @@ from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.status import Mode, Status
 from pfdeepo_ros.export.exchange import Exchange, Orders, Sample
 from pfdeepo_ros.link.loop import ControlLoop
+from pfdeepo_ros.link.timing import Chain, Tick
 from pfdeepo_ros.link.wiring import NodeSettings
 
 _NO_LATENCY = 1e-6  # seconds; a checkpoint takes 0 for unknown
@@ -28,6 +29,7 @@ class ShadowLoop(ControlLoop):
         self._ordering = self._dithers = False
         super().__init__(settings, executor)
         self._exchange = Exchange(self.controller)
+        self.chain = Chain(1 / settings.rate, settings.delay, fixed=True)
         self.latencies.append(_NO_LATENCY)
 
     @property
@@ -70,7 +72,6 @@ class ShadowLoop(ControlLoop):
         for sample in samples:
             self._sample, self.ticks = sample, self.ticks + 1
             self._heard, self._seen, self.silence, self.last_invalid = now, now, "", ""
-            self.chain.left_out["skipped"] += not (sample.follows or sample.restarted)
             if sample.led:
                 self._shadow(sample)
             else:
@@ -110,16 +111,19 @@ class ShadowLoop(ControlLoop):
         controller, last = self.controller, self._shadowed
         if last is None or sample.restarted:
             controller.activate()
+            self.chain.cut()
         if last is None or sample.setpoint.tolist() != last.setpoint.tolist():
             controller.follow(sample.setpoint)
         controller.act(sample.x, None if last is None else sample.periods)
         self._shadowed, self.mode = sample, sample.mode
         if controller.mode is not Mode.HOLD:
             self._dithers = controller.mode is Mode.DITHER
+        tick = Tick(sample.x, sample.u, sample.time, sample.time, stamped=True)
+        transition = self.chain.link(tick, self.chain.period)
         if controller.mode is Mode.EXCITE and sample.mode is not Mode.EXCITE:
             controller.unheard()  # the reference moves, or the order is still on its way
-        elif last is not None and sample.follows:
-            controller.learn(last.x, last.u, sample.x, sample.periods)
+        elif transition:
+            controller.learn(*transition)
 
     def _orders(self, status: Status) -> Orders:
         s = self.settings
