@@ -143,12 +143,13 @@ class Arm:
 
 
 class Pid:
-    """A PID per joint, optionally with the torques that the URDF predicts for the reference."""
+    """A PID per joint with anti-windup, optionally with the torques that the URDF predicts."""
 
     def __init__(self, spec: Spec, gains: Array, with_urdf: bool = False) -> None:
         self._spec, self._gains, self._sum = spec, np.array(gains), 0.0
         self._model = spec.model(rubs=False) if with_urdf else None
         self._data = self._model and mujoco.MjData(self._model)
+        self._limit = np.inf if spec.servo else spec.limits("effort")
 
     def __call__(self, x: Array, reference: Array, learning: bool) -> Array:
         """Return the command for the rows [position; velocity; acceleration] of a reference."""
@@ -161,4 +162,6 @@ class Pid:
             feedforward = data.qfrc_inverse
         if spec.servo:
             feedforward = reference[0] + feedforward / spec.servo
-        return feedforward + (self._gains * (error, self._sum, rate)).sum(axis=0)
+        u = feedforward + (self._gains * (error, self._sum, rate)).sum(axis=0)
+        self._sum -= (u * np.sign(error) > self._limit) * error / spec.rate
+        return u
