@@ -48,7 +48,7 @@ def test_a_version_1_file_opens_whole_and_resumes_with_no_excitation():
 
 def test_a_version_1_file_gives_the_commands_of_the_release_that_wrote_it(path):
     checkpoint.save(checkpoint.load(path), path)
-    assert json.loads(np.load(path)["meta"].item())["version"] == 3
+    assert json.loads(np.load(path)["meta"].item())["version"] == 4
     for file in (VERSION_1, path):
         controller = loop()[0]
         controller.restore(checkpoint.load(file).memory)
@@ -116,7 +116,7 @@ def rewrite(path, **changes):
         (lambda p: p.write_text("notes"), "corrupt"),
         (lambda p: rewrite(p, gain=np.full((2, 4), np.nan)), "gain is not a finite"),
         (lambda p: rewrite(p, gain=np.array([print], dtype=object)), "pickle"),
-        (lambda p: rewrite(p, meta={"version": 4}), "version 4.*upgrade"),
+        (lambda p: rewrite(p, meta={"version": 5}), "version 5.*upgrade"),
         (lambda p: rewrite(p, meta={"rate": 50}), "rate 50.0, not 100"),
     ],
 )

@@ -9,7 +9,7 @@ import pytest
 
 import pfdeepo_ros
 from pfdeepo_ros.core.status import Phase
-from pfdeepo_ros.core.supervisor.supervisor import TRANSITIONS
+from pfdeepo_ros.core.supervisor.phases import TRANSITIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -11,14 +11,17 @@ from numpy.typing import ArrayLike
 
 from pfdeepo_ros.core import rigid_body
 from pfdeepo_ros.core import thresholds as th
+from pfdeepo_ros.core.design.outlook import Outlook
 from pfdeepo_ros.core.design.search import widest_dither
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.estimator import Estimator, Transition
-from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Law, Target
-from pfdeepo_ros.core.learner import Learner, Result, Task
+from pfdeepo_ros.core.learner import Learner
 from pfdeepo_ros.core.linalg import Array, read_only
 from pfdeepo_ros.core.memory import Memory
+from pfdeepo_ros.core.messages import Task
+from pfdeepo_ros.core.monitor.monitor import Verdict
+from pfdeepo_ros.core.origin import Origin
 from pfdeepo_ros.core.runtime.reference import Plan
 from pfdeepo_ros.core.runtime.runtime import Runtime
 from pfdeepo_ros.core.settings import AUTO, CURRENT, STEADY, Settings, says
@@ -26,6 +29,7 @@ from pfdeepo_ros.core.settings.parsing import number, samples, signal, stream_ve
 from pfdeepo_ros.core.signals import Signals
 from pfdeepo_ros.core.status import Mode, Phase, Reason, Status
 from pfdeepo_ros.core.supervisor.supervisor import Supervisor
+from pfdeepo_ros.core.supervisor.tuning import Tuning
 from pfdeepo_ros.core.worker import Worker
 
 # Looking a member up on an Enum costs as much as a small matrix product.
@@ -60,6 +64,8 @@ class Controller:
     """The samples in a row outside γ."""
     _closed: bool
     """Whether `learn` was called since the last command."""
+    _perturbed: bool
+    """False if a mirrored command had neither dither nor excitation."""
 
     def __init__(self, settings: Settings, executor: Executor | None = None) -> None:
         self._settings, self._executor = settings, executor
@@ -70,7 +76,7 @@ class Controller:
             setpoint = np.clip(np.zeros(settings.n_states), settings.x_min, settings.x_max)
         self._runtime = Runtime(settings, setpoint)
         self._governed = Signals.of(settings).of_joints(settings.n_states)
-        self.reset()
+        self._begin()
 
     @property
     def settings(self) -> Settings:
@@ -125,7 +131,7 @@ class Controller:
     @property
     def phase(self) -> Phase:
         """The phase, which tells what the controller does next."""
-        return self._supervisor.phase
+        return self._supervisor.phases.phase
 
     @property
     def sigma_min(self) -> float:
@@ -155,7 +161,7 @@ class Controller:
             model=known.model,
             law=self.law,
             settings=self._settings,
-            phase=supervisor.phase,
+            phase=self.phase,
             event=self._fault or supervisor.event,
             fallbacks=supervisor.rollbacks,
             unreached=known.unreached,
@@ -165,12 +171,14 @@ class Controller:
             error_norm=supervisor.gate.distance(self._runtime.error),
             tracking=runtime.feedforward.moving,
             shaken=supervisor.excitation.total / self._settings.rate,
-            proven=supervisor.proven,
+            proven=supervisor.tuning.proven,
             load=runtime.feedforward.load,
             load_explained=0.0 if known.load_data is None else known.load_data.explained,
-            blocked=self._named(runtime.contact.signs if runtime.contact else ()),
+            blocked=self._named(runtime.held_back),
             limited=self._named(governor.limited if governor else ()),
             notice=rigid_body.MISSING if lacks else "",
+            dither_now=self.law.dither if self._gate(False) is DITHER else 0.0,
+            outlook=supervisor.tuning.outlook,
         )
 
     def act(self, x: ArrayLike, periods: float | None = None) -> Array:
@@ -179,16 +187,8 @@ class Controller:
         `periods` says how long after the last state this one was measured, if not one period.
         """
         s, runtime, supervisor = self._settings, self._runtime, self._supervisor
-        state = np.array(values := signal("x", x, s.n_states))
-        periods = None if periods is None else _periods(periods)
-        if self._takes_setpoint:
-            self._takes_setpoint = False
-            supervisor.stay_at(state)
-            self._serve()
-        supervisor.before(state, periods)
-        self._seen = _, is_still = values, supervisor.gate.holds(runtime.error)
-        self._mode = mode = self._gate(is_still)
-        if mode is SAFE:
+        state = self._see(x, periods)
+        if (mode := self._mode) is SAFE:
             return runtime.hold(state, self.safe_command)
 
         v = sent = runtime.feedback()
@@ -199,11 +199,48 @@ class Controller:
         elif mode is PROBE:
             sent = v + s.probe_std * self._rng.standard_normal(s.n_inputs)
         u = runtime.send(v, sent, typical=not supervisor.fence.outside)
-        closed, self._closed = self._closed, False
-        supervisor.after(v, sent, u, closed)
-        if not (closed and self._learns):
-            self._serve()
+        supervisor.after(v, sent, u, self._closed)
+        self._finish(perturbed=True)
         return u
+
+    def mirror(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        noise: ArrayLike,
+        periods: float | None = None,
+        in_force: bool = True,
+        blocked: Sequence[bool] = (),
+    ) -> None:
+        """In place of `act`: note that another loop has answered x with u, `noise` included.
+
+        Unless that loop had this controller's law `in_force`, the period is neither monitored nor
+        part of a trial. `blocked` tells for each command whether that loop found it held back.
+        """
+        s, runtime, supervisor = self._settings, self._runtime, self._supervisor
+        sent, added = (
+            np.array(signal(*named, s.n_inputs)) for named in (("u", u), ("noise", noise))
+        )
+        state, perturbed = self._see(x, periods, tuple(blocked)), bool(added.any())
+        if self._mode is SAFE:
+            runtime.hold(state, sent)
+            return
+        if self._mode is EXCITE and perturbed:
+            supervisor.excitation.draw(runtime.error, runtime.target.x, self._rng)
+        v = runtime.mirror(sent, added)
+        if in_force:
+            supervisor.after(v, v + added, sent, self._closed)
+        self._finish(perturbed)
+
+    def failed(self, status: str) -> None:
+        """Take a mirrored loop's verdict: `oscillated`, `out_of_bounds` or `runaway`."""
+        supervisor = self._supervisor
+        if status not in (statuses := ("oscillated", "out_of_bounds", "runaway")):
+            raise ValueError(f"status must be one of {', '.join(statuses)}, not {status!r}")
+        if status != "oscillated":
+            self._halt(breached=True, stopped=status == "runaway")
+        elif self.law.learned:
+            supervisor.judge(Verdict.OSCILLATION)
 
     def coast(self, u: Array) -> None:
         """Note a period in which u was in force without a call of `act`: a lost state."""
@@ -214,8 +251,8 @@ class Controller:
         return self._runtime.actuator.ramp(self.safe_command)
 
     def unheard(self) -> None:
-        """Note that the last command reached no plant, so that it does not use up `excite`."""
-        self._supervisor.excitation.refund(self._mode is EXCITE)
+        """Note that the last command reached no plant, so it counts for no `excite` or `trial`."""
+        self._supervisor.unheard(self._mode is EXCITE)
 
     def learn(self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike, periods: float = 1.0) -> None:
         """Learn from one transition. u is the command that acted on x, after limits and delay.
@@ -236,18 +273,10 @@ class Controller:
             is_still = supervisor.gate.holds(state - runtime.target.x)
         mode, moving = self._gate(is_still), runtime.feedforward.moving
         supervisor.catch_up()
-        if mode is not EXCITE:
-            supervisor.step_size = 0.0
-            self._restless = 0 if mode is HOLD else self._restless + 1
-        restarts_load = self._restless >= th.RESTLESS and self._restless.bit_count() == 1
-        if moving and self._restless == th.MOST_RESTLESS:
-            self._restless //= 2
+        restarts_load = self._count_restless(mode, moving)
         sample = None
-        if mode is not HOLD or moving or supervisor.remembers:
-            # Without dither, a fit to the tracking error would give the law's inverse.
-            blind = runtime.feedforward.has_frame and (moving or s.joints) and not self.law.dither
-            blind = blind and mode in (ADAPT, DITHER)
-            counts = not (mode is HOLD or blind)
+        if mode is not HOLD or moving or self._worker.order is not None:
+            counts = self._teaches(mode, moving)
             sample = Transition(np.array(z), periods, counts, restarts_load, frames, moving)
         self._work(sample)
 
@@ -260,7 +289,7 @@ class Controller:
         X = samples("states", states, s.n_states)
         U = samples("inputs", inputs, s.n_inputs, len(X))
         X1 = samples("next_states", next_states, s.n_states, len(X))
-        self._hear(self._worker.collect())
+        self._collect()
         self._worker.learner.add(np.hstack((np.ones((len(X), 1)), U, X, X1)))
         self._now(Task.CHECK)
 
@@ -295,7 +324,7 @@ class Controller:
         supervisor.limit_dither(widest_dither(s) * (s.beta >= old.beta))
         if _shakes_harder(old, s) and self._worker.snapshot.reason is not Reason.LEARNING:
             supervisor.excite_again()
-        if supervisor.validated and not supervisor.fence.breached:
+        if self._worker.validated and not supervisor.fence.breached:
             self._worker.ask(Task.CHECK)
             self._serve()
         if any(
@@ -322,8 +351,8 @@ class Controller:
 
     def plan(self) -> Plan | None:
         """Return the feedforward that a moving setpoint would get, if there is a model for one."""
-        self._hear(self._worker.collect())
-        if not (self._supervisor.validated and self.law.learned):
+        self._collect()
+        if not (self._worker.validated and self.law.learned):
             return None
         return self._worker.learner.plan(self.law, self._settings)
 
@@ -340,12 +369,16 @@ class Controller:
     def resume(self) -> None:
         """Learn again, after `learning` was turned off, the fence was left or every law failed."""
         self._fault = ""
+        if self.phase is _STOPPED:  # the robot may be far from where it was
+            self.activate()
         self._supervisor.resume()
         self.update(learning=True)
 
     def reset(self) -> None:
-        """Forget everything but the load that is being held, and return to the initial law."""
+        """Forget everything but a stop and the load that is held, and return to the initial law."""
+        stopped = self.phase is _STOPPED
         self._begin()
+        self._halt(stopped, stopped)
 
     def start_over(self, rate: float | None = None) -> None:
         """Drop the data and the law, because the loop is no longer the one they describe.
@@ -357,23 +390,16 @@ class Controller:
             s = self._settings = s.retimed(_periods(rate, "rate"))
             self._runtime.configure(s, self.setpoint)
         self._begin()
-        if old.fence.breached:
-            self._supervisor.breach()
-        if old.phase is _STOPPED:
-            self._supervisor.stop()
+        self._halt(old.fence.breached, old.phases.phase is _STOPPED)
 
     def memory(self) -> Memory:
         """Return what was learned, for `restore`."""
-        known, supervisor, runtime, law = (
-            self._worker.snapshot,
-            self._supervisor,
-            self._runtime,
-            self.law,
-        )
+        known, supervisor, runtime = self._worker.snapshot, self._supervisor, self._runtime
+        law = (tuning := supervisor.tuning).law
         if not law.learned:
             law = Law.static(law.gain, law.delay).dithered(law.dither)
         # Data paired with the wrong delay are not saved: a restart would lose the warning.
-        sound = supervisor.cause is not Reason.DELAY
+        sound = supervisor.phases.cause is not Reason.DELAY
         data, deep = (d and replace(d.shifted(known.frame)) for d in (known.data, known.deep))
         asked, trim = runtime.feedforward.anchor, runtime.trim
         return Memory(
@@ -384,48 +410,38 @@ class Controller:
             asked,
             Target(asked.u + trim.u, asked.x + trim.x),
             learned=law.learned,
-            vouched=supervisor.validated and sound,
+            vouched=self._worker.validated and sound,
             out_of_bounds=supervisor.fence.breached,
             stages=law.stages,
             deep=deep if sound else None,
             order=known.model.order * sound,
-            caution=supervisor.r_multiplier,
+            caution=supervisor.attempts.r_multiplier,
             integral=law.integral,
             deadband=law.deadband,
-            proven=supervisor.proven,
+            proven=tuning.proven,
             held=runtime.held,
-            load=runtime.feedforward.load,
+            load=tuning.load,
             load_data=known.load_data,
+            origin=Origin.of(self._settings, self.body),
+            outlook=tuning.outlook,
+            stopped=self.phase is _STOPPED,
         )
 
     def restore(self, memory: Memory) -> None:
-        """Carry on from what another controller learned."""
+        """Carry on from what another controller learned on the same robot."""
         s, runtime = self._settings, self._runtime
-        theirs = memory.data.n, memory.data.m, memory.delay
-        if theirs != (ours := (s.n_states, s.n_inputs, s.delay)):
-            raise ValueError(f"it has (n_states, n_inputs, delay) = {theirs}, not {ours}")
-        law = memory.law if memory.learned else Law.first(s)
-        if memory.learned and law.stages and s.history == 0:
-            law = Law.static(law.gain, s.delay, learned=True)
-        law = law.dithered(min(law.dither, widest_dither(s)))
-        if memory.load is not None and memory.load.needs_urdf and runtime.feedforward.body is None:
-            raise ValueError(
-                "its load model needs the URDF's torques: set urdf and joints as they were, and "
-                "install Pinocchio"
-            )
+        memory.require_fit(s, self.body)
+        stopped = memory.stopped or self.phase is _STOPPED
         estimator = Estimator(s, replace(memory.data), memory.deep, memory.order)
         whole = estimator.order == memory.order and not (memory.order and estimator.model.singular)
-        self._begin(law, estimator, memory.vouched and whole, memory.load_data)
-        self._supervisor.start(law, memory.load, memory.proven)
+        law, validated = _law_of(memory, s), memory.vouched and whole
+        learner = Learner(s, law, estimator, validated, memory.load_data)
+        tuning = _tuning_of(memory, law, learner.outlook(law) if law.learned else None, s)
+        self._begin(learner, tuning if validated else tuning.without_model(), memory.caution)
         if self._takes_setpoint:  # until it meets a state, it stays where it was
             runtime.configure(s, np.clip(memory.asked.x, s.x_min, s.x_max))
         runtime.restore(*memory.load_at(runtime.feedforward.asked, s.trim or law.integrates))
-        self._supervisor.r_multiplier = memory.caution
-        if memory.out_of_bounds:
-            self._supervisor.breach()
-        elif law.learned:
-            self._now(Task.OUTLOOK)
-        self._mode = self._gate(True)
+        self._halt(memory.out_of_bounds or stopped, stopped)
 
     @property
     def _learns(self) -> bool:
@@ -437,42 +453,79 @@ class Controller:
         return tuple(compress(self._settings.joints, flags))
 
     def _begin(
-        self,
-        law: Law | None = None,
-        estimator: Estimator | None = None,
-        validated: bool = False,
-        load_data: LoadData | None = None,
+        self, learner: Learner | None = None, tuning: Tuning | None = None, caution: float = 1.0
     ) -> None:
         s, runtime = self._settings, self._runtime
-        law, estimator = (
-            law or Law.first(s),
-            estimator or Estimator(s, Data.empty(s.n_states, s.n_inputs)),
+        tuning = tuning or Tuning(Law.first(s))
+        learner = learner or Learner(
+            s, tuning.law, Estimator(s, Data.empty(s.n_states, s.n_inputs))
         )
         self._frame = runtime.feedforward.clear_frame()
-        learner = Learner(s, law, estimator, validated, load_data)
         self._worker = Worker(learner, self._executor, s.rate)
-        self._supervisor = Supervisor(s, runtime, self._worker, validated)
-        self._supervisor.start(law, None, proven=True)
-        self._supervisor.remembers = estimator.survey is not None
+        self._supervisor = Supervisor(s, runtime, self._worker, tuning, caution)
         self._sigma_min = None, 0.0
-        self._restless, self._closed, self._fault = 0, False, ""
+        self._restless, self._closed, self._perturbed, self._fault = 0, False, True, ""
         self._seen, self._mode = ([], True), self._gate(True)
 
-    def _now(self, task: Task) -> None:
-        self._hear(self._worker.collect())
-        self._hear(self._worker.now(self._supervisor.request(), task), solved=task is Task.SOLVE)
+    def _halt(self, breached: bool, stopped: bool) -> None:
+        if breached and not self._supervisor.fence.breached:
+            self._supervisor.breach()
+        if stopped and self.phase is not _STOPPED:
+            self._supervisor.stop()
+        self._mode = self._gate(True)
 
-    def _hear(self, result: Result | None, solved: bool = False) -> None:
-        if result is not None:
-            self._supervisor.hear(result, solved)
+    def _see(self, x: ArrayLike, periods: float | None, blocked: Sequence[bool] = ()) -> Array:
+        """Show the state to the supervisor, and let the gates choose the mode."""
+        supervisor = self._supervisor
+        state = np.array(values := signal("x", x, self._settings.n_states))
+        periods = None if periods is None else _periods(periods)
+        if self._takes_setpoint:
+            self._takes_setpoint = False
+            supervisor.stay_at(state)
+            self._serve()
+        supervisor.before(state, periods, blocked)
+        self._seen = _, is_still = values, supervisor.gate.holds(self._runtime.error)
+        self._mode = self._gate(is_still)
+        return state
+
+    def _finish(self, perturbed: bool) -> None:
+        closed, self._closed, self._perturbed = self._closed, False, perturbed
+        if not (closed and self._learns):  # or else the next `learn` does it
+            self._serve()
+
+    def _count_restless(self, mode: Mode, moving: bool) -> bool:
+        """Tell whether the error has lasted so long that it may be a new load."""
+        if mode is not EXCITE:
+            self._supervisor.gate.note_step(None)
+            self._restless = 0 if mode is HOLD else self._restless + 1
+        lasts = self._restless >= th.RESTLESS and self._restless.bit_count() == 1
+        if moving and self._restless == th.MOST_RESTLESS:
+            self._restless //= 2
+        return lasts
+
+    def _teaches(self, mode: Mode, moving: bool) -> bool:
+        """Without noise, a fit to the tracking error would give the law's inverse."""
+        if mode is not ADAPT and mode is not DITHER:
+            return mode is not HOLD and self._perturbed
+        tracks = self._runtime.feedforward.has_frame and (moving or self._settings.joints)
+        return not tracks or bool(self.law.dither and self._perturbed)
+
+    def _collect(self) -> None:
+        self._supervisor.hear(self._worker.collect())
+
+    def _now(self, task: Task) -> None:
+        self._collect()
+        self._worker.ask(task)
+        findings = self._worker.now(self._supervisor.request())
+        self._supervisor.hear(findings, solved=task is Task.SOLVE)
 
     def _work(self, sample: Transition | None) -> None:
         try:
-            result = self._worker.work(sample, self._supervisor.request)
+            findings = self._worker.work(sample, self._supervisor.request)
         except Exception as error:  # whatever fails there, the robot must stay under control
             self._fault = f"the learner failed with {type(error).__name__}: {error}"
         else:
-            self._hear(result)
+            self._supervisor.hear(findings)
 
     def _serve(self) -> None:
         """Run the learner's pending tasks, even while learning is off."""
@@ -487,51 +540,75 @@ class Controller:
 
     def _gate(self, is_still: bool) -> Mode:
         s, supervisor = self._settings, self._supervisor
-        if supervisor.phase is _STOPPED:
+        if (phase := supervisor.phases.phase) is _STOPPED:
             return SAFE
         if supervisor.gate.measuring or not self._learns:
             return HOLD
-        if supervisor.phase is _EXCITING:
+        if phase is _EXCITING:
             return EXCITE
         if s.algorithm == "deepo":
             return PROBE
         if is_still:
             return HOLD
-        return ADAPT if supervisor.step_size > s.delta else DITHER
+        return DITHER if supervisor.gate.converged else ADAPT
 
     def _reason(self) -> Reason:
-        supervisor, known = self._supervisor, self._worker.snapshot
+        """Return what keeps it from learning, or else how the learning goes."""
+        supervisor, cause = self._supervisor, self._supervisor.phases.cause
         if supervisor.fence.breached:
-            return supervisor.cause or Reason.OUT_OF_BOUNDS
+            return cause or Reason.OUT_OF_BOUNDS
         if supervisor.fence.widened:
             return Reason.STARTED_OUTSIDE
         if self._fault:
             return Reason.FAULT
         if self._runtime.blocked:
             return Reason.BLOCKED
-        on_first = not self.law.learned
         if not self._settings.learning:
-            rolled_back = supervisor.cause is Reason.TAKEN_BACK or (on_first and supervisor.failed)
-            return Reason.TAKEN_BACK if rolled_back else Reason.FROZEN
-        if supervisor.cause is Reason.NO_RESPONSE and known.model.has_redundant_state:
+            failed = supervisor.attempts.laws and not self.law.learned
+            return Reason.TAKEN_BACK if failed or cause is Reason.TAKEN_BACK else Reason.FROZEN
+        if cause is Reason.NO_RESPONSE and self._worker.snapshot.model.has_redundant_state:
             return Reason.REDUNDANT
-        if supervisor.cause is not None:
-            return supervisor.cause
-        if supervisor.gate.measuring:
-            return Reason.MEASURING
-        if known.reason is Reason.UNREACHED and self._mode is not EXCITE:
+        return cause or (Reason.MEASURING if supervisor.gate.measuring else self._progress())
+
+    def _progress(self) -> Reason:
+        known, validated, mode = self._worker.snapshot, self._worker.validated, self._mode
+        if known.reason is Reason.UNREACHED and mode is not EXCITE:
             return known.reason
-        if known.changes and not supervisor.validated and not known.gathered:
+        if known.changes and not validated and not known.gathered:
             return Reason.CHANGED
-        if self._mode is EXCITE and not supervisor.validated:
+        if mode is EXCITE and not validated:
             return Reason.GATHERING
-        if not known.accepted and self._mode is not HOLD:
+        if not known.accepted and mode is not HOLD:
             return Reason.REJECTED
-        if on_first and known.reason is Reason.LEARNING:
+        if known.reason is not Reason.LEARNING:
+            return known.reason
+        if not self.law.learned:
             return Reason.NO_BETTER
-        if self._mode is HOLD and known.reason is Reason.LEARNING:
-            return Reason.AT_REST
-        return known.reason
+        return Reason.AT_REST if mode is HOLD else Reason.LEARNING
+
+
+def _law_of(memory: Memory, s: Settings) -> Law:
+    law = memory.law if memory.learned else Law.first(s)
+    if memory.learned and law.stages and s.history == 0:
+        law = Law.static(law.gain, s.delay, learned=True)
+    return law.dithered(min(law.dither, widest_dither(s)))
+
+
+def _tuning_of(memory: Memory, law: Law, modelled: Outlook | None, s: Settings) -> Tuning:
+    """Data that have validated no law say less of it than the outlook that was saved."""
+    tuning = Tuning(law)
+    if law.learned:
+        saved = (
+            memory.outlook
+            if memory.outlook and memory.outlook.stages <= s.longest_history
+            else None
+        )
+        outlook = (modelled or saved) if memory.vouched else (saved or modelled)
+        if outlook is None and s.safeguard:
+            outlook = Outlook.blind(s)
+        tuning = Tuning(law, outlook, fallback=None if memory.proven else Tuning(Law.first(s)))
+    tuning = tuning.with_load(memory.load)
+    return tuning.passed() if memory.proven else tuning
 
 
 def _periods(value: float, name: str = "periods") -> float:

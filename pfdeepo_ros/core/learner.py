@@ -1,131 +1,35 @@
-"""Identification and design as one job: samples and a request in, a result out.
+"""Identification and design as one job: samples and a request in, a report out.
 
 It touches nothing of the running loop, so the job can run in line or on another thread.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from enum import Enum, auto
-from typing import NamedTuple
 
 import numpy as np
 
+from pfdeepo_ros.core import messages as told
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design import feedforward, search, trim
 from pfdeepo_ros.core.design.certificate import validates
 from pfdeepo_ros.core.design.loop import Loop
-from pfdeepo_ros.core.design.outlook import Answer, Outlook, answer, outlook
+from pfdeepo_ros.core.design.outlook import Outlook, answer, outlook
 from pfdeepo_ros.core.design.tuner import Tuner
 from pfdeepo_ros.core.identification.change import unreached
-from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.estimator import Estimator, Regime, Transition
 from pfdeepo_ros.core.identification.load import LoadData, LoadEstimator
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.messages import Finding, Knowledge, Report, Request, Task
 from pfdeepo_ros.core.reason import Phase, Reason
-from pfdeepo_ros.core.runtime.load import LoadModel
 from pfdeepo_ros.core.runtime.reference import Plan
 from pfdeepo_ros.core.settings import AUTO, Settings, says
 from pfdeepo_ros.core.signals import Signals, learns_load
 
-EXCITE, TRIAL, RUN = Phase.EXCITE, Phase.TRIAL, Phase.RUN
+EXCITE, TRIAL, FALLBACK = Phase.EXCITE, Phase.TRIAL, Phase.FALLBACK
 _ZERO = np.zeros(1)
-
-
-class Task(Enum):
-    """Work that the supervisor can request in addition to learning."""
-
-    DOUBT = auto()
-    """Count no law as validated."""
-    FORGET = auto()
-    """Drop the data, because the plant has changed."""
-    FORGET_LOAD = auto()
-    """Drop the load model's data."""
-    RETRACT = auto()
-    """Drop its last moments, because they ended in a contact."""
-    CHECK = auto()
-    """Check the law in force on the data, and renew its dither, its trim and its outlook."""
-    OUTLOOK = auto()
-    """Only renew its outlook."""
-    TRIM = auto()
-    """Only review the trim."""
-    PLAN = auto()
-    """Give the reference feedforward."""
-    SOLVE = auto()
-    """Jump to the best law that the data validate."""
-    RETRY = auto()
-    """The same, if that is better than the law in force."""
-
-
-class Request(NamedTuple):
-    """What the learner needs to know of the running loop."""
-
-    settings: Settings
-    law: Law
-    anchor: Target
-    trim: Target
-    trims: bool
-    """Whether the model sets the trim, because there is no integral and no load model."""
-    phase: Phase
-    r_multiplier: float
-    shaken: int
-    """The commands of this excitation, or 0 while their size still grows."""
-    new_pose: bool
-    """Whether the setpoint has moved recently."""
-    plans: bool
-    """Whether the setpoint is moving, and needs a reference feedforward."""
-
-
-class Result(NamedTuple):
-    """The outcome of a job."""
-
-    request: Request
-    law: Law
-    trim: Target
-    load: LoadModel | None
-    """Given when it has been fitted anew."""
-    r_multiplier: float
-    """The multiple of R that the law was designed for."""
-    outlook: Outlook | None
-    """Given for a law that needs a trial, or on request."""
-    old_is_stable: bool
-    """With a new law: whether the old one is stable on the model, so that it can be a fallback."""
-    plan: Plan | None
-    answer: Answer | None
-    refuge: Law | None
-    """A law to switch to, if the plant's input gain has grown too high for the law in force."""
-    restarted: bool
-    """Whether the data were dropped."""
-    changed: bool
-    """Whether that was for a change of plant."""
-    rejected: bool
-    """Whether a better model finds the law in force unstable, or worse than the initial law."""
-    validated: bool
-    order: int | None
-    """The model's stages of history, or None once the search for a history has ended."""
-    stuck: Reason | None
-    """A fault that more excitation would not mend."""
-
-
-class Knowledge(NamedTuple):
-    """A snapshot of the learner, for the status and the checkpoint."""
-
-    data: Data
-    deep: Data | None
-    frame: Array
-    """What must be added to their [u; x] at the present setpoint."""
-    load_data: LoadData | None
-    model: Model
-    reason: Reason
-    accepted: bool
-    uneasy: bool
-    gathered: bool
-    rejected: int
-    changes: int
-    best_delay: int
-    unreached: int | None
 
 
 class Learner:
@@ -153,7 +57,7 @@ class Learner:
         self._stepped: Model | None = None
         self._steps = self._answered = 0
         self._reported: Model | None = None
-        """The model behind the last result."""
+        """The model behind the last report."""
 
     def snapshot(self) -> Knowledge:
         """Take a snapshot."""
@@ -167,7 +71,7 @@ class Learner:
             model=self._model() if e.order or data.count == e.data.count else Model(data),
             reason=self._tuner.reason if self._unreached is None else Reason.UNREACHED,
             accepted=self._accepted,
-            uneasy=e.cusum.uneasy(e.model),
+            fits_poorly=e.cusum.fits_poorly(e.model),
             gathered=self._gathered,
             rejected=e.rejected,
             changes=e.changes,
@@ -186,126 +90,174 @@ class Learner:
         with np.errstate(all="ignore"):
             return feedforward.plan(self._estimator.model, law, s)
 
+    def outlook(self, law: Law) -> Outlook | None:
+        """Return what the monitor is to expect of a law, if the model can tell."""
+        with np.errstate(all="ignore"):
+            return outlook(self._model(), law, self._settings)
+
+    def report(self, findings: list[Finding]) -> Report:
+        """Return the findings with the state of the data."""
+        estimator = self._estimator
+        return Report(findings, self._validated, estimator.order if estimator.survey else None)
+
     @np.errstate(all="ignore")
     def digest(
         self, request: Request, samples: Sequence[Transition], tasks: Sequence[Task] = ()
-    ) -> Result | None:
-        """Learn from the samples and propose what to do, or return None if nothing is new."""
-        s, estimator, tuner = request.settings, self._estimator, self._tuner
+    ) -> Report | None:
+        """Learn from the samples and say what follows, or return None if nothing is new."""
+        estimator = self._estimator
+        self._follow(request, tasks)
+        order, was_validated = estimator.model.order, self._validated
+        loads = self._fit_load(request, samples, tasks) if self._loads else []
+        dropped = self._identify(request, samples, tasks)
+        news = tasks or loads or request.phase is EXCITE
+        if estimator.model is self._reported and not (news or self._is_step_due()):
+            return None
+        self._notice_history(order)
+        findings: list[Finding] = [dropped] if dropped else []
+        if not (self._stuck() or (dropped and dropped.safe_law)):
+            findings += self._review(request, tasks, order, bool(dropped))
+        if fault := self._stuck():
+            findings = [told.Fault(fault)]
+        findings += loads
+        if self._validated != (was_validated and not dropped):
+            findings.append(told.Validation(self._validated))
+        if self._validated or tasks:
+            findings += self._renew(request, tasks, self._validated and not was_validated)
+        self._reported = estimator.model
+        return self.report(self._answer(request) + findings)
+
+    def _follow(self, request: Request, tasks: Sequence[Task]) -> None:
+        """Take over what the supervisor has decided since the last job."""
+        s, tuner = request.settings, self._tuner
         if s is not self._settings:
             self._settings = s
             tuner.configure(s)
         if request.law is not tuner.law:
             tuner.follow(request.law)
+        tuner.notable = tuner.rejected = False
         failed = request.r_multiplier > tuner.least_multiplier
-        if tasks and Task.RETRY in tasks and (failed or estimator.has_history_aside):
-            estimator.reopen()
+        if tasks and Task.RETRY in tasks and (failed or self._estimator.has_history_aside):
+            self._estimator.reopen()
+        if tasks and Task.DOUBT in tasks:
+            self._validated = self._gathered = False
         if request.r_multiplier != tuner.least_multiplier:
             tuner.multiplier = tuner.least_multiplier = request.r_multiplier
         self._offset = not s.safeguard and any(part.any() for part in request.anchor)
-        starts, changes, order = estimator.starts, estimator.changes, estimator.model.order
-        if tasks and Task.FORGET in tasks:
-            estimator.start_over(changed=True)
-        load = self._fit_load(samples, tasks) if self._loads else None
-        refuge = self._identify(request, samples)
-        unchanged = estimator.model is self._reported and not (tasks or load)
-        if unchanged and not (request.phase is EXCITE or self._is_step_due()):
-            return None
-        restarted = estimator.starts != starts
-        self._notice_history(order)
-        if restarted or (tasks and Task.DOUBT in tasks):
-            self._validated = self._gathered = False
 
-        stuck, tuner.notable, tuner.rejected = self._stuck(), False, False
-        passed = not stuck and refuge is None and self._design(request, tasks)
-        checked = bool(tasks) and not stuck and self._check(request, tasks)
-        asked = checked or (tasks and self._validated and Task.TRIM in tasks)
-        # A gain may pass on the first few samples after a change, but a trim outlives its law.
-        due = (passed and self._validated) or (asked and tuner.reason is Reason.LEARNING)
-        new_history, rejected = bool(estimator.order and not order), tuner.rejected
-        if new_history and request.law.learned and tuner.law is request.law:
-            rejected |= not self._is_stable(request.law)
-        # Motion that the model without history could not see may have passed for a load.
-        self._doubts_trim = new_history or (
-            self._doubts_trim and not (self._validated or restarted)
-        )
-        view = None
-        if tuner.notable or checked or (tasks and Task.OUTLOOK in tasks):
-            view = outlook(self._model(), tuner.law, s)
-        plans = request.plans and self._validated and tuner.law.learned
-        self._reported = estimator.model
-        return Result(
-            request,
-            tuner.law,
-            self._trim(request, bool(due)) if due or self._doubts_trim else request.trim,
-            load,
-            tuner.multiplier,
-            view,
-            tuner.notable and self._is_stable(request.law),
-            self.plan(tuner.law, s) if plans and (tuner.notable or Task.PLAN in tasks) else None,
-            self._answer(request) if request.phase is EXCITE else None,
-            refuge,
-            restarted,
-            estimator.changes != changes,
-            rejected,
-            self._validated,
-            estimator.order if estimator.survey else None,
-            stuck or self._stuck(),
-        )
-
-    def _fit_load(self, samples: Sequence[Transition], tasks: Sequence[Task]) -> LoadModel | None:
-        loads, changed = self._loads, False
+    def _fit_load(
+        self, request: Request, samples: Sequence[Transition], tasks: Sequence[Task]
+    ) -> list[Finding]:
+        s, loads, changed = self._settings, self._loads, False
         assert loads is not None
         if tasks and Task.FORGET_LOAD in tasks:
-            self._loads = loads = LoadEstimator(
-                self._settings, Signals.of(self._settings).positions
-            )
+            self._loads = loads = LoadEstimator(s, Signals.of(s).positions)
         for sample in samples:
             changed |= loads.add(sample.z, sample.periods) if sample.moving else loads.flush()
         if tasks and Task.RETRACT in tasks:
             loads.retract()
             changed = True
-        return loads.model() if changed or (tasks and Task.SOLVE in tasks) else None
+        load = loads.model() if changed or (tasks and Task.SOLVE in tasks) else None
+        return [told.NewLoad(request.load, load)] if load else []
 
-    def _identify(self, request: Request, samples: Sequence[Transition]) -> Law | None:
-        """Feed the estimator, and return a refuge if one is needed."""
-        estimator, s = self._estimator, request.settings
+    def _identify(
+        self, request: Request, samples: Sequence[Transition], tasks: Sequence[Task]
+    ) -> told.DataDropped | None:
+        """Feed the estimator, and tell if it has dropped its data."""
+        estimator, law = self._estimator, request.law
+        starts, changes = estimator.starts, estimator.changes
+        if tasks and Task.FORGET in tasks:
+            estimator.start_over(changed=True)
         new_pose = request.new_pose or self._unreached is not None
-        first_model = request.phase is EXCITE and not (request.law.learned or estimator.starts)
+        first_model = request.phase is EXCITE and not (law.learned or estimator.starts)
         regime = Regime(new_pose, first_model, self._tuner.due_in, self._validated)
+        safe_law = None
         for sample in samples:
-            z = sample.z
-            if self._loads is not None:
-                start, self._frame = sample.frames
-                z = z - np.concatenate((_ZERO, start, self._frame[s.n_inputs :]))
-            accepted = estimator.observe(z, sample, s, regime)
-            if sample.counts and sample.periods == 1:
-                self._accepted = accepted
-                self._steps += accepted
-                gain = estimator.cusum.input_gain(estimator.model) if request.law.learned else 1.0
-                if gain >= th.CLEARLY and (refuge := self._refuge(request.law, gain)):
-                    estimator.start_over(changed=True)
-                    return refuge
-        return None
+            if self._observe(sample, regime) and (safe_law := self._safe_law(law)):
+                estimator.start_over(changed=True)
+                break
+        if estimator.starts == starts:
+            return None
+        self._validated = self._gathered = False
+        return told.DataDropped(estimator.changes != changes, law, safe_law)
 
-    def _refuge(self, law: Law, gain: float) -> Law | None:
-        """Return the initial law if it is stable at the new input gain, or else `law` weakened."""
-        if self._is_stable(law.weakened(1 / (th.CLEARLY * gain))):
+    def _observe(self, sample: Transition, regime: Regime) -> bool:
+        """Pass on a sample, and tell whether it is one to learn from."""
+        s, z = self._settings, sample.z
+        if self._loads is not None:
+            start, self._frame = sample.frames
+            z = z - np.concatenate((_ZERO, start, self._frame[s.n_inputs :]))
+        accepted = self._estimator.observe(z, sample, s, regime)
+        if counts := sample.counts and sample.periods == 1:
+            self._accepted = accepted
+            self._steps += accepted
+        return counts
+
+    def _safe_law(self, law: Law) -> Law | None:
+        """If the input gain is now too high for a law, return the initial law or a weaker one."""
+        estimator = self._estimator
+        gain = estimator.cusum.input_gain(estimator.model) if law.learned else 1.0
+        if gain < th.GAIN_RESERVE or self._is_stable(law.weakened(1 / (th.GAIN_RESERVE * gain))):
             return None
         first = Law.first(self._settings)
-        bears = self._is_stable(first.weakened(1 / (th.CLEARLY * gain)))
-        return first if bears else law.weakened(gain)
+        stable = self._is_stable(first.weakened(1 / (th.GAIN_RESERVE * gain)))
+        return first if stable else law.weakened(gain)
 
-    def _trim(self, request: Request, due: bool) -> Target:
-        found, law, m = request.trim, self._tuner.law, self._settings.n_inputs
-        if not request.trims or law.integrates:
-            return found
-        anchor = Target(request.anchor.u - self._frame[:m], request.anchor.x - self._frame[m:])
+    def _review(
+        self, request: Request, tasks: Sequence[Task], old_order: int, restarted: bool
+    ) -> list[Finding]:
+        """Step or search, and say what is to become of the law in force."""
+        tuner, law = self._tuner, request.law
+        passed = self._design(request, tasks)
+        asked = bool(tasks) and (self._check(request, tasks) or Task.TRIM in tasks)
+        # A gain may pass on the first few samples after a change, but a trim outlives its law.
+        due = self._validated and (passed or (asked and tuner.reason is Reason.LEARNING))
+        new_history = self._estimator.order > 0 == old_order
+        # Motion that the model without history could not see may have passed for a load.
+        self._doubts_trim = new_history or (
+            self._doubts_trim and not (self._validated or restarted)
+        )
+        bias = self._trim(request, due) if due or self._doubts_trim else None
+        if new_history and law.learned and tuner.law is law:
+            tuner.rejected |= not self._is_stable(law)
+        return self._proposal(law, bias)
+
+    def _proposal(self, law: Law, bias: Target | None) -> list[Finding]:
+        tuner = self._tuner
+        new, multiplier = tuner.law, tuner.multiplier
+        if tuner.rejected:
+            return [told.Rejection(law, bias)]
+        if tuner.notable:
+            expected = self.outlook(new) or Outlook.blind(self._settings)
+            return [told.NewLaw(law, new, bias, multiplier, expected, self._is_stable(law))]
+        return [told.Adjustment(law, new, bias, multiplier)] if bias or new is not law else []
+
+    def _renew(
+        self, request: Request, tasks: Sequence[Task], newly_validated: bool
+    ) -> Iterator[Finding]:
+        """Bring up to date what goes with the law that the findings so far leave in force."""
+        s, law, new = self._settings, self._tuner.law, self._tuner.notable
+        if not law.learned:
+            return
+        due = s.safeguard and not new and (newly_validated or (tasks and Task.OUTLOOK in tasks))
+        if due and (expected := self.outlook(law)):
+            yield told.NewOutlook(law, expected)
+        plans = request.moving and request.load is None and self._validated and not s.joints
+        if plans and (new or Task.PLAN in tasks) and (plan := self.plan(law, s)):
+            yield told.NewPlan(law, plan)
+
+    def _trim(self, request: Request, due: bool) -> Target | None:
+        """Return a new trim, which only a law without integral and load model needs."""
+        s, law, found = self._settings, self._tuner.law, request.trim
+        if not s.trim or request.load or request.law.integrates or law.integrates:
+            return None
+        (u, x), m = request.anchor, s.n_inputs
+        anchor = Target(u - self._frame[:m], x - self._frame[m:])
         if due:
-            found = trim.review(self._model(), law, anchor, found, self._settings)
+            found = trim.review(self._model(), law, anchor, found, s)
         if self._doubts_trim and any(part.any() for part in found):
             found = trim.unless_needless(self._estimator.model, anchor, found)
-        return found
+        return None if found is request.trim else found
 
     def _is_stable(self, law: Law) -> bool:
         s = self._settings
@@ -334,38 +286,44 @@ class Learner:
         return self._steps > 0 and self._estimator.model is not self._stepped
 
     def _descend(self, request: Request) -> bool:
-        estimator, tuner, exciting = self._estimator, self._tuner, request.phase is EXCITE
+        """Take the steps that are due, unless the phase or the data say to wait."""
+        estimator, tuner, phase = self._estimator, self._tuner, request.phase
         if not self._is_step_due():
             return False
         self._stepped, steps, self._steps = estimator.model, self._steps, 0
-        self._gathered = gathered = self._validated or self._has_gathered(request)
-        if exciting and not self._settings.safeguard:
-            self._validated = gathered
+        self._gathered = self._validated or self._has_gathered(request)
+        if phase is EXCITE and not self._settings.safeguard:
+            self._validated = self._gathered
             return False
         model = self._model()
-        if request.phase is Phase.FALLBACK or (request.phase is TRIAL and model.order):
-            return request.phase is TRIAL
+        if phase is FALLBACK or (phase is TRIAL and model.order):
+            return phase is TRIAL
         # After a change the old gain may be failing, so a new one need not wait for the phase.
-        if not gathered and (model.order or (exciting and not estimator.changes)):
+        first_shaking = phase is EXCITE and not estimator.changes
+        if not self._gathered and (model.order or first_shaking):
             tuner.rehearse(model, estimator.fitted, steps)
             return False
-        if exciting and model.order and not estimator.changes and self._is_refuted(request.law):
+        if first_shaking and model.order and self._is_refuted(request.law):
             tuner.reason = Reason.UNSTABLE
             return False
+        return self._step(request, model, steps)
+
+    def _step(self, request: Request, model: Model, steps: int) -> bool:
+        estimator, tuner = self._estimator, self._tuner
         if model.order and self._does_without_history():
             self._stepped = None
             if passed := tuner.solve(self._model()):
-                self._validated = gathered
+                self._validated = self._gathered
             return passed
-        if not tuner.step(model, estimator.fitted, steps, patient=exciting):
+        if not tuner.step(model, estimator.fitted, steps, patient=request.phase is EXCITE):
             if tuner.reason is not Reason.LEARNING:
                 self._look_for_the_unreached()
             return False
         if tuner.notable and not self._holds_with_history(tuner.law, request.law):
             tuner.veto(request.law, estimator.data.count)
             return False
-        self._validated, self._unreached = gathered, None
-        if gathered:
+        self._validated, self._unreached = self._gathered, None
+        if self._gathered:
             estimator.settle()
         return True
 
@@ -375,7 +333,7 @@ class Learner:
         count = estimator.fitted.count
         if not s.safeguard or s.history not in (AUTO, 0) or self._tuner.least_multiplier > 1:
             return False
-        if self._compared <= count < self._compared * th.REVIEW_GROWTH:
+        if not th.REVIEW.is_due(self._compared, count):
             return False
         self._compared = count
         if not search.suffices(Model(estimator.data), estimator.model, s):
@@ -385,7 +343,7 @@ class Learner:
 
     def _look_for_the_unreached(self) -> None:
         data = self._estimator.data
-        if not self._validated and not self._looked <= data.count < self._looked * th.REVIEW_GROWTH:
+        if not self._validated and th.REVIEW.is_due(self._looked, data.count):
             self._looked = data.count
             self._unreached = unreached(data, self._estimator.quantisation.coarse)
 
@@ -405,7 +363,7 @@ class Learner:
             return estimator.order == model.order
         hinted = estimator.survey is not None and estimator.survey.hint
         rival = estimator.rival(th.HINTED) if hinted else None
-        if rival is not None and not search.bears(rival, estimator.model, law, s):
+        if rival is not None and not search.keeps_margin(rival, estimator.model, law, s):
             return False
         if estimator.survey is None or not search.retreats(estimator.model, Law.first(s), s):
             return True
@@ -423,12 +381,15 @@ class Learner:
             tuner.law = search.dithered(model, tuner.law, self._settings)
         return self._validated
 
-    def _answer(self, request: Request) -> Answer | None:
+    def _answer(self, request: Request) -> list[Finding]:
+        """Tell an excitation that finds its own size how the plant responds."""
+        if request.phase is not EXCITE or not says(request.settings.excitation_std, AUTO):
+            return []
         model, seen = self._estimator.model, self._estimator.data.count
-        if not says(request.settings.excitation_std, AUTO) or 0 <= seen - self._answered < th.BLOCK:
-            return None
+        if 0 <= seen - self._answered < th.BLOCK:
+            return []
         self._answered = round(seen)
-        return answer(model, request.law) if model.knows_noise and not model.singular else None
+        return [answer(model, request.law)] if model.knows_noise and not model.singular else []
 
     def _has_gathered(self, request: Request) -> bool:
         s, data = self._settings, self._estimator.fitted

@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pfdeepo_ros.core.design.outlook import Outlook
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.origin import Origin
+from pfdeepo_ros.core.rigid_body import RigidBody
 from pfdeepo_ros.core.runtime.load import LoadModel
+from pfdeepo_ros.core.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +50,31 @@ class Memory:
     """The typical [u − feedforward; x − setpoint], where the load model counts as feedforward."""
     load: LoadModel | None = None
     load_data: LoadData | None = None
+    origin: Origin | None = None
+    outlook: Outlook | None = None
+    """What the monitor expects of the law, for when the data can no longer tell."""
+    stopped: bool = False
+    """Whether the robot has run away, and waits for `resume`."""
 
     @property
     def delay(self) -> int:
         """The delay for which `feedback` was made."""
         n, m = self.data.n, self.data.m
         return int((self.feedback.shape[1] - n - self.stages * (m + n)) // m)
+
+    def require_fit(self, s: Settings, body: RigidBody | None) -> None:
+        """Raise ValueError unless it was learned on the robot of these settings."""
+        theirs = self.data.n, self.data.m, self.delay
+        if theirs != (ours := (s.n_states, s.n_inputs, s.delay)):
+            raise ValueError(f"it has (n_states, n_inputs, delay) = {theirs}, not {ours}")
+        if self.load is not None and self.load.needs_urdf and body is None:
+            raise ValueError(
+                "its load model needs the URDF's torques: set urdf and joints as they were, and "
+                "install Pinocchio"
+            )
+        origin = self.origin or Origin.inferred(self.asked, self.target, s)
+        if mismatch := origin.mismatch(Origin.of(s, body)):
+            raise ValueError(mismatch)
 
     def load_at(self, asked: Target, trims: bool) -> tuple[Target, Array]:
         """Return the trim and `held` for a controller with the feedforward and setpoint `asked`."""

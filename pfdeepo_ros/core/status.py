@@ -8,6 +8,7 @@ import numpy as np
 from pfdeepo_ros.core.design import certificate
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.design.margins import Margins, margins
+from pfdeepo_ros.core.design.outlook import Outlook
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
@@ -70,6 +71,10 @@ class Status:
     """The joints that are held back, as by an obstacle or a brake. The robot waits for them."""
     limited: tuple[str, ...] = ()
     """The joints that stop short of their setpoints, or trail them, because of their limits."""
+    dither_now: float = 0.0
+    """`dither` while the δ gate lets it act outside γ, and otherwise 0."""
+    outlook: Outlook | None = None
+    """What the monitor expects of a learned law."""
 
     @property
     def history(self) -> int:

@@ -19,6 +19,24 @@ class Duration(NamedTuple):
         return min(max(self.samples, round(self.seconds * rate)), self.most)
 
 
+class Growth(NamedTuple):
+    """A factor by which the data must grow before slow work is done again."""
+
+    factor: float
+
+    def after(self, samples: float) -> float:
+        """Return the samples at which work that was done at so many is due again."""
+        return self.factor * samples
+
+    def wait(self, samples: float) -> float:
+        """Return how many more that takes."""
+        return (self.factor - 1) * samples
+
+    def is_due(self, then: float, now: float) -> bool:
+        """Tell whether the data have grown that much, or have been dropped."""
+        return not then <= now < self.after(then)
+
+
 # Used in several places
 
 CERTAIN = 3.0
@@ -31,9 +49,6 @@ NEGLIGIBLE = 0.01
 """Noise or prediction error below this fraction of a signal's motion does no harm."""
 WORSE = 1.1
 """One law counts as worse than another above this cost ratio. The model is no more accurate."""
-CLEARLY = 1.25
-"""A cost, margin or input gain must be off by this factor before a law is removed for it, so that a
-borderline law is not switched in and out."""
 ATTEMPTS = 4
 """Tries of a law, a load model or an excitation. A fault that outlasts them needs the user."""
 
@@ -65,11 +80,13 @@ ORDER_WORTH = 0.1
 """History must also cut the prediction error's variance by about this fraction to be worthwhile."""
 LINEARITY = 0.03
 """An error below this fraction of the motion is no outlier, as no real plant is more linear."""
-REVIEW_GROWTH = 1.25
+REVIEW = Growth(1.25)
 """The number of stages and the law are reviewed each time the data grow by this factor. A review is
 slow, and less new data would rarely change its result."""
-SEARCH_GROWTH = 1.1
-"""The same factor until a law has passed. It is smaller, because the robot is being shaken."""
+SEARCH = Growth(1.1)
+"""The same until a law has passed. It is smaller, because the robot is being shaken."""
+GAIN_RESERVE = 1.25
+"""A measured input gain may be off by this factor, so a law must also be stable that far beyond."""
 SELDOM = 0.4
 """A coarse encoder has all its noise in the samples where its count jumps. If their fraction is
 below this, their outlier limit is raised in proportion until a law has passed."""
@@ -151,6 +168,10 @@ STRIDE = 50
 smaller than δ. Even the smallest change is validated this often, so that the gain converges."""
 DISK_MARGIN = 0.3
 """The default with history, where LQR guarantees no margin: a gain margin of 1.35, or 17°."""
+KEPT_MARGIN = 0.8
+"""A running law stays down to this fraction of that margin, or it would be switched in and out."""
+CLEARLY_WORSE = 1.25
+"""With no successor, a law is removed if it costs this many times the initial law on the model."""
 BACK_OFF = 10**0.5
 """Each gentler design multiplies R by this: two designs per decade. A rollback skips a decade."""
 MOST_MULTIPLIER = 1e9
@@ -256,6 +277,10 @@ EXPLOSION = 1000.0
 push raises it quickly and then stops."""
 CALMER = 0.7
 """If this fraction of an oscillation remains after the rollback, the law did not cause it."""
+TOLERATED = 2.0
+"""The law then returns, and may vibrate this many times as much, for as long as that lasts."""
+LASTING = 0.25
+"""It lasts while the vibration is above this fraction of what is tolerated, as its size varies."""
 
 # The runtime
 
@@ -291,6 +316,8 @@ FASTEST_REFERENCE = 3.0
 """That limit holds up to this frequency in Hz, about the fastest in a robot's trajectory."""
 BEYOND_BAND = 10.0
 """But only up to this many times the loop's bandwidth, as a slow plant gets no such setpoints."""
+QUIETER = 0.8
+"""A filter that passes this fraction of the noise of feedback alone is always better than none."""
 FILTER_STEP = 2.5
 """Each filter passes at least this many times the noise of the one before, so that few are kept."""
 LOUDEST = 300.0

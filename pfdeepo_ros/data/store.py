@@ -40,7 +40,7 @@ class Store:
             if memory.learned or memory.out_of_bounds or not loop.settings.initial_data:
                 if saved.period and saved.period != loop.chain.period:
                     loop.retime(saved.period)
-                loop.controller.restore(memory)
+                saved.restore(loop.controller, self.path)
                 self._latency = saved.latency
                 law = "the learned law" if memory.learned else "the initial law"
                 return f"resumed from {self.path} with {memory.data.count:.0f} samples and {law}"

@@ -171,7 +171,9 @@ def _windows(controller: Controller) -> Iterator[Entry]:
 
 def _oscillation(controller: Controller, room: bool) -> Iterator[Entry]:
     s, law = controller.settings, controller.law
-    expected = outlook(controller.status.model, law, s) if law.learned else None
+    expected = controller.status.outlook
+    if expected is None and law.learned:  # without the safeguard, only the export monitors
+        expected = outlook(controller.status.model, law, s)
     yield Entry("MONITORS", expected is not None or room, "whether it can notice an oscillation")
     if expected is None and not room:
         return

@@ -21,7 +21,7 @@ def load(path: Path | str, params: Path | str, namespace: str | None = None) -> 
     if saved.period and not math.isclose(saved.period * s.rate, 1, rel_tol=0.02):
         s = replace(s, rate=1 / saved.period)  # the law fits the period that was measured
     controller = Controller(s)
-    controller.restore(saved.memory)
+    saved.restore(controller, Path(path))
     return controller
 
 

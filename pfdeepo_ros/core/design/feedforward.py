@@ -88,7 +88,7 @@ def _fit(moved: Array, K: Array, T1: Array, H: Array, s: Settings) -> tuple[Arra
         N = np.linalg.solve(gram + price * noise, pull - price * direct)
         gain = np.sqrt(1 + (2 * np.vdot(direct, N) + np.vdot(N, noise @ N)) / m)
         entry = N.reshape(count, m, m).transpose(1, 0, 2).reshape(m, -1), float(gain)
-        if gain <= 1 / th.CLEARLY:
+        if gain <= th.QUIETER:
             bank = [entry]
         elif th.FILTER_STEP * bank[-1][1] <= gain <= th.LOUDEST:
             bank.append(entry)

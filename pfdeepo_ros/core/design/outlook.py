@@ -32,6 +32,13 @@ class Outlook(NamedTuple):
     """The loop under the initial law, or None if it is unstable or no comparison is needed."""
     first_cost: float
     """That loop's cost per step at rest."""
+    knows_noise: bool = True
+
+    @classmethod
+    def blind(cls, s: Settings) -> "Outlook":
+        """Return what the monitor goes by where no model can tell: any visible swing counts."""
+        noise = th.NEGLIGIBLE / th.SWING_SIGMAS * np.nan_to_num(s.u_max - s.u_min, posinf=0.0)
+        return cls(0, s.q, 0.0, np.zeros(s.n_states), noise, None, math.inf, knows_noise=False)
 
 
 def outlook(model: Model, law: Law, s: Settings) -> Outlook | None:

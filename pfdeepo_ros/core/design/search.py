@@ -184,7 +184,7 @@ def suffices(plain: Model, model: Model, s: Settings) -> bool:
     return close and not objection(model, laws[0], s)
 
 
-def bears(rival: Model, model: Model, law: Law, s: Settings) -> bool:
+def keeps_margin(rival: Model, model: Model, law: Law, s: Settings) -> bool:
     """Tell whether a law has the default disk margin on a rival model, or half of its own."""
     if Loop.close(rival, law).value(s.q, s.r) is None:
         return False

@@ -63,7 +63,7 @@ class Tuner:
         """Undo the last adoption, and offer nothing until the data have grown a little."""
         self.follow(law)
         self.notable, self.reason, self._refusals = False, Reason.UNCERTAIN, 1
-        self._wait = max(th.FEW_SAMPLES, round(samples * (th.SEARCH_GROWTH - 1)))
+        self._wait = max(th.FEW_SAMPLES, round(th.SEARCH.wait(samples)))
 
     def rehearse(self, model: Model, data: Data, steps: int) -> None:
         """Step the candidate alone, so that the first gain offered has come most of the way."""
@@ -95,7 +95,7 @@ class Tuner:
         passed = due and self._offer(model)
         if not self._strides:
             return passed
-        longest = min(th.STRIDE, math.ceil(data.count * (th.REVIEW_GROWTH - 1)))
+        longest = min(th.STRIDE, math.ceil(th.REVIEW.wait(data.count)))
         if not worthwhile:
             self._stride = longest
         elif passed and self._is_within_delta(self._candidate - before[:, : model.n], steps):
@@ -135,7 +135,7 @@ class Tuner:
             self.reason = Reason.LEARNING
             if self.law.learned and not patient:  # while it shakes, the model knows no better
                 running = search.cost(model, self.law, s)
-                self.rejected = th.CLEARLY * first < running < math.inf
+                self.rejected = th.CLEARLY_WORSE * first < running < math.inf
             return True
         return self._refuse(model, Reason.UNCERTAIN if reason is Reason.LEARNING else reason)
 
@@ -160,14 +160,14 @@ class Tuner:
             and not self._refusals
             and s.forgetting == 1
         )
-        if settled and self._strides and 1 <= data.count / self._stepped_at < th.SEARCH_GROWTH:
+        if settled and self._strides and not th.SEARCH.is_due(self._stepped_at, data.count):
             return self.reason is Reason.LEARNING
         self._stepped_at, steps, self._steps_due = data.count, self._steps_due, 0
         stable = self._step(model, data, steps)
         if not s.safeguard:
             return stable and self._offer(model)
         # The predicted cost ignores most pushes, so any saving counts once the data have grown.
-        news = model.order > self.law.stages or data.count > th.REVIEW_GROWTH * self._known
+        news = model.order > self.law.stages or data.count > th.REVIEW.after(self._known)
         share = 1.0 if news and self.law.stages else 1 - th.WORTHWHILE
         if stable and self.law.stages and not self._refusals:
             proposed = search.law_of(model, self._candidate, s.delay)
@@ -176,9 +176,7 @@ class Tuner:
                 return True
         following = stable and not self._refusals and self.multiplier == self.least_multiplier
         if not (following and self.law.stages) and data.count >= self._searched:
-            self._searched = data.count * (
-                th.REVIEW_GROWTH if self.law.learned else th.SEARCH_GROWTH
-            )
+            self._searched = (th.REVIEW if self.law.learned else th.SEARCH).after(data.count)
             return self.solve(model, share, patient)
         return self.reason is Reason.LEARNING
 
@@ -270,13 +268,13 @@ class Tuner:
             self._candidate, self._wait = self.law.gain, 0
             self.law = search.more_dithered(model, self.law, self._settings)
         if self._settings.has_integral or search.floor(model, self._settings):  # a slow check
-            self._wait = max(self._wait, round(model.dof * (th.SEARCH_GROWTH - 1)))
+            self._wait = max(self._wait, round(th.SEARCH.wait(model.dof)))
         return False
 
     def _running_cost(self, model: Model) -> float:
         """Return the cost to beat: the initial law's, if the law in force has too little margin."""
         s, law = self._settings, self.law
-        least, outdated = search.floor(model, s) / th.CLEARLY, law.integrates != s.has_integral
+        least, outdated = th.KEPT_MARGIN * search.floor(model, s), law.integrates != s.has_integral
         if law.learned and (outdated or search.is_fragile(model, law, s, least)):
             law = Law.first(s)
         return search.cost(model, law, s)

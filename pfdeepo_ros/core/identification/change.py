@@ -46,7 +46,7 @@ class Cusum:
         """Tell whether the misfits are too many for kicks."""
         return self._level > (th.ALARM_WITH_HISTORY if model.order else th.ALARM)
 
-    def uneasy(self, model: Model) -> bool:
+    def fits_poorly(self, model: Model) -> bool:
         """Tell whether the last few samples fit clearly worse than the data did."""
         return self._heat >= model.n + th.LOAD_STEP**2
 
@@ -67,7 +67,7 @@ class Cusum:
 
         A model with history would otherwise learn to predict the step, and unlearn its inputs.
         """
-        if not self.uneasy(model) or len(self._recent) < th.BLOCK:
+        if not self.fits_poorly(model) or len(self._recent) < th.BLOCK:
             return False
         residuals = model.whiten(np.array(self._recent))[1]
         step = np.median(residuals, axis=0)

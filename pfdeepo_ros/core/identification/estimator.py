@@ -1,6 +1,7 @@
 """Which samples enter the data, and when the data must go."""
 
 from dataclasses import replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,20 @@ class Regime(NamedTuple):
     """A model without history is renewed only every so many samples."""
     validated: bool = False
     """A law has passed. A model with history takes only samples that tell it more."""
+
+
+class _Sample(Enum):
+    """What a sample turns out to be."""
+
+    SOUND = auto()
+    OUTLIER = auto()
+    NEW_LOAD = auto()
+    NEEDLESS = auto()
+    ALARM = auto()
+    """It has led to a new start or a review, and is not kept."""
+
+
+_SOUND, _OUTLIER, _NEW_LOAD, _NEEDLESS, _ALARM = _Sample
 
 
 class Estimator:
@@ -147,7 +162,7 @@ class Estimator:
     def is_reviewed(self) -> bool:
         """Whether too few samples have come for a review to choose another order."""
         survey, least = self.survey, th.SAMPLES_PER_REGRESSOR * (self.data.n + self.data.m)
-        return survey is None or survey.seen < max(th.REVIEW_GROWTH * survey.reviewed, least)
+        return survey is None or survey.seen < max(th.REVIEW.after(survey.reviewed), least)
 
     def add_batch(self, rows: Array) -> None:
         """Take in samples [1; u; x; x⁺]. Those that chain form a history."""
@@ -174,77 +189,97 @@ class Estimator:
 
     def observe(self, z: Array, transition: Transition, s: Settings, regime: Regime) -> bool:
         """Take in a transition, whose z is counted from its frames. Return False for an outlier."""
-        _, periods, counts, restart_load, _, _ = transition
-        self._settings, survey = s, self.survey
+        self._settings, model = s, self.model
         if not norm(z) <= HUGE:
-            self.rejected += counts
-            return not counts
-        deep: Array = None
-        if survey or not regime.validated:
-            u, x, x_next = z[1 : 1 + s.n_inputs], z[1 + s.n_inputs : -s.n_states], z[-s.n_states :]
-            deep = survey and survey.thread.follow(x, u, x_next, periods)
-        model = self.model
-        if model.order:
+            self.rejected += transition.counts
+            return not transition.counts
+        deep = self._chain(z, transition.periods) if self.survey else None
+        if transition.periods != 1 or not transition.counts or (model.order and deep is None):
+            return True
+        steps = None if regime.validated else z[-s.n_states :] - z[1 + s.n_inputs : -s.n_states]
+        allowance = 1.0 if steps is None else self.quantisation.allowance(steps.tolist())
+        kind = _SOUND
+        if self._safeguard and (model.order or self._unjudged is None) and model.knows_noise:
+            kind = self._judge(z, deep, allowance, regime, transition.restarts_load)
+        if kind is _NEEDLESS or kind is _ALARM:
+            return kind is _NEEDLESS
+        self._keep(z, deep, kind, regime)
+        return kind is not _OUTLIER
+
+    def _chain(self, z: Array, periods: float) -> Array | None:
+        """Return the sample with its history, if that is known."""
+        assert self.survey is not None
+        n, m = self.data.n, self.data.m
+        deep = self.survey.thread.follow(z[1 + m : -n], z[1 : 1 + m], z[-n:], periods)
+        if self.model.order:
             self._kicks.follow(deep)
-        if periods != 1 or not counts or (model.order and deep is None):
-            return True
+        return deep
 
-        allowance = 1.0 if regime.validated else self.quantisation.allowance((x_next - x).tolist())
-        ready = model.order or self._unjudged is None
-        judging = self._safeguard and ready and model.knows_noise
-        blurred = judging and model.order and survey is not None and survey.thread.blurred
-        if blurred and not explains(model, deep[None, self._columns])[0]:
-            return True
-        outlier = judging and self.cusum.is_outlier(
-            model, deep.take(self._columns) if model.order else z, allowance
-        )
-        if judging and self.cusum.stirring and not (regime.validated or model.responds):
+    def _judge(
+        self, z: Array, deep: Array, allowance: float, regime: Regime, restarts_load: bool
+    ) -> _Sample:
+        """Hold a sample against the model."""
+        model, cusum = self.model, self.cusum
+        row = deep.take(self._columns) if model.order else z
+        blurred = model.order and self.survey and self.survey.thread.blurred
+        if blurred and not explains(model, row[None])[0]:
+            return _NEEDLESS
+        outlier = cusum.is_outlier(model, row, allowance)
+        if found := self._explain_errors(regime):
+            return found
+        if outlier:
+            wake = model.order and self._kicks.is_wake(model, self._columns)
+            if not (wake and explains(Model(self.snapshot()), z[None])[0]):
+                return _OUTLIER
+        elif restarts_load:
+            return _NEW_LOAD
+        return _SOUND if self._is_news(regime) else _NEEDLESS
+
+    def _explain_errors(self, regime: Regime) -> _Sample | None:
+        """Find the cause of a run of prediction errors, if there is one, and act on it."""
+        model, cusum, survey = self.model, self.cusum, self.survey
+        if cusum.stirring and not (regime.validated or model.responds):
             self.start_over()  # the drive has come on, and what went before would halve B
-            return False
-        if judging and self.cusum.alarmed(model):
-            if regime.first_model and survey is not None and survey.pooling and model.responds:
-                self.cusum.calm()
-                survey.review(s.forgetting, rescreen=True)
-                self._refit()
-                if not self.order:  # then the first samples were too quiet to judge the rest by
-                    self.start_over()
-                return False
-            if not (regime.new_pose or self.cusum.share_a_load(model)):
-                self.rejected += 1
-                self.start_over(changed=True)
-                return False
-            self.cusum.calm()
-            outlier, restart_load = False, True
-        elif regime.validated and model.order and self.cusum.load_has_stepped(model):
-            self.cusum.calm()
-            outlier, restart_load = False, True
-            assert survey is not None
+            return _ALARM
+        if not cusum.alarmed(model):
+            if not (regime.validated and model.order and survey and cusum.load_has_stepped(model)):
+                return None
             survey.drop_newest()
-        restart_load = bool(judging and restart_load and not outlier)
-        if outlier and model.order and self._kicks.is_wake(model, self._columns):
-            outlier = not explains(Model(self.snapshot()), z[None])[0]
-        self.rejected += outlier
-
-        if model.order and judging and not (outlier or restart_load or self._is_news(regime)):
-            return True
-        in_blocks = regime.validated if model.order else regime.stride > 1
-        if at_once := restart_load or not in_blocks or s.forgetting < 1:
-            self._flush()
-        if not outlier:
-            self._add(z, restart_load) if at_once else self._waiting.append(z)
-        changed = False
-        if survey is not None and deep is not None:
-            if changed := restart_load:
-                survey.restart_load(deep)
-            else:
-                changed = survey.add(deep, not outlier, s.forgetting)
-        elif survey is not None and restart_load:
-            survey.close_pool()
-            changed = True
-        renews = not outlier and (at_once or len(self._waiting) >= regime.stride)
-        if changed or (renews and not model.order):
+        elif regime.first_model and survey and survey.pooling and model.responds:
+            cusum.calm()
+            survey.review(self._settings.forgetting, rescreen=True)
             self._refit()
-        return not outlier
+            if not self.order:  # then the first samples were too quiet to judge the rest by
+                self.start_over()
+            return _ALARM
+        elif not (regime.new_pose or cusum.share_a_load(model)):
+            self.rejected += 1
+            self.start_over(changed=True)
+            return _ALARM
+        cusum.calm()
+        return _NEW_LOAD
+
+    def _keep(self, z: Array, deep: Array | None, kind: _Sample, regime: Regime) -> None:
+        """Add a sample to the data, at once or with its block, and refit if that is due."""
+        has_history, new_load, sound = self.model.order, kind is _NEW_LOAD, kind is not _OUTLIER
+        in_blocks = regime.validated if has_history else regime.stride > 1
+        if at_once := new_load or not in_blocks or self._settings.forgetting < 1:
+            self._flush()
+        if sound:
+            self._add(z, new_load) if at_once else self._waiting.append(z)
+        self.rejected += not sound
+        renews = sound and not has_history and (at_once or len(self._waiting) >= regime.stride)
+        if self._keep_history(deep, kind) or renews:
+            self._refit()
+
+    def _keep_history(self, deep: Array | None, kind: _Sample) -> bool:
+        """Tell whether the data with history have changed."""
+        if (survey := self.survey) is None:
+            return False
+        if kind is _NEW_LOAD:
+            survey.close_pool() if deep is None else survey.restart_load(deep)
+            return True
+        return deep is not None and survey.add(deep, kind is _SOUND, self._settings.forgetting)
 
     def _start(self, data: Data, deep: Data | None, order: int) -> None:
         n, m, s = data.n, data.m, self._settings
@@ -285,7 +320,8 @@ class Estimator:
             self._add_unjudged(rows)
 
     def _is_news(self, regime: Regime) -> bool:
-        if not regime.validated or self.model.load_samples < th.AMPLE_LOAD_SAMPLES:
+        model = self.model
+        if not (model.order and regime.validated) or model.load_samples < th.AMPLE_LOAD_SAMPLES:
             return True
         return self.cusum.leverage * self._fitted.count > th.NEWS * len(self._fitted.retired)
 

@@ -117,7 +117,7 @@ class Survey:
         self._pool: list[Array] = []
         self._kept: list[bool] = []
         self._waiting: list[Array] = []
-        self._due = th.REVIEW_GROWTH * self.seen + 3 * (data.n + data.m) + 10
+        self._due = th.REVIEW.after(self.seen) + 3 * (data.n + data.m) + 10
         self.reviewed = self.seen
         """The samples seen at the last review."""
 
@@ -198,7 +198,7 @@ class Survey:
         if self.seen == self.reviewed:
             return
         # With no sign of history, a look now and then is enough.
-        self._due = (th.REVIEW_GROWTH if self.order else 2) * self.seen
+        self._due = th.REVIEW.after(self.seen) if self.order else 2 * self.seen
         self.reviewed, rows = self.seen, np.array(self._pool)
         screened = None if rescreen or self.order else 0
         if self._before_pool is not None and self.rejected > th.TOO_MANY * len(rows):

@@ -50,6 +50,10 @@ class Fence:
         self._trends = [*(_Trend(length, False) for length in quick), _Trend(slow, True)]
         self.breached = True
 
+    def forgive(self) -> None:
+        """Wait for the next breach."""
+        self.breached = False
+
     def look(self, x: Array, reference: Array) -> bool:
         """Take a state. Tell whether it breaches the fence or, after a breach, is running away."""
         if not self._finite:

@@ -13,7 +13,6 @@ from pfdeepo_ros.core.monitor.fence import Fence
 from pfdeepo_ros.core.monitor.oscillation import Rails, Swings
 from pfdeepo_ros.core.reason import Words
 from pfdeepo_ros.core.runtime.runtime import Runtime
-from pfdeepo_ros.core.settings import Settings
 
 
 class Verdict(Words):
@@ -34,11 +33,13 @@ class Verdict(Words):
 class Monitor:
     """Looks at each period. Without an outlook, it checks only the load model."""
 
-    def __init__(self, s: Settings, runtime: Runtime, fence: Fence) -> None:
-        self.settings, self._runtime, self._fence = s, runtime, fence
-        self.outlook: Outlook | None = None
+    def __init__(self, runtime: Runtime, fence: Fence) -> None:
+        s, self._runtime, self._fence = runtime.settings, runtime, fence
         self.level = 0.0
         """How much the error has lately moved per period, as a cost."""
+        self._tolerated = 0.0
+        """The level up to which swings are those of an outside vibration."""
+        self._outlook: Outlook | None = None
         self._error = runtime.error
         self._glance, self._count = th.GLANCE.at(s.rate), 0
         self._slowest = th.TRIAL.at(s.rate) / 2
@@ -47,12 +48,13 @@ class Monitor:
         self._replay: Replay | None = None
         self._load_check: LoadCheck | None = None
 
-    def expect(self, outlook: Outlook | None, compare: bool = False) -> None:
-        """Begin to watch the law in force, and to `compare` it with the user's."""
-        s, self.outlook, self._replay = self.settings, outlook, None
+    def expect(self, outlook: Outlook | None, afresh: bool) -> None:
+        """Watch the law in force. Unless it begins `afresh`, the swings so far still count."""
+        afresh = afresh or self._outlook is None
+        s, self._outlook, self._replay = self._runtime.settings, outlook, None
         if outlook is None:
             return
-        if compare and outlook.first is not None:
+        if outlook.first is not None:
             self._replay = Replay(outlook, self._runtime, s)
         self._unit = np.sqrt(s.r.diagonal())
         self._gain = np.ascontiguousarray(self._runtime.law.gain.T * self._unit)
@@ -61,9 +63,14 @@ class Monitor:
         # However noisy the model predicts the robot to be, a move to the fence is not noise.
         crowding = np.max(2 * outlook.state_std / (th.ROOM * (s.x_max - s.x_min)))
         self._quiet = outlook.to_go / max(1 / th.ABOVE_NOISE, crowding**2)
-        self._swings, self._motion, self._rails = Swings(), Swings(), Rails(2 * self._glance)
         self._rises = self._saturated = 0
         self._to_go = self._base = self._saturated_at = math.inf
+        if afresh:
+            self._swings, self._motion, self._rails = Swings(), Swings(), Rails(2 * self._glance)
+
+    def tolerate(self, level: float) -> None:
+        """Ignore swings like those of this level or the present one, for as long as they last."""
+        self._tolerated = th.TOLERATED * max(level, self.level)
 
     def look(
         self, v: Array, noisy: Array, u: Array, shaking: Array | None, closed: bool
@@ -74,27 +81,38 @@ class Monitor:
         """
         runtime = self._runtime
         self._count += 1
-        glancing = not self._count % self._glance
-        if runtime.feedforward.load is None:
-            self._load_check = None
-        elif glancing and closed and runtime.feedforward.moving and not runtime.blocked:
-            self._load_check = self._load_check or LoadCheck(self.settings, self._glance)
-            if self._load_check.is_worse(runtime, u):
-                return Verdict.WORSE_LOAD
-        if self.outlook is None:
-            return None
         before, self._error = self._error, runtime.error
-        if glancing:
-            change = runtime.error - before
-            self.level += (change.dot(self.settings.q.dot(change)) - self.level) / th.FEW_SAMPLES
-        if self._oscillates(v, runtime.actuator.excess, shaking):
+        if glancing := not self._count % self._glance:
+            self._measure(runtime.error - before)
+            if self._has_worse_load(u, closed):
+                return Verdict.WORSE_LOAD
+        if self._outlook is None:
+            return None
+        if self._oscillates(v, runtime.actuator.excess, shaking) and self.level >= self._tolerated:
             return Verdict.OSCILLATION
         if runtime.blocked:
             return None
         if closed and self._replay is not None and self._replay.is_worse(runtime, v, noisy, u):
             return Verdict.WORSE
         self._saturated = 0 if runtime.actuator.excess is None else self._saturated + 1
-        return self._diverges(self.outlook, v) if glancing else None
+        return self._diverges(self._outlook, v) if glancing else None
+
+    def _measure(self, change: Array) -> None:
+        cost = change.dot(self._runtime.settings.q.dot(change))
+        self.level += (cost - self.level) / th.FEW_SAMPLES
+        if self.level < th.LASTING * self._tolerated:
+            self._tolerated *= 1 - self._glance / (2 * self._slowest)
+
+    def _has_worse_load(self, u: Array, closed: bool) -> bool:
+        runtime = self._runtime
+        if runtime.feedforward.load is None:
+            self._load_check = None
+        elif closed and runtime.feedforward.moving and not runtime.blocked:
+            self._load_check = self._load_check or LoadCheck(runtime.settings, self._glance)
+            if self._load_check.is_worse(runtime, u):
+                self._load_check = None
+                return True
+        return False
 
     def _oscillates(self, v: Array, excess: Array | None, shaking: Array | None) -> bool:
         runtime, unit, floor, longest = self._runtime, self._unit, self._floor, self._slowest
@@ -114,15 +132,13 @@ class Monitor:
 
     def _diverges(self, outlook: Outlook, v: Array) -> Verdict | None:
         """Look for a cost to go that keeps rising, or that a full command does not bring down."""
-        s, runtime = self.settings, self._runtime
+        s, runtime = self._runtime.settings, self._runtime
         xi = runtime.state(outlook.stages)
         to_go = float(xi.dot(outlook.P.dot(xi)))
         self._rises = self._rises + 1 if to_go > self._to_go > self._quiet else 0
         self._to_go = to_go
-        if (
-            self._rises == th.IN_A_ROW or runtime.feedforward.changing
-        ):  # a new setpoint raises it too
-            self._base = to_go
+        if self._rises == th.IN_A_ROW or runtime.feedforward.changing:
+            self._base = to_go  # a new setpoint raises it too
         if self._saturated <= self._glance or to_go < (1 - th.WORTHWHILE) * self._saturated_at:
             self._saturated, self._saturated_at = min(self._saturated, self._glance), to_go
         rising, stuck = self._rises >= th.IN_A_ROW, self._saturated >= self._slowest

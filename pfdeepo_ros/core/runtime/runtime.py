@@ -6,6 +6,8 @@
 and every switch of law hands it on. Nothing outside this class writes it.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
@@ -45,6 +47,8 @@ class Runtime:
         """What is left of the jump at the last switch."""
         self._relief: Array | None = None
         """What is added to the bias while the robot is blocked."""
+        self._reported: Sequence[bool] = ()
+        """The joints that another loop, which drives the robot, has found to be blocked."""
         self._sheds = False
         """Whether the bias is left from a law that has gone, and fades."""
         self._expect()
@@ -52,7 +56,12 @@ class Runtime:
     @property
     def blocked(self) -> bool:
         """Whether the governor holds the robot."""
-        return self._relief is not None
+        return self._relief is not None or any(self._reported)
+
+    @property
+    def held_back(self) -> Sequence[int]:
+        """Nonzero for each joint that is blocked."""
+        return self._reported or (self.contact.signs if self.contact else ())
 
     @property
     def steady(self) -> Array:
@@ -183,12 +192,22 @@ class Runtime:
 
     # In each period
 
-    def see(self, x: Array, periods: float | None, remembers: bool, shaking: Array | None) -> bool:
+    def see(
+        self,
+        x: Array,
+        periods: float | None,
+        remembers: bool,
+        shaking: Array | None,
+        blocked: Sequence[bool] = (),
+    ) -> bool:
         """Take the state that comes `periods` after the last, and tell whether a motion ended.
 
         Unless it `remembers`, the stages are kept only for a law that reads them. `shaking` is the
-        size of the excitation.
+        size of the excitation. Another loop may report `blocked` joints.
         """
+        self._reported = blocked
+        if any(blocked):
+            self.restart()
         feedforward, history = self.feedforward, self._history
         sent, history.sent, moved = history.sent, [], None
         periods = len(sent) if periods is None else periods
@@ -256,6 +275,17 @@ class Runtime:
             self._bump = faded if (u + faded).tolist() != u.tolist() else None
         self._history.sent = [u]
         return u.copy()
+
+    def mirror(self, u: Array, noise: Array) -> Array:
+        """In place of the last two: note another loop's command, and return its feedback."""
+        v = u - noise - self.target.u
+        if not self.blocked:
+            self._holding.add(u, self.feedforward.target.u, self.error, self.trim.x)
+            if self.law.integrates:  # that loop's integral is the slow part of its command
+                self.trim = Target(self.trim.u + v / th.TRIAL.at(self.settings.rate), self.trim.x)
+                self._retarget()
+        self._history.sent, self.actuator.last, self._bump = [u], u, None
+        return v
 
     def hold(self, x: Array, u: Array) -> Array:
         """In place of all three: answer with a command that is not the law's, and do not move."""

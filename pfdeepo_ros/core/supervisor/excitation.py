@@ -26,7 +26,9 @@ class Excitation:
     def __init__(self, s: Settings) -> None:
         self.total = 0
         """The commands that count against the budget."""
-        self._has_history = False
+        self.has_history = False
+        """Whether the model has one, which takes longer to fit."""
+        self._unanswered = 0
         self.configure(s)
         self.begin()
 
@@ -63,7 +65,7 @@ class Excitation:
     def limit(self) -> int:
         """The commands after which one excitation gives up. Only the default limit stretches."""
         s = self._settings
-        if (self._has_history or self.auto) and s.excitation_limit == s.default_excitation_limit:
+        if (self.has_history or self.auto) and s.excitation_limit == s.default_excitation_limit:
             return max(s.excitation_limit, th.EXCITE_LIMIT.at(s.rate))
         return s.excitation_limit
 
@@ -87,9 +89,21 @@ class Excitation:
         count = min(count, self.count)
         self.count, self.total = self.count - count, max(0, self.total - count)
 
-    def hear(self, answer: Answer | None, has_history: bool) -> None:
+    def pause(self) -> int:
+        """Return the periods to wait, as nothing responds. Ever longer pauses spare a brake."""
+        self._unanswered += self.count
+        self.refund(self.count)
+        pause = math.ceil(th.BURST * self._unanswered)
+        self._unanswered += pause
+        return pause
+
+    def renew_budget(self) -> None:
+        """Forget the excitations so far."""
+        self.total = self._unanswered = 0
+
+    def hear(self, answer: Answer) -> None:
         """Take what the model says of the noise's effect."""
-        self._answer, self._has_history = answer or self._answer, has_history
+        self._answer = answer
 
     def draw(self, error: Array, target: Array, rng: np.random.Generator) -> Array:
         """Return the noise for the next command."""

@@ -1,4 +1,4 @@
-"""The γ gate: whether the robot is at rest."""
+"""The gates: γ tells whether the robot is at rest, and δ whether the gain has converged."""
 
 import math
 
@@ -18,6 +18,8 @@ class Gate:
     def __init__(self, s: Settings) -> None:
         self._noise: Array | None = None
         self._rest: list[Array] = []
+        self.converged = False
+        """Whether the last step of the gain was within δ."""
         self.configure(s)
 
     def configure(self, s: Settings) -> None:
@@ -39,6 +41,14 @@ class Gate:
     def holds(self, error: Array) -> bool:
         """Tell whether the error is within γ."""
         return math.hypot(*(error / self.scale if self._scaled else error).tolist()) <= self.gamma
+
+    def note_step(self, change: Array | None) -> None:
+        """Take ΔK, or None for a sample that has not moved the gain so far."""
+        delta = self._settings.delta
+        if change is None or norm((scaled := change * self.scale).ravel()) <= delta:
+            self.converged = True
+        else:  # the spectral norm is smaller, and slower
+            self.converged = bool(np.linalg.norm(scaled, 2) <= delta)
 
     def measure(self, error: Array) -> None:
         """Take a sample of the rest. Medians keep a tap from passing for noise."""

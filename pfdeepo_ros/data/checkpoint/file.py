@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 
 from pfdeepo_ros import files
+from pfdeepo_ros.core.controller import Controller
 from pfdeepo_ros.core.coupling import COUPLING, SIDES
+from pfdeepo_ros.core.design.outlook import Outlook
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Target
 from pfdeepo_ros.core.memory import Memory
+from pfdeepo_ros.core.origin import Origin
 from pfdeepo_ros.core.runtime.load import TERMS, LoadModel
 from pfdeepo_ros.core.settings import MAX_HISTORY, MAX_INPUTS, MAX_STATES
 from pfdeepo_ros.core.settings import parsing as p
@@ -24,10 +27,11 @@ from pfdeepo_ros.data.errors import CheckpointError
 from pfdeepo_ros.link.fields import Field
 
 FORMAT = "pfdeepo-checkpoint"
-VERSION = 3
+VERSION = 4
 _ADDED_IN = {
     2: {"stages": 0, "order": 0, "caution": 1.0, "deep": None},
     3: {"proven": True},
+    4: {"origin": None, "outlook": None, "stopped": False},
 }
 _OLD_COLUMNS = 10
 _LARGEST = 32 * 2**20
@@ -62,6 +66,13 @@ class Checkpoint:
                     f"checkpoint {path} was made with {name} {value}, not {wanted}. {_ADVICE}"
                 )
 
+    def restore(self, controller: Controller, path: Path) -> None:
+        """Let the controller carry on from this one, or raise CheckpointError."""
+        try:
+            controller.restore(self.memory)
+        except ValueError as error:
+            raise CheckpointError(f"checkpoint {path} does not suit: {error}. {_ADVICE}") from None
+
     def _loop(self) -> dict[str, object]:
         return {
             "n_states": self.memory.data.n,
@@ -83,6 +94,7 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
     if path.exists():
         load(path).require_same_loop(checkpoint, path)
     memory, data, deep = checkpoint.memory, checkpoint.memory.data, checkpoint.memory.deep
+    outlook = memory.outlook if memory.outlook and memory.outlook.knows_noise else None
     meta = {
         "format": FORMAT,
         "version": VERSION,
@@ -100,11 +112,17 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
         "order": memory.order,
         "caution": memory.caution,
         "proven": memory.proven,
+        "stopped": memory.stopped,
+        "origin": memory.origin and memory.origin._asdict(),
+        "outlook": outlook and {"stages": outlook.stages, "to_go": outlook.to_go},
         "deep": deep and {"stages": deep.order, "count": deep.count, "loads": deep.loads},
     }
     optional: dict[str, Any] = {"held": memory.held, "integral": memory.integral}
     if memory.integral is not None:
         optional["deadband"] = np.broadcast_to(memory.deadband, data.n)
+    if outlook is not None:
+        noise = np.concatenate((outlook.command_std, outlook.state_std))
+        optional |= {"outlook_value": outlook.P, "outlook_noise": noise}
     if deep is not None:
         optional |= {"deep_factor": deep.factor, "deep_retired": deep.retired}
     if memory.load is not None:
@@ -229,6 +247,16 @@ def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
         load_data = LoadData(*(array(f"load_{k}", *v.shape) for k, v in vars(empty).items()))
     stages, deep = p.integer(meta["stages"], most=MAX_HISTORY), meta["deep"]
     deep = deep and data("deep_", deep, p.integer(deep["stages"], most=MAX_HISTORY))
+    outlook = origin = None
+    if meta["outlook"] is not None:
+        depth = p.integer(meta["outlook"]["stages"], most=MAX_HISTORY)
+        size = n + depth * (m + n) + m * p.integer(meta["delay"])
+        P, noise = array("outlook_value", size, size), array("outlook_noise", m + n)
+        to_go = p.number(meta["outlook"]["to_go"])
+        outlook = Outlook(depth, P, to_go, noise[m:], noise[:m], None, math.inf)
+    if (stated := meta["origin"]) is not None:
+        servo, torques = map(p.flag, stated["servo"]), map(p.number, stated["torques"])
+        origin = Origin(p.texts(stated["joints"]), tuple(servo), tuple(torques))
     memory = Memory(
         data("", meta, 0),
         array("gain", m, n),
@@ -249,6 +277,9 @@ def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
         held=member("held", m + n),
         load=load,
         load_data=load_data,
+        origin=origin,
+        outlook=outlook,
+        stopped=p.flag(meta["stopped"]),
     )
     paths = p.texts(meta["state_fields"]), p.texts(meta["command_fields"])
     latency = optional("latency") if "latency" in meta else None
