@@ -242,7 +242,7 @@ def test_memory_does_not_grow_with_the_data():
     for _ in range(2):
         simulate(controller, plant, 1500, sigma_min=False)
         sizes.append(len(pickle.dumps(controller)))
-    assert sizes[1] < 1.25 * sizes[0] < 30_000
+    assert sizes[1] < min(sizes[0] + 5000, 30_000)  # the samples alone take 130 kB
 
 
 def test_the_library_needs_neither_ros_nor_an_extra():

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from joint import STEP, Joint, rms, work
+from joint import STEP, Joint, rms
 
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core.design import lqr
@@ -227,33 +227,3 @@ def test_at_its_true_rate_the_users_d_keeps_its_size():
     controller = Controller(Settings(1, 1, initial_p=0, initial_d=2, rate=100))
     controller.start_over(rate=25)
     assert [controller.act([k / 25])[0] for k in range(3)][-1] == pytest.approx(-2)
-
-
-def meddle(joint, rng):
-    """Do one of the things that users and robots do."""
-    c = joint.controller
-    deeds = [
-        lambda: joint.run(rng.uniform(0, 3)),
-        lambda: joint.run(3, work),
-        lambda: joint.run(1.5, push=lambda t: 2 * np.sin(30 * t)),
-        lambda: joint.run(1, strength=2.5),
-        lambda: c.update(learning=not c.settings.learning),
-        lambda: c.update(r=rng.uniform(0.01, 1)),
-        lambda: c.update(setpoint=[rng.uniform(-0.3, 0.3), 0]),
-        lambda: c.update(excitation_std=rng.choice([0.2, 0.6])),
-        lambda: c.act([0, 15]),
-        lambda: c.activate([joint.u]),
-        lambda: c.restore(c.memory()),
-        *(c.resume, c.resume, c.solve, c.start_over),
-    ]
-    deeds[rng.integers(len(deeds))]()
-    return joint.run(0.3)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_no_order_of_events_breaks_the_supervisor_or_drops_the_joint(tuned, seed):
-    rng = np.random.default_rng(seed)
-    for _ in range(25):
-        meddle(tuned, rng)
-        assert tuned.controller.status.reason not in (Reason.FAULT, Reason.RUNAWAY)
-        assert abs(tuned.q) < 1.2

@@ -37,7 +37,7 @@ def test_the_reference_matches_the_settings():
 def test_the_diagram_of_the_phases_matches_the_supervisor():
     page = (ROOT / "docs" / "method.md").read_text("utf-8")
     (diagram,) = re.findall(r"```mermaid\nflowchart \w+\n(.*?)\n```", page, re.DOTALL)
-    diagram, drawn = diagram.replace("any([any phase])", " & ".join(Phase)), set()
+    diagram, drawn = diagram.replace("any([any but stop])", " & ".join(list(Phase)[:-1])), set()
     for arrow in diagram.splitlines():
         starts, label, end = re.split(r" [-=]{2}>? ", arrow.strip())
         drawn |= {(start, label, end) for start in starts.split(" & ")}
