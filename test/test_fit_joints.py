@@ -129,6 +129,27 @@ def test_the_advice_on_degrees_covers_position_commands(run):
     assert "stiffness is about 50" in run(f"{FIT} {advice(refusal)}")
 
 
+@pytest.mark.parametrize(
+    ("kind", "scale", "offset", "words"),
+    [
+        ("position", 180 / np.pi, 0, "the factor deg"),
+        ("position", 1, 1.57, "× q + 1.57"),
+        ("position", -1, 0, "u is about -1.0"),
+        ("effort", 1000, 0, "is limited to 18"),
+    ],
+)
+def test_commands_in_another_unit_than_the_robots_are_refused(
+    run, tmp_path, kind, scale, offset, words
+):
+    u, pid = (torque(T), "--p 10 --d 1") if kind == "effort" else (Q + torque(T) / 50, "")
+    init = f"init robot.yaml --urdf r.urdf --joints j --command /{kind}/commands --rate 100 {pid}"
+    run(init, u=scale * u + offset)
+    fit = "fit log.csv --states q --inputs u --robot robot.yaml"
+    assert words in run(fit, 1)
+    assert not (tmp_path / "robot.npz").exists()
+    assert "the file's rate" in run(f"{fit} --scale u={1 / scale} --offset u={-offset} --time none")
+
+
 def test_counts_take_a_scale_and_an_offset(run):
     assert "not radians" in run(FIT, 1, q=2048 - 1000 * Q, u=torque(T))
     found = run(f"{FIT} --scale q=-0.001 --offset q=2.048 --json")

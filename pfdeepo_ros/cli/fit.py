@@ -116,6 +116,8 @@ def run(args: argparse.Namespace) -> int:
             rate = log.true_rate(_rate(given))
         else:  # a load model is in seconds, and so suits any rate
             rate = (of_load and log.rate) or log.true_rate(_rate(robot), "the file's rate")
+            if not (log.rate or log.clock):
+                log.notes.append("the log has no times, so it was taken to have the file's rate")
         if robot:
             values["rate"] = robot["rate"]
         else:
@@ -132,6 +134,8 @@ def run(args: argparse.Namespace) -> int:
     shown = float(f"{rate:.3g}") if rate and (robot or "rate" not in given) else _rate(given)
     summary = "\n".join([*_reading(outcome, log, shown), outcome.summary])
     print(common.to_json(_facts(outcome, log, shown)) if args.json else summary)
+    if not (of_load or outcome.result.vouched) and len(log.inputs) > 2:
+        common.note("if this is an arm's ordinary work, give --joints or --robot for a load model")
     if outcome.draw:
         outcome.draw(summary)
     if outcome.result.vouched:

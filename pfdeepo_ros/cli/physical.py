@@ -105,7 +105,7 @@ def _no_torque(found: Physical, s: NodeSettings) -> str:
         return f"the command is a velocity, {hidden}"
     return (found.is_torque is False) * (
         f"the command is not a torque in N·m: it is about {found.scale:.3g} times the URDF's. If "
-        "it is a current, fit a log with the torque constant as --scale"
+        "it is a current, or a position in another unit, convert the log with --scale"
     )
 
 

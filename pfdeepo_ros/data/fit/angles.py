@@ -1,4 +1,4 @@
-"""Notice positions that cannot be those of a robot's URDF."""
+"""Notice positions and commands that cannot be the robot's, and so have another unit."""
 
 import math
 from collections.abc import Sequence
@@ -12,15 +12,47 @@ _SLACK = 0.25
 """A joint may pass its limits by this share of their range, since URDFs often understate it."""
 _TOO_FAST = 10.0
 """A joint without limits is in another unit if it passes its top speed so many times."""
+_FAR = 0.6
+"""In rad: no drive needs a command this far from its position, which is twice the widest cap."""
+_TOO_STRONG = 3.0
+"""A command has another unit if it passes its limit so many times. A user may tighten that."""
+
+
+def foreign_goal(name: str, position: str, q: Array, lead: Array) -> str:
+    """Check the `lead` of a position command over q. Its trend leaves out the drive's lag."""
+    if len(q) < 2 or not np.ptp(q):
+        return ""
+    slope, offset = np.polyfit(q, lead, 1)
+    if np.abs(offset + slope * q).max() < _FAR:
+        return ""
+    mend = "Convert the inputs with --scale and --offset, and check their order"
+    if abs(math.radians(1 + slope) - 1) < _SLACK:
+        mend = "If the inputs are degrees, add them to --scale with the factor deg"
+    found = f"{1 + slope:.3g} × {position} {'+-'[int(offset < 0)]} {abs(offset):.4g}"
+    return f"position commands that the joints follow: {name} is about {found}. {mend}"
+
+
+def foreign_effort(name: str, commands: Array, limit: float) -> str:
+    """Check the size of any other command."""
+    if not len(commands) or (size := np.quantile(np.abs(commands), 0.95)) <= _TOO_STRONG * limit:
+        return ""
+    return (
+        f"commands within u_min and u_max: {name} reaches {size:.4g}, but is limited to "
+        f"{limit:.3g}. Convert the inputs to the node's unit with --scale, or widen the limits"
+    )
 
 
 def foreign_positions(
-    joints: Sequence[Joint], signals: Sequence[Sequence[str]], ends: Array, speeds: Array
+    joints: Sequence[Joint],
+    signals: Sequence[Sequence[str]],
+    is_all: bool,
+    ends: Array,
+    speeds: Array,
 ) -> str:
     """Return the failed check and its mend, or "".
 
-    `signals` names each joint's position, and then whatever else has that unit. `ends` holds the
-    lowest and the highest positions.
+    `signals` names each joint's position, and then whatever else has that unit. `is_all` says that
+    the log has no others. `ends` holds the lowest and the highest positions.
     """
     columns = [names[0] for names in signals]
     low, high = np.array([joint.limits["position"] for joint in joints]).T
@@ -50,6 +82,8 @@ def foreign_positions(
             f"--joints. If its zero is not the URDF's, give --offset '{columns[j]}=VALUE'"
         )
     names = ",".join(name for k in np.flatnonzero(alike).tolist() for name in signals[k])
+    if len(joints) > 1 and alike.all() and is_all:
+        names = "*"
     mend = f"Convert counts or percent with --scale '{names}=FACTOR' and --offset"
     if not misfits(other)[alike].any():
         guess = "millimetres" if slides else "degrees"

@@ -13,7 +13,7 @@ from pfdeepo_ros.core.rigid_body import description
 from pfdeepo_ros.core.runtime.load import TERMS, LoadModel
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.signals import Signals
-from pfdeepo_ros.data.fit.angles import foreign_positions
+from pfdeepo_ros.data.fit.angles import foreign_effort, foreign_goal, foreign_positions
 from pfdeepo_ros.data.fit.causes import wrapping
 from pfdeepo_ros.data.fit.verdict import Fit
 from pfdeepo_ros.data.logs.transitions import Log
@@ -70,7 +70,8 @@ class LoadFit:
         explained = np.where(self.data.unseen[1], self.data.explained, np.nan)
         self.model: LoadModel | None = self.data.model(positions, s, _USEFUL)
         self.result = Fit(count, 0, load_explained=explained)
-        misread = wrapping(log) or self._foreign(ends, speeds) or self._misordered(z)
+        misread = wrapping(log) or self._foreign(ends, speeds)
+        misread = misread or self._misordered(z) or self._foreign_commands(z)
         self.result.lacking = misread or self._judge(explained)
         self.result.vouched = not self.result.lacking
 
@@ -102,7 +103,21 @@ class LoadFit:
         for j, names in enumerate(signals):
             names += [log.states[velocities[j]]] if velocities[j] >= 0 and not self._short else []
             names += [log.inputs[j]] if s.feedforward_gain[j].any() else []
-        return foreign_positions([known[name] for name in s.joints], signals, ends, speeds)
+        is_all = sum(map(len, signals)) == len(log.states + log.inputs)
+        return foreign_positions([known[name] for name in s.joints], signals, is_all, ends, speeds)
+
+    def _foreign_commands(self, z: Array) -> str:
+        """A model in the wrong unit predicts its log well, and would throw the robot about."""
+        s, log, faults = self.settings, self._log, []
+        limits = np.maximum(s.u_max - s.feedforward, s.feedforward - s.u_min)
+        for j, name in enumerate(log.inputs):
+            moving, gain = z[z[:, 0, j] > 0, :, j], s.feedforward_gain[j, self._positions[j]]
+            if gain == 1 and Signals.of(s).governed:
+                position = log.states[self._columns[j]]
+                faults.append(foreign_goal(name, position, *moving.T[[_POSITION, COMMAND]]))
+            elif not gain:
+                faults.append(foreign_effort(name, moving[:, COMMAND], limits[j]))
+        return next(filter(None, faults), "")
 
     def _misordered(self, z: Array) -> str:
         """Check the inputs' order, since a neighbour's terms can predict a neighbour's command."""
