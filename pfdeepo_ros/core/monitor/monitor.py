@@ -37,8 +37,8 @@ class Monitor:
         s, self._runtime, self._fence = runtime.settings, runtime, fence
         self.level = 0.0
         """How much the error has lately moved per period, as a cost."""
-        self._tolerated = 0.0
-        """The level up to which swings are those of an outside vibration."""
+        self._tolerated, self._calm = 0.0, 0
+        """The level of an outside vibration, and the periods since that was last felt."""
         self._outlook: Outlook | None = None
         self._error = runtime.error
         self._glance, self._count = th.GLANCE.at(s.rate), 0
@@ -100,8 +100,10 @@ class Monitor:
     def _measure(self, change: Array) -> None:
         cost = change.dot(self._runtime.settings.q.dot(change))
         self.level += (cost - self.level) / th.FEW_SAMPLES
-        if self.level < th.LASTING * self._tolerated:
-            self._tolerated *= 1 - self._glance / (2 * self._slowest)
+        self._calm = self._calm + self._glance if self.level < th.LASTING * self._tolerated else 0
+        if self._calm > self._slowest:  # the vibration has ended, and says nothing of what follows
+            self._tolerated = 0.0
+            self.expect(self._outlook, afresh=False)
 
     def _has_worse_load(self, u: Array, closed: bool) -> bool:
         runtime = self._runtime
