@@ -1,4 +1,4 @@
-"""Checkpoints: a NumPy .npz archive without pickled objects. docs/robot.md has the format."""
+"""Checkpoints: a NumPy .npz archive without pickle. docs/interface.md has the format."""
 
 import io
 import json
