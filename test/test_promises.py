@@ -144,6 +144,7 @@ class Witness:
 def test_no_order_of_events_breaks_a_promise_or_drops_the_joint(joint, tmp_path, seed):
     witness = Witness(joint, tmp_path, np.random.default_rng(seed))
     witness.restart()
+    witness.run(0.1)
     for _ in range(30):
         witness.meddle()
         assert abs(joint.q) < 1.3
