@@ -1,7 +1,6 @@
 """The node's loop and `pfdeepo tune` behind the compiled real-time controller."""
 
 import shutil
-from functools import cache
 from operator import itemgetter
 
 import numpy as np
@@ -13,7 +12,7 @@ from tuning import RATE, SERVO, START, Servo
 
 from pfdeepo_ros import Controller
 from pfdeepo_ros.core.status import Phase
-from pfdeepo_ros.export import CompiledLaw, c_header, law_file
+from pfdeepo_ros.export import CompiledLaw, c_header
 from pfdeepo_ros.export.shadow import ShadowLoop
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.tune.link import Tick
@@ -22,12 +21,6 @@ from pfdeepo_ros.tune.procedure import BEFORE, LOAD
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 
 VALUES = SERVO | {"realtime_controller": "/law", "realtime_orders": "observe"}
-
-
-@cache
-def compiled():
-    controller = Controller(NodeSettings.pick(VALUES))
-    return CompiledLaw(c_header(controller, loadable=True)), law_file(controller)
 
 
 class Wire:
@@ -56,10 +49,9 @@ class Realtime(Cell):
     def __init__(self, work=lambda t: ([START], [0.0]), faults=0.0, **changes):
         super().__init__(work)
         self.loop, self.robot = ShadowLoop(NodeSettings.pick(VALUES | changes)), Servo()
-        self.law, first = compiled()
-        self.law.load(first)
-        self.law.init()
-        self.law.batch()
+        self.law = CompiledLaw(
+            c_header(Controller(NodeSettings.pick(VALUES)), loadable=True), "-O0"
+        )
         self._up, self._down = Wire(faults, 0), Wire(faults, 1)
 
     @property
@@ -137,9 +129,8 @@ def test_a_node_that_dies_before_its_law_is_proven_leaves_the_robot_as_it_was(ph
     assert cell.robot.commands[-RATE:] == pytest.approx([START] * RATE, abs=1e-3)
 
 
-@pytest.mark.parametrize("faults", [0.0, 0.05])
-def test_a_tour_goes_through_the_trajectory_controller(faults):
-    cell = Realtime(faults=faults)
+def test_a_tour_goes_through_the_trajectory_controller():
+    cell = Realtime(faults=0.05)
     outcome = cell.tune()
     assert cell.compare(outcome).ratio < 0.2
     assert cell.loop.controller.law.learned
@@ -167,3 +158,16 @@ def test_a_paused_robot_or_trajectory_controller_stops_it():
     cell = Realtime()
     cell.play = lambda *points: None
     assert "it must be active" in cell.tune().failure
+
+
+def test_the_node_takes_the_controllers_word_on_a_block_and_a_breach():
+    cell = Realtime(tour(POSES * 40).at, excitation_std=0)
+    cell.watch()
+    cell.robot.brake()
+    seen = [(cell.law.blocked, cell.blocked) for _ in range(2 * RATE) if cell.ticks(1)]
+    assert set(seen) == {((), ()), ((0,), ("elbow",))}
+    cell.robot.low, cell.robot.high = 2.01, 2.02
+    for _ in range(RATE):
+        cell.ticks(1)
+    assert cell.loop.controller.status.load is None
+    assert "until it is activated again" in cell.loop.problem

@@ -24,9 +24,7 @@ class ShadowLoop(ControlLoop):
 
     def __init__(self, settings: NodeSettings, executor: Executor | None = None) -> None:
         self._sample: Sample | None = None
-        self._shadowed: Sample | None = None
-        """The last sample, if the controller has seen it."""
-        self._ordering = self._dithers = False
+        self._ordering = False
         super().__init__(settings, executor)
         self._exchange = Exchange(self.controller)
         self.chain = Chain(1 / settings.rate, settings.delay, fixed=True)
@@ -42,7 +40,7 @@ class ShadowLoop(ControlLoop):
     @property
     def led(self) -> bool:
         """Whether the real-time controller follows the node's orders."""
-        return self._shadowed is not None
+        return bool(self._sample and self._sample.led)
 
     @property
     def problem(self) -> str:
@@ -50,8 +48,8 @@ class ShadowLoop(ControlLoop):
         name, sample = self.settings.realtime_controller, self._sample
         if self._ordering and (refusal := self._exchange.refusal):
             return f"{name} refuses the law, because {refusal}"
-        if sample and sample.obeys and sample.status != "ok":
-            return f"{name} has stopped using the law: {sample.status}"
+        if sample and sample.status not in ("ok", "oscillated"):
+            return f"{name} reports {sample.status}, and takes no law until it is activated again"
         return ""
 
     @property
@@ -70,12 +68,8 @@ class ShadowLoop(ControlLoop):
             self.invalid, self.last_invalid = self.invalid + 1, str(error)
             return
         for sample in samples:
-            self._sample, self.ticks = sample, self.ticks + 1
             self._heard, self._seen, self.silence, self.last_invalid = now, now, "", ""
-            if sample.led:
-                self._shadow(sample)
-            else:
-                self._shadowed, self.mode = None, Mode.HOLD
+            self._mirror(sample)
             if sample.led == self._ordering:
                 yield
 
@@ -105,29 +99,29 @@ class ShadowLoop(ControlLoop):
 
     def stop(self, fault: str = "") -> None:
         """Send nothing: the last order expires."""
-        self._shadowed = None
 
-    def _shadow(self, sample: Sample) -> None:
-        controller, last = self.controller, self._shadowed
-        if last is None or sample.restarted:
+    def _mirror(self, sample: Sample) -> None:
+        controller, last, self._sample = self.controller, self._sample, sample
+        self.mode, self.ticks = sample.mode, self.ticks + 1
+        if sample.restarted:
             controller.activate()
+        if not sample.follows:  # unlike in a late period, the commands in between are unknown
             self.chain.cut()
-        if last is None or sample.setpoint.tolist() != last.setpoint.tolist():
+            self.chain.left_out["skipped"] += not sample.restarted
+        if sample.restarted or sample.setpoint.tolist() != controller.setpoint.tolist():
             controller.follow(sample.setpoint)
-        controller.act(sample.x, None if last is None else sample.periods)
-        self._shadowed, self.mode = sample, sample.mode
-        if controller.mode is not Mode.HOLD:
-            self._dithers = controller.mode is Mode.DITHER
+        in_force = sample.led and sample.obeys
+        is_news = sample.status not in ("ok", last and not sample.restarted and last.status)
+        if is_news and (in_force or sample.status != "oscillated"):
+            controller.failed(sample.status)
+        blocked = [bool(sample.blocked >> j & 1) for j in range(len(sample.u))]
+        periods = None if sample.restarted else sample.periods
+        controller.mirror(sample.x, sample.u, sample.noise, periods, in_force, blocked)
         tick = Tick(sample.x, sample.u, sample.time, sample.time, stamped=True)
-        transition = self.chain.link(tick, self.chain.period)
-        if controller.mode is Mode.EXCITE and sample.mode is not Mode.EXCITE:
-            controller.unheard()  # the reference moves, or the order is still on its way
-        elif transition:
+        if transition := self.chain.link(tick, self.chain.period):
             controller.learn(*transition)
 
     def _orders(self, status: Status) -> Orders:
-        s = self.settings
-        if not (s.learning and self.led):
-            return Orders()
-        noise = {Mode.EXCITE: status.excitation_std, Mode.PROBE: s.probe_std}.get(status.mode, 0.0)
-        return Orders(status.gamma, status.state_scale, status.dither * self._dithers, noise, True)
+        levels = {Mode.EXCITE: status.excitation_std, Mode.PROBE: self.settings.probe_std}
+        noise = levels.get(status.mode, 0.0)
+        return Orders(status.gamma, status.state_scale, status.dither_now, noise, pause_only=True)
