@@ -26,6 +26,7 @@ static inline void pfdeepo_switch(pfdeepo_state *s, const pfdeepo_law *law)
 {
     const int integrated = pfdeepo_integrates(s), had_learned = pfdeepo_on_learned(s), had_load = pfdeepo_on_load(s);
     const int motion = s->moving && (law->learned ? law->integrates : PFDEEPO_FIRST_INTEGRAL);
+    int refitted = !had_load;
     float before[PFDEEPO_M] = {0}, after[PFDEEPO_M], lost[PFDEEPO_SIGNALS], gained[PFDEEPO_SIGNALS];
     if (!s->commanded) {
         pfdeepo_assign(&s->law, law);
@@ -41,9 +42,9 @@ static inline void pfdeepo_switch(pfdeepo_state *s, const pfdeepo_law *law)
     s->planned = s->planned && law->filter_count;
 #endif
     pfdeepo_feed(s, motion, gained);
-    for (int j = 0; j < PFDEEPO_M; j++) lost[j] -= gained[j];
+    for (int j = 0; j < PFDEEPO_M; j++) refitted |= pfdeepo_differs(lost[j] -= gained[j], 0);
     pfdeepo_carry(s, lost, 1);
-    if (pfdeepo_integrates(s) ? !integrated : pfdeepo_on_load(s) && !had_load)
+    if (pfdeepo_integrates(s) ? !integrated : pfdeepo_on_load(s) && refitted)
         for (int i = 0; i < PFDEEPO_SIGNALS; i++) /* or else the load model has the constant */
             s->trim[i] = i < PFDEEPO_M && pfdeepo_integrates(s) ? pfdeepo_median(&s->holding, i) : 0;
 #if PFDEEPO_GOVERNED
