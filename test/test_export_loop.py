@@ -190,6 +190,26 @@ def test_a_law_learned_through_it_keeps_the_timing_of_the_users_chain(servo):
     assert_allclose(found[100:], PATH[101:], atol=5e-5)  # an update's travel is 4e-4
 
 
+def test_an_overrun_does_not_pass_for_a_jolt_of_the_reference(servo):
+    servo("configure", 500, 0)
+    servo.load(modelled(realtime_controller="arm"))
+    servo("start", 0, math.nan, True)
+    seconds = np.full(500, 2e-3)
+    seconds[[200, 301, 402]] = 6e-3, 22e-3, 4e-3
+    path = 0.5 * (1 - np.cos(2 * np.cumsum(seconds)))
+    ahead = 0.5 * (1 - np.cos(2 * (np.cumsum(seconds) + 2e-3)))
+    found = [servo("follow", *update) for update in zip(path, ahead, seconds, strict=True)]
+    assert_allclose(found[100:], ahead[100:], atol=3e-4)  # an update's travel is 2e-3
+
+
+def test_a_refitted_load_model_leaves_nothing_of_the_old_one(servo):
+    servo("configure", 100, 0)
+    servo("start", 0, math.nan)
+    for constant in (0.02, 0.01):
+        servo.load(modelled(constant))
+        assert [servo("follow", 0, 0, 0.01) for _ in range(99)][-1] == pytest.approx(constant, 1e-3)
+
+
 def test_a_law_with_another_timing_comes_in_without_a_step(servo):
     servo("configure", 500, 0, True)
     servo("start", 0, math.nan, True)

@@ -100,10 +100,7 @@ def test_a_watched_law_outlasts_the_node_only_if_it_is_kept(faults, keep):
         for _ in range(10):
             cell.ticks(1)
     assert cell.diagnostics["realtime_kept"] == str(keep).lower()
-    error = cell.error()
-    assert error < 0.2 * stock if keep else error == pytest.approx(stock, rel=0.05)
-    cell.law.init()  # the many refits have left nothing that a restart would drop
-    assert cell.error() == pytest.approx(error, rel=0.1)
+    assert cell.error() < 0.2 * stock if keep else cell.error() == pytest.approx(stock, rel=0.05)
 
 
 def test_a_node_that_knows_nothing_leaves_the_controller_alone():

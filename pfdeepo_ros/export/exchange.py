@@ -19,12 +19,12 @@ from pfdeepo_ros.core.supervisor.excitation import watched_states
 from pfdeepo_ros.export.constants import constants
 from pfdeepo_ros.export.entry import LARGEST
 from pfdeepo_ros.export.law import REFUSALS, VERSION, Identity, id_of, law_file, sealed
-from pfdeepo_ros.link.timing import JITTER
 
 STATUSES = "ok", "oscillated", "out_of_bounds", "runaway"
 _MODES = Mode.HOLD, Mode.DITHER, Mode.EXCITE
 _COUNTS = "version robot run index clock law kept refusal status mode led moving blocked limited"
 _WRAP = 2**32
+_ON_TIME = 0.01  # periods. A governor takes more jitter for a rough stream.
 _TICK = 1e-6  # seconds of the controller's clock
 
 
@@ -151,7 +151,7 @@ class Exchange:
         self._last = now
         return Sample(
             self._time,
-            1.0 if abs(periods - 1) <= JITTER else periods,
+            1.0 if abs(periods - 1) <= _ON_TIME else periods,
             steps == 1,
             restarted,
             **{

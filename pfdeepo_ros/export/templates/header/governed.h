@@ -92,7 +92,7 @@ static inline int pfdeepo_lead_on(pfdeepo_state *s, const float *x, long periods
         pfdeepo_relieve(s, windows, !was_held);
         touches = 1;
     }
-    pfdeepo_govern(g, x, s->setpoint, s->fresh, (float)periods);
+    pfdeepo_govern(g, x, s->setpoint, s->fresh, (float)periods + s->late);
     pfdeepo_copy(s->due, s->setpoint, PFDEEPO_N);
     s->moving = g->still <= PFDEEPO_STREAM, yields = g->held;
     for (int j = 0; j < PFDEEPO_M; j++) {

@@ -43,6 +43,7 @@ typedef struct {
     pfdeepo_probe probe;
 #endif
     long missed;
+    float late; /* the share of a period by which the state is late beyond those, if the caller knows */
     int status, aimed, fresh, moving, planned, running, commanded, given, sheds;
 } pfdeepo_state;
 
