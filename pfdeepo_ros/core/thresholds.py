@@ -280,7 +280,7 @@ CALMER = 0.7
 TOLERATED = 2.0
 """The law then returns, and may vibrate this many times as much, for as long as that lasts."""
 LASTING = 0.25
-"""It lasts while the vibration is above this fraction of what is tolerated, as its size varies."""
+"""It has ended once it stays below this fraction of its first level, as its size varies."""
 
 # The runtime
 

@@ -216,7 +216,8 @@ class Contact:
             # Coming back up to the reference, as under a heavy load, is no sign of freedom.
             progress, base = sign * measured[j], max(sign * measured[j], sign * joint.q)
             self._lowest[j] = min(self._lowest[j], base) if settled else base
-            if progress - self._lowest[j] > window.clear or sign * joint.track.sample < progress:
+            moves_on = progress - self._lowest[j] > window.clear and not excesses[j]
+            if moves_on or sign * joint.track.sample < progress:
                 self.signs[j] = 0
             sags |= spent[j]
         # The light push may be too light, above all for a force that outlasts all yielding.

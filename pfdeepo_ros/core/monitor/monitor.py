@@ -37,8 +37,9 @@ class Monitor:
         s, self._runtime, self._fence = runtime.settings, runtime, fence
         self.level = 0.0
         """How much the error has lately moved per period, as a cost."""
-        self._tolerated, self._calm = 0.0, 0
-        """The level of an outside vibration, and the periods since that was last felt."""
+        self._tolerated = self._faint = 0.0
+        """The levels up to which swings are an outside vibration's, and below which it has gone."""
+        self._calm = 0
         self._outlook: Outlook | None = None
         self._error = runtime.error
         self._glance, self._count = th.GLANCE.at(s.rate), 0
@@ -69,8 +70,8 @@ class Monitor:
             self._swings, self._motion, self._rails = Swings(), Swings(), Rails(2 * self._glance)
 
     def tolerate(self, level: float) -> None:
-        """Ignore swings like those of this level or the present one, for as long as they last."""
-        self._tolerated = th.TOLERATED * max(level, self.level)
+        """Ignore the present vibration while it lasts. Under this law, it had that `level`."""
+        self._tolerated, self._faint = th.TOLERATED * max(level, self.level), th.LASTING * level
 
     def look(
         self, v: Array, noisy: Array, u: Array, shaking: Array | None, closed: bool
@@ -100,9 +101,9 @@ class Monitor:
     def _measure(self, change: Array) -> None:
         cost = change.dot(self._runtime.settings.q.dot(change))
         self.level += (cost - self.level) / th.FEW_SAMPLES
-        self._calm = self._calm + self._glance if self.level < th.LASTING * self._tolerated else 0
+        self._calm = self._calm + self._glance if self.level < self._faint else 0
         if self._calm > self._slowest:  # the vibration has ended, and says nothing of what follows
-            self._tolerated = 0.0
+            self._tolerated = self._faint = 0.0
             self.expect(self._outlook, afresh=False)
 
     def _has_worse_load(self, u: Array, closed: bool) -> bool:

@@ -86,7 +86,8 @@ static inline int pfdeepo_wait(pfdeepo_contact *c, pfdeepo_governor *g, pfdeepo_
         const float sign = (float)k->sign, base = sign * pfdeepo_max(sign * q[j], sign * g->joints[j].now.q);
         if (c->clock < PFDEEPO_SETTLING || sign * pfdeepo_minus(base, k->lowest, pfdeepo_controls[j]) < 0) k->lowest = base;
         const float progress = sign * pfdeepo_minus(q[j], k->lowest, pfdeepo_controls[j]);
-        if (progress > w[j][PFDEEPO_CLEAR] || sign * (g->joints[j].track.sample - q[j]) < 0) k->sign = 0, freed = 1;
+        const int moves_on = progress > w[j][PFDEEPO_CLEAR] && !(pfdeepo_abs(excess[j]) > 0);
+        if (moves_on || sign * (g->joints[j].track.sample - q[j]) < 0) k->sign = 0, freed = 1;
         left |= k->sign;
         sags |= g->joints[j].spent;
     }
