@@ -136,16 +136,7 @@ class Runtime:
             feedforward.follow(None)
         self.law, feedforward.load = law, load
         self._carry(before - self._to_hand_on(law))
-        if trim is not None:
-            self.trim = trim
-        elif law.integrates and not old.integrates:
-            self.trim = Target(self._holding.median[: len(before)], 0 * self.error)
-        elif not law.integrates and changes_load and load is not None:
-            self.trim = Target(0 * before, 0 * self.error)  # the model has the constant
-        falls_back = self._sheds or old.learned or (old_load is not None and load is None)
-        self._sheds = bool(self.contact) and falls_back and not (law.learned or law.integrates)
-        if self.contact and (old_load is None) != (load is None):
-            self.contact.reset(self.trim.u)
+        self._hand_on(old, old_load, trim)
         self._expect()
         if command is not None:
             self.error, self._bump = self._history.past.x - self.target.x, None
@@ -294,6 +285,21 @@ class Runtime:
         return self.actuator.ramp(u).copy()
 
     # The parts of those
+
+    def _hand_on(self, old: Law, old_load: LoadModel | None, trim: Target | None) -> None:
+        """Choose the bias with which the new law or load model starts."""
+        law, load = self.law, self.feedforward.load
+        if trim is not None:
+            self.trim = trim
+        elif law.integrates and not old.integrates:
+            self.trim = Target(self._holding.median[: len(self.trim.u)], 0 * self.error)
+        elif not law.integrates and load is not old_load and load is not None:
+            self.trim = Target(0 * self.trim.u, 0 * self.error)  # the model has the constant
+        if self.contact:
+            falls_back = self._sheds or old.learned or (old_load is not None and load is None)
+            self._sheds = falls_back and not (law.learned or law.integrates)
+            if (old_load is None) != (load is None):
+                self.contact.reset(self.trim.u)
 
     def _govern(
         self, contact: Contact, x: Array, periods: float | None, shaking: Array | None
