@@ -12,14 +12,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import B, gap, loop
+from joint import SETTINGS
 from rigs import rig
 
+from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.data import CheckpointError, checkpoint
 from pfdeepo_ros.data.checkpoint import Checkpoint
 from pfdeepo_ros.sim import simulate
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "checkpoint-v1.npz"
 VERSION_2 = VERSION_1.with_name("checkpoint-v2.npz")
+VERSION_3 = VERSION_1.with_name("checkpoint-v3.npz")
 
 
 @pytest.fixture
@@ -73,6 +76,26 @@ def test_a_version_2_file_gives_the_commands_of_the_release_that_wrote_it(tmp_pa
         np.testing.assert_allclose(
             [controller.act(x)[0] for x in ([0.01, 0], [0.012, 0.2], [0.013, -0.1])],
             [1.2742268489950823, -0.1629442914498065, 3.041486292457073],
+            rtol=1e-9,
+        )
+
+
+def test_a_version_3_file_gives_the_commands_of_the_release_that_wrote_it(tmp_path):
+    checkpoint.save(checkpoint.load(VERSION_3), again := tmp_path / "again.npz")
+    for saved in map(checkpoint.load, (VERSION_3, again)):
+        controller = Controller(Settings(2, 1, **SETTINGS))
+        controller.restore(saved.memory)
+        status = controller.status
+        assert (status.samples, status.history, status.proven, saved.latency) == (
+            428,
+            2,
+            True,
+            0.002,
+        )
+        assert (status.margin, *status.load_explained) == pytest.approx((3.430189, 0.01627254))
+        np.testing.assert_allclose(
+            [controller.act(x)[0] for x in ([0.3, 0], [0.302, 0.2], [0.301, -0.1])],
+            [1.8959112114570464, 0.5648729530809944, 3.0074699917056718],
             rtol=1e-9,
         )
 

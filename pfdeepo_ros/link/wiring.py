@@ -104,6 +104,7 @@ class NodeSettings(Settings):
         "at once.",
         lambda v, s: p.number(v, least=0.25),
         live=True,
+        kw_only=True,
     )
     autostart: bool = setting(True, "Configure and activate at start-up.", lambda v, s: p.flag(v))
     state_fields: tuple[str, ...] = setting(
@@ -185,6 +186,7 @@ class NodeSettings(Settings):
         "The controller from `pfdeepo init --package`. If set, the node learns through it, and "
         "sends no commands itself. Learn again after changing this.",
         _path,
+        kw_only=True,
     )
     realtime_orders: str = setting(
         "keep",
@@ -192,24 +194,28 @@ class NodeSettings(Settings):
         "its laws end with it. observe: it only listens.",
         lambda v, s: p.choice(v, "keep", "try", "observe"),
         live=True,
+        kw_only=True,
     )
     start_from_effort: bool = setting(
         False,
         "Take over from the effort in the joint states if no controller reports its output. Only "
         "for a driver whose measured effort equals its command.",
         lambda v, s: p.flag(v),
+        kw_only=True,
     )
     interpolate: bool = setting(
         False,
         "Ramp to each command over its period, one step per state message. The law learns the lag "
         "of this, so learn again after changing it.",
         lambda v, s: p.flag(v),
+        kw_only=True,
     )
     relative_to: str = setting(
         "cwd",
         "Where this file's relative checkpoint, urdf and initial_data start. cwd: in the working "
         "directory. file: in the file's own folder.",
         lambda v, s: p.choice(v, "cwd", "file"),
+        kw_only=True,
     )
 
     @classmethod
