@@ -70,11 +70,14 @@ def test_a_log_is_validated_unless_its_inputs_are_in_another_order(kind, tmp_pat
     assert "Give --inputs 'u1,u2,u3'" in capsys.readouterr().out
 
 
-def test_the_load_data_of_an_older_checkpoint_go_on_learning(tmp_path):
-    saved(estimator := fitted("separate"), path := tmp_path / "c.npz")
-    old = {k: v for k, v in np.load(path).items() if k != "load_rivals"}
-    np.savez(path, **old | {"load_gram": old["load_gram"][:, :10, :10]})
+@pytest.mark.parametrize("columns", [10, 20])
+def test_the_load_data_of_an_older_checkpoint_go_on_learning(tmp_path, columns):
+    saved(fitted("separate"), path := tmp_path / "c.npz")
+    newer = {"load_gears", "load_rivals" if columns == 10 else ""}
+    old = {k: v for k, v in np.load(path).items() if k not in newer}
+    np.savez(path, **old | {"load_gram": old["load_gram"][:, :columns, :columns]})
     data = checkpoint.load(path).memory.load_data
-    weights = estimator.model().weights
-    np.testing.assert_allclose(data.model(np.arange(3), SETTINGS).weights, weights)
-    np.testing.assert_allclose(fitted("separate", data).model().weights, weights, atol=0.02)
+    q, v, a = motion(np.array([40.0]))
+    for model in (data.model(np.arange(3), SETTINGS), fitted("separate", data).model()):
+        found = model.command(None, q[0], v[0], a[0])
+        np.testing.assert_allclose(found, torques("separate", v, a)[0], atol=0.03)

@@ -14,8 +14,10 @@ from pfdeepo_ros.export import CompiledLaw, c_header
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 
 STRICT = "-std=c99 -O1 -Wall -Wextra -Werror -pedantic -Wconversion -Wshadow -Wdouble-promotion"
+_WIDE = np.array([1.8, 1.8, 8, 8])
 ROBOTS = {  # the kind of arm, what is changed of its settings, and of what it has learned
     "effort": ("effort", {}, {}),
+    "pressing": ("effort", {"contact_limit": "none", "x_min": -_WIDE, "x_max": _WIDE}, {}),
     "slew": ("effort", {"u_slew": 150, "safe_command": 1}, {}),
     "servo": ("servo", {}, {}),
     "no load model": ("servo", {}, {"load": None}),
@@ -99,5 +101,5 @@ def compare(name, seed):
 @pytest.mark.parametrize("name", ROBOTS)
 def test_it_gives_pythons_commands_through_random_faults(name):
     seen = set().union(*(compare(name, seed) for seed in range(5)))
-    assert seen >= {"ok", "blocked", "out_of_bounds"}
-    assert "oscillated" in seen or name not in ("effort", "no integral")
+    assert seen >= {"ok", "blocked" * (name != "pressing"), "out_of_bounds"}
+    assert "oscillated" in seen or name not in ("pressing", "no integral")

@@ -47,6 +47,8 @@ class RigidBody:
         and upper limits of the joints' positions and velocities, 2×2×m."""
         self.order = np.array([self.model.getJointId(name) - 1 for name in joints])
         """Where each joint stands in those models."""
+        self.mass = float(sum(link.mass for link in list(self.model.inertias)[1:]))
+        """That of the links that move."""
         self._inverse, self._zero = np.argsort(self.order), pinocchio.neutral(self.model)
         self._data, count = self.model.createData(), len(joints)
         self._is_plain = self.model.nq == count and self.order.tolist() == list(range(count))
@@ -73,12 +75,6 @@ class RigidBody:
         payload = pin.rnea(self.payload, data, q, v, a)
         rows = np.array((whole, inertial, payload))
         return rows if self._is_plain else rows.take(self.order, 1)
-
-    def payload_torques(self, q: Array, v: Array, a: Array) -> Array:
-        """Return the last of those rows alone."""
-        if not self._is_plain:
-            return self.torques(q, v, a)[2]
-        return self._pin.rnea(self.payload, self._data, q, v, a)
 
 
 @lru_cache(maxsize=4)

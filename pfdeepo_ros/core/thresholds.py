@@ -142,6 +142,9 @@ LOAD_DATA = Duration(60, 1.5)
 """How long a joint must have moved before its fit is used: about one move."""
 LOAD_MEMORY = 40
 """The fit forgets over this many `LOAD_DATA`, about a minute, to follow wear or a new tool."""
+LOAD_MATURE = 7
+"""After this many `LOAD_DATA`, a fit has seen enough to be surprised. At twice that, it may replace
+another."""
 LOAD_RIDGE = 1e-3
 """Regularisation, relative to each term's square. Over a few moves the terms look much alike."""
 SLIDING = 0.9
@@ -151,6 +154,17 @@ CREEP = 0.05
 """A joint below this fraction of the fastest joint's speed may be stuck, so it is not fitted."""
 SLIP = 0.005
 """Friction reverses within this fraction of a joint's RMS speed. Any wider, and it stops short."""
+DRIFT = Duration(4, 0.25)
+"""The time in which the bias is put down to friction or a payload: about as long as the integral
+takes to find it."""
+DRIFT_REST = 0.5
+"""A joint with less than this fraction of its typical friction says little about that friction."""
+DRIFT_FRICTION = 0.75
+"""The most by which friction is taken to differ from the model's, as a fraction of it."""
+DRIFT_MASS = 0.5
+"""The same for a payload, as a fraction of the mass of the robot's links."""
+DRIFT_DOUBT = 0.1
+"""A joint's torque tells the payload to within this fraction of that, at best."""
 
 # Design
 
@@ -196,6 +210,10 @@ SLEW_LOAD = 0.15
 limit. A larger one counts as a contact."""
 ARM_RESERVE = 1.5
 """With `joints`, the design aims at this times `disk_margin`, as inertia changes with the pose."""
+SLIDING_DAMPING = 0.55
+"""The least damping ratio that a law gives a joint by itself. More would excite a gear's twist."""
+SLIDING_INTEGRAL = 0.25
+"""The integrator's rate is at least this fraction of the bandwidth of a joint that slides."""
 INTEGRAL_SHARE = 0.3
 """The integrator's rate, as a fraction of the highest stable rate. More would cost margin."""
 DEADBAND = 1.0

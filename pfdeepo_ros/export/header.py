@@ -27,6 +27,7 @@ _PARTS = {  # in their order, each with the constant that asks for it
     "reference": "UNGOVERNED",
     "track": "GOVERNED",
     "governor": "GOVERNED",
+    "drift": "GOVERNED",
     "contact": "GOVERNED",
     "fence": "FENCED",
     "oscillation": "MONITORS",

@@ -13,7 +13,8 @@ from pfdeepo_ros.core.governor.contact import Window, windows
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.rigid_body import RigidBody
-from pfdeepo_ros.core.runtime.load import TERMS, LoadModel
+from pfdeepo_ros.core.runtime.drift import Scales
+from pfdeepo_ros.core.runtime.load import GEARS, TERMS, LoadModel
 from pfdeepo_ros.core.runtime.reference import ROUGHNESS
 from pfdeepo_ros.core.signals import Signals, learns_load
 from pfdeepo_ros.export.entry import LARGEST, Entry, finite, member, thresholds
@@ -103,7 +104,7 @@ def _reference(controller: Controller, room: bool) -> Iterator[Entry]:
 
 
 def _load(controller: Controller, room: bool) -> Iterator[Entry]:
-    load, m = controller.status.load, controller.settings.n_inputs
+    s, load, m = controller.settings, controller.status.load, controller.settings.n_inputs
     torques, coupled = bool(load and load.needs_urdf), bool(load and load.coupling is not None)
     body = controller.body if torques or room else None
     yield Entry("LOAD", load is not None or room, "whether there is code for a load model")
@@ -124,6 +125,12 @@ def _load(controller: Controller, room: bool) -> Iterator[Entry]:
     yield member("weights", plain.T, "Of 1, position, velocity, acceleration and direction.")
     yield member("span", load.span, "The positions beyond which the spring is not extrapolated.")
     yield member("per_slip", np.minimum(1 / load.slip, LARGEST), "How sharply friction turns.")
+    gears = np.zeros((m, len(GEARS) + 1)) if load.gears is None else load.gears.T
+    yield member("gears", gears, "Friction by the root of the speed and two torques; an offset.")
+    if Signals.of(s).governed:
+        yield from thresholds("DRIFT_DOUBT DRIFT_FRICTION", "for the causes of the bias")
+        for name, value in Scales.of(load, controller.body, s.rate)._asdict().items():
+            yield member(name, value, "A scale for the causes of the bias.")
     if coupled or room:
         coupling = np.zeros((m, 8)) if load.coupling is None else load.coupling.T
         yield member("coupling", coupling, "Four weights for each neighbour's motor.")

@@ -13,6 +13,7 @@ import numpy as np
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.design.margins import angles, bias_response
+from pfdeepo_ros.core.design.sliding import integral_rate
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array, spectral_norms
@@ -35,6 +36,7 @@ def with_integral(model: Model, law: Law, s: Settings) -> Law:
     departure = spectral_norms(unit[:, None] * (inverse @ (H - H[0])) / unit)
     # By the small-gain theorem, a rate below ω / departure at each frequency is stable.
     rate = th.INTEGRAL_SHARE * np.min(w / (departure + 1e-300), initial=1.0)
+    rate = max(rate, integral_rate(model, law, s))
     noise = np.sqrt(np.abs(Sigma.diagonal()[: model.n]))
     return law.integrating(-rate * inverse, th.DEADBAND * noise)
 

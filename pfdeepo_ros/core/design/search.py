@@ -12,6 +12,7 @@ from pfdeepo_ros.core.design.certificate import validates
 from pfdeepo_ros.core.design.integral import load_error, with_integral
 from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.design.margins import command_rates, disk_margin
+from pfdeepo_ros.core.design.sliding import damped
 from pfdeepo_ros.core.governor.limits import command_caps
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
@@ -130,7 +131,7 @@ def boldest(
     def attempt(multiplier: float) -> Design:
         if (K := lqr.optimal_gain(model.A, model.B, Q, multiplier * s.r)) is None:
             return Design(Reason.UNSTABLE)
-        law = law_of(model, K, s.delay)
+        law = damped(model, law_of(model, K, s.delay), s)
         if beat < math.inf and not cost(model, law, s) < beat:
             return Design(Reason.LEARNING)
         law = with_integral(model, law, s)

@@ -9,6 +9,7 @@ from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design import lqr, search
 from pfdeepo_ros.core.design.integral import with_integral
 from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.design.sliding import damped
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
@@ -170,7 +171,7 @@ class Tuner:
         news = model.order > self.law.stages or data.count > th.REVIEW.after(self._known)
         share = 1.0 if news and self.law.stages else 1 - th.WORTHWHILE
         if stable and self.law.stages and not self._refusals:
-            proposed = search.law_of(model, self._candidate, s.delay)
+            proposed = damped(model, search.law_of(model, self._candidate, s.delay), s)
             running = search.cost(model, self.law, s)
             if search.cost(model, proposed, s) < share * running and self._offer(model):
                 return True
@@ -212,7 +213,8 @@ class Tuner:
 
     def _proposal(self, model: Model) -> Law:
         s = self._settings
-        return with_integral(model, search.law_of(model, self._candidate, s.delay), s)
+        law = search.law_of(model, self._candidate, s.delay)
+        return with_integral(model, damped(model, law, s), s)
 
     def _adopt(self, model: Model, law: Law, searched: bool = False) -> bool:
         """Make it the law. After a search with history, the descent goes on from the optimum."""
@@ -239,7 +241,7 @@ class Tuner:
         # It may never stand trial, and a model can err in what a lasting command does.
         if gain is None or (s.history != 0 and search.share_of(gain, first, s) < 0):
             return None
-        return with_integral(model, Law.static(gain, s.delay, learned=True), s)
+        return with_integral(model, damped(model, Law.static(gain, s.delay, learned=True), s), s)
 
     def _cost_of_static(self, model: Model, law: Law) -> float:
         """The gain has passed the checks, but its integral has yet to."""

@@ -16,6 +16,7 @@ from pfdeepo_ros.core.governor.limits import contact_floors, tolerances
 from pfdeepo_ros.core.governor.track import clip
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.runtime.drift import Drift
 from pfdeepo_ros.core.runtime.load import TERMS, LoadModel
 from pfdeepo_ros.core.settings import AUTO, Settings, says
 from pfdeepo_ros.core.signals import Signals
@@ -54,7 +55,7 @@ def windows(s: Settings, law: Law, load: LoadModel | None) -> list[Window]:
     doubt, friction, drift, lighter, heavier = zero + 1, zero, anything, zero, zero
     if load is not None:
         doubt = _doubt(load)
-        friction = np.abs(load.weights[TERMS.index("friction")])
+        friction = load.dry_friction
         if load.needs_urdf:
             drift = np.where(doubt < 1, blind / (1 - np.minimum(doubt, 0.99)), np.inf)
             lighter, heavier = _payload(load, s.payload * auto)
@@ -76,12 +77,8 @@ def _doubt(load: LoadModel) -> Array:
 
 def _payload(load: LoadModel, mass: float) -> tuple[Array, Array]:
     """The URDF's weight gives the command per torque, and the payload's what was carried then."""
-    whole, inertial, carried = (
-        load.weights[TERMS.index(t)] for t in ("urdf", "inertia", "payload")
-    )
-    scale = np.maximum(whole, whole + inertial)
-    typical = max(float(np.median(scale)), 0.0)  # a joint that gravity spares tells little
-    heavier = mass * np.clip(scale, typical / 2, 2 * typical)
+    carried, typical = load.weights[TERMS.index("payload")], load.per_torque
+    heavier = mass * np.clip(load.per_torque_of_each, typical / 2, 2 * typical)
     return -np.clip(carried, 0, heavier), heavier
 
 
@@ -96,6 +93,8 @@ class Contact:
         """For each joint that is held back, the direction in which it was pushing."""
         self._lowest = [0.0] * s.n_inputs
         """How far back it has been since it settled, along that direction."""
+        self.drift = Drift(s.n_inputs)
+        """It is kept here, so that it unlearns what the bias does when a contact begins."""
         self.reset(np.zeros(s.n_inputs))
 
     @property
@@ -112,7 +111,6 @@ class Contact:
         """Take new settings, a new law or a new load model."""
         self._windows, self._dt = windows(s, law, load), 1 / s.rate
         self._settling, self._retry = th.SETTLING.at(s.rate), th.RETRY.at(s.rate)
-        self.weighs_payload = any(window.heavier for window in self._windows)
         if not self._windows:
             self.release()
 
@@ -123,6 +121,7 @@ class Contact:
         self._recent, self._felt = self.usual.copy(), self.usual.copy()
         self._place: list[float] | None = None
         self._clock, self._retries = 0.0, 0
+        self.drift.forget()
         self._load: list[float] | None = None
         self._jolts = [0.0] * len(departure)
         """The feedforward of a moment ago, and the peak of its recent changes."""
@@ -165,6 +164,7 @@ class Contact:
                 self._lowest[j] = self.signs[j] * measured[j]
         if blocked:
             self._recent = self.usual.copy()
+            self.drift.retract()
             governor.block(x, blocked)
         elif governor.held is not None:
             self._wait(measured, governor.held, excesses, periods)
@@ -202,6 +202,7 @@ class Contact:
         self._clock = self._clock + periods if rests else 0.0
         if moved or self._clock >= self._settling:
             self.usual, self._recent = self._recent, self._felt
+            self.drift.mark()
             self._place, self._clock, self._retries = measured, 0.0, 0
 
     def _wait(

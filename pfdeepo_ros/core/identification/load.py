@@ -6,7 +6,8 @@ torque up to its friction.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
@@ -15,28 +16,28 @@ from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.coupling import COUPLING, SIDES, coupling_terms
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.rigid_body import RigidBody
-from pfdeepo_ros.core.runtime.load import TERMS, LoadModel, terms
+from pfdeepo_ros.core.runtime.load import GEARS, TERMS, LoadModel, gear_terms, terms
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.signals import Signals
 
-COLUMNS = (*TERMS, "command", "velocity error", "lead", "onset", *COUPLING * SIDES)
+COLUMNS = (*TERMS, "command", "velocity error", "lead", "onset", *COUPLING * SIDES, *GEARS)
 """A sample's entries. `physical` alone reads lead, which is u̇, and onset: the part of sign(q̇)
-that has not yet passed the filter. Older checkpoints end after the velocity error."""
+that has not yet passed the filter. Older checkpoints have fewer."""
 _K = len(TERMS)
 _POSITION, _VELOCITY, _ACCELERATION = map(TERMS.index, ("spring", "damping", "rotor"))
 COMMAND, _VELOCITY_ERROR, _COUPLED = _K, _K + 1, _K + 4
+_FRICTION, _GEARS = TERMS.index("friction"), len(COLUMNS) - len(GEARS)
 
 _SIDES = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
-NEIGHBOURS = np.hstack(
-    (np.ones((4, _K)), np.zeros((4, _COUPLED - _K)), _SIDES.repeat(len(COUPLING), axis=1))
-).astype(bool)
+NEIGHBOURS = np.tile(np.isin(COLUMNS, TERMS + GEARS), (len(_SIDES), 1))
+NEIGHBOURS[:, _COUPLED:_GEARS] = _SIDES.repeat(len(COUPLING), axis=1)
 """The COLUMNS of four rival models: with no neighbour, the one before, the one after, and both."""
 _WORTH, _MATTERS = 2.0, 0.02
 """Each neighbour must cut the unseen error so many times, and by this share of a constant's."""
 _RIVALRY = 10
 """Rivals are compared over so many `LOAD_DATA`, so that no single move decides."""
-# The URDF's whole torque is expected to matter. Its corrections must earn their weight.
-_RIDGE = th.LOAD_RIDGE * np.r_[0, 10, 1, 1, 1, 0.01, 1, 1, np.ones(len(COLUMNS) - _K)]
+# Friction, damping and the URDF's whole torque are expected. Corrections must earn their weight.
+_RIDGE = th.LOAD_RIDGE * np.r_[0, 10, 0.1, 1, 0.1, 0.01, 1, 1, np.ones(len(COLUMNS) - _K)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class LoadData:
         """The share of each command's variance that the fit has predicted on unseen samples."""
         return (self.unseen[1] - self.unseen[0]) / (self.unseen[1] + 1e-300)
 
-    def has_moved(self, rate: float, fits: int = 1) -> Array:
+    def has_moved(self, rate: float, fits: float = 1) -> Array:
         """Tell which joints have enough samples for a fit, or for so many."""
         return self.gram[:, 0, 0] >= fits * _samples(th.LOAD_DATA, rate)
 
@@ -83,6 +84,18 @@ class LoadData:
             weights[k, used] = np.linalg.solve(ridged, rows[:, :, COMMAND, None])[..., 0].T
         return weights
 
+    def chosen(self, rate: float) -> Array:
+        """Return each joint's weights, with the neighbours that are confirmed."""
+        return self.weights()[self.neighbours(rate), :, np.arange(len(self.gram))].T
+
+    def misfits(self, rate: float, *grams: Array) -> list[Array]:
+        """Return each joint's mean squared error on its own samples, and then on others."""
+        miss = np.eye(len(COLUMNS))[:, [COMMAND]] - self.chosen(rate)
+        return [
+            np.einsum("ij,jik,kj->j", miss, G, miss) / (G[:, 0, 0] + 1e-100)
+            for G in (self.gram, *grams)
+        ]
+
     def errors(self, z: Array) -> Array:
         """Return the squared errors on new samples, in the form of `rivals`."""
         count = self.gram[:, 0, 0]
@@ -92,7 +105,7 @@ class LoadData:
 
     def plus(self, z: Array, rate: float) -> "LoadData":
         """Return the data with more samples, as sample × entry × joint. Rows of 0 do not count."""
-        errors, added = self.errors(z), z.T @ z.transpose(2, 0, 1)
+        errors, added = self.errors(z), _gram(z)
         in_use = errors[self.neighbours(rate), np.arange(len(added))]
         ages = z[:, 0].sum(axis=0) / _samples(th.LOAD_DATA, rate)
         kept = np.exp(-ages / th.LOAD_MEMORY)[:, None, None]
@@ -110,8 +123,10 @@ class LoadData:
         if not valid.any():
             return None
         mean, square = G[:, 0].T / count, G.diagonal(axis1=1, axis2=2).T / count
-        chosen = self.weights()[self.neighbours(s.rate), :, np.arange(len(G))].T
-        weights = np.where(valid, chosen, np.eye(len(COLUMNS), 1) * mean[COMMAND])
+        weights = np.where(valid, self.chosen(s.rate), np.eye(len(COLUMNS), 1) * mean[COMMAND])
+        typical = (weights * G[:, _FRICTION].T)[_GEARS + 1 :].sum(axis=0) / count
+        weights[_FRICTION] += typical
+        coupling, gears = np.split(weights[_COUPLED:], [_GEARS - _COUPLED])
         reach = th.CERTAIN * np.sqrt(np.abs(square[_POSITION] - mean[_POSITION] ** 2))
         lag = -G[:, _ACCELERATION, _VELOCITY_ERROR] / (G[:, _ACCELERATION, _ACCELERATION] + 1e-100)
         misfit = square[_VELOCITY_ERROR] - lag**2 * square[_ACCELERATION]
@@ -123,16 +138,44 @@ class LoadData:
             th.SLIP * np.sqrt(square[_VELOCITY]) + 1e-100,
             np.where(is_rate, Signals.of(s).velocities, -1),
             lag,
-            weights[_COUPLED:] if weights[_COUPLED:].any() else None,
+            coupling if coupling.any() else None,
             valid * count / _samples(th.LOAD_DATA, s.rate),
+            np.vstack((gears, typical)) if gears.any() else None,
         )
+
+
+class _Fits(NamedTuple):
+    """The data behind the model and, after a surprise, the two that may take their place.
+
+    Samples from before and after a change of payload or friction spoil every weight of a fit to
+    both. So after a surprise the model stays as it is, and `runtime.drift` makes up for the change,
+    until the new samples can stand alone. They then do, unless the old ones agree with them.
+    """
+
+    used: LoadData
+    pending: tuple[LoadData, LoadData] | None = None
+    """All samples, and those since the surprise."""
+
+    def plus(self, z: Array, s: Settings) -> "_Fits":
+        used, rate = self.used, s.rate
+        both, new = self.pending or (used, LoadData.empty(s.n_inputs))
+        both, (usual, now) = both.plus(z, rate), used.misfits(rate, new.gram + _gram(z))
+        surprised = used.has_moved(rate, th.LOAD_MATURE) & (now > th.CERTAIN**2 * usual)
+        if not (s.joints and surprised.any()):
+            return _Fits(both)
+        new = new.plus(z, rate)
+        if not new.has_moved(rate, 2 * th.LOAD_MATURE).any():
+            return _Fits(used, (both, new))
+        parts = both.misfits(rate)[0] > _WORTH * new.misfits(rate)[0]
+        parts &= new.has_moved(rate, th.EXPERIENCE)
+        return _Fits(replace(both, gram=np.where(parts[:, None, None], new.gram, both.gram)))
 
 
 class LoadEstimator:
     """Gathers the samples of a motion in blocks, and fits each block."""
 
     def __init__(self, s: Settings, positions: Array, data: LoadData | None = None) -> None:
-        self.data = self._before = data or LoadData.empty(s.n_inputs)
+        self._fits = self._before = _Fits(data or LoadData.empty(s.n_inputs))
         self._settings, self._positions = s, positions
         self._velocities = Signals.of(s).velocities
         self._rubs = np.array([s.labels[i].kind != "rate" for i in positions])
@@ -145,6 +188,11 @@ class LoadEstimator:
         """The rows before this one only settle the filter."""
         self._next: list[float] = []
         self._time = 0.0
+
+    @property
+    def data(self) -> LoadData:
+        """Those behind the model."""
+        return self._fits.used
 
     def model(self) -> LoadModel | None:
         """Return the load model, once the data have validated one."""
@@ -179,13 +227,12 @@ class LoadEstimator:
 
     def retract(self) -> None:
         """Forget the last moments of motion, which have ended in a contact."""
-        self.data, self._rows, self._start = self._before, [], self._settling
+        self._fits, self._rows, self._start = self._before, [], self._settling
 
     def take(self, rows: Array) -> None:
         """Add consecutive rows [u; x] to the data."""
-        data = self.data.plus(self.regressors(rows), self._settings.rate)
-        if np.isfinite(data.gram).all():
-            self._before, self.data = self.data, data
+        if np.isfinite(_gram(z := self.regressors(rows))).all():
+            self._before, self._fits = self._fits, self._fits.plus(z, self._settings)
 
     def regressors(self, rows: Array) -> Array:
         """Return the COLUMNS of consecutive rows [u; x], once the filter has settled."""
@@ -203,8 +250,11 @@ class LoadEstimator:
             rigid = body and body.torques(Q[k], V[k], a)
             own = terms(Q[k], V[k], a, np.sign(V[k]) * self._rubs, rigid)
             shared = coupling_terms(V[k], a, np.sign)
-            sample = np.vstack((own, U[k], slip[k], lead[k], onset[k], shared))
+            gears = own[_FRICTION] * gear_terms(own) * bool(s.joints)
+            sample = np.vstack((own, U[k], slip[k], lead[k], onset[k], shared, gears))
             slides = direction[k] * np.sign(V[k]) > th.SLIDING
+            # The filter lags, and a friction that has already turned would pass for a curved one.
+            slides &= V[k] * (V[k] + 2 * self._smoothing / s.rate * a) > 0
             z.append(sample * (slides & (np.abs(V[k]) > creep)))
         return np.array(z)
 
@@ -213,6 +263,10 @@ class LoadEstimator:
         a = math.exp(-1 / self._smoothing)
         bands = np.outer([1, -2 * a, a * a], np.ones(len(rows)))
         return rows[0] + dtbtrs(bands, (1 - a) ** 2 * (rows - rows[0]), uplo="L")[0]
+
+
+def _gram(z: Array) -> Array:
+    return z.T @ z.transpose(2, 0, 1)
 
 
 def _samples(span: th.Duration, rate: float) -> float:

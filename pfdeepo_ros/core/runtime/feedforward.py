@@ -9,7 +9,7 @@ from pfdeepo_ros.core.governor.limits import limits_of
 from pfdeepo_ros.core.law import Target
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.rigid_body import RigidBody
-from pfdeepo_ros.core.runtime.load import LoadModel
+from pfdeepo_ros.core.runtime.load import LoadModel, Parts
 from pfdeepo_ros.core.runtime.reference import Plan, Stream
 from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.signals import Signals, learns_load
@@ -32,6 +32,8 @@ class Feedforward:
     def __init__(self, s: Settings, setpoint: Array) -> None:
         self.body = RigidBody.of(s.urdf, s.joints)
         self.load: LoadModel | None = None
+        self.parts = Parts.none(s.n_inputs)
+        """What the load model says of the reference."""
         self.plan: Plan | None = None
         """The feedforward of a linear model, while the setpoint moves without a load model."""
         self.lead: Array | None = None
@@ -159,13 +161,6 @@ class Feedforward:
         now, before = reference.rows[:2].dot(gain).tolist()
         return now, reference.interval * math.dist(now, before)
 
-    def payload(self) -> Array:
-        """Return the torques that 1 kg at the end of the robot would add."""
-        assert self.body is not None
-        assert self.governor is not None
-        q = np.array([joint.q for joint in self.governor.joints])
-        return self.body.payload_torques(q, *self.governor.rates)
-
     def place(self) -> None:
         """Work out the target, after one of its parts has changed."""
         if self.moving or self.governor:
@@ -198,5 +193,5 @@ class Feedforward:
             return Target(self._at_rest(r), r)
         rates: Array = self.governor.rates if self.governor else self._rates.take(load.positions, 1)
         v, a = rates[0], rates[1]
-        u = load.command(self.body, r[load.positions], v, a)
-        return Target(self.user(r) + u, load.state(r, v, a))
+        self.parts = load.parts(self.body, r[load.positions], v, a)
+        return Target(self.user(r) + self.parts.command, load.state(r, v, a))

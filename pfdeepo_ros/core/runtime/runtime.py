@@ -15,6 +15,7 @@ from pfdeepo_ros.core.governor.contact import Contact
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.runtime.actuator import Actuator
+from pfdeepo_ros.core.runtime.drift import Scales
 from pfdeepo_ros.core.runtime.feedforward import Feedforward
 from pfdeepo_ros.core.runtime.history import History
 from pfdeepo_ros.core.runtime.holding import Holding
@@ -51,6 +52,8 @@ class Runtime:
         """The joints that another loop, which drives the robot, has found to be blocked."""
         self._sheds = False
         """Whether the bias is left from a law that has gone, and fades."""
+        self._integrated = self.error
+        """The error that the integral took last."""
         self._expect()
 
     @property
@@ -312,11 +315,14 @@ class Runtime:
             self.release()
             governor.start(x)
         elif contact.active:
-            payload = feedforward.payload().tolist() if contact.weighs_payload else none
+            payload = feedforward.parts.payload.tolist()
             noise = none if shaking is None else shaking.tolist()
             if contact.look(x, payload, noise, periods):
                 self._relieve(contact)
-        if (moved := feedforward.govern(x, periods or 1)) is not None:
+        moved = feedforward.govern(x, periods or 1)
+        if (drifted := contact.drift.follow(feedforward.parts)) is not None:
+            self.trim = Target(self.trim.u + drifted, self.trim.x)
+        if moved is not None or drifted is not None:
             self._retarget()
         # A reference that yields has no velocity, so it counts as a series of steps.
         return None if governor.held and all(j.yielding for j in governor.joints) else moved
@@ -336,9 +342,9 @@ class Runtime:
         """Move the bias, unless it would wind up against a limit or an obstacle."""
         law, feedforward, error = self.law, self.feedforward, self.error
         assert law.integral is not None
-        step = law.integral.dot(
-            error if feedforward.moving else error * (abs(error) > law.deadband)
-        )
+        if not feedforward.moving:  # within the deadband, it stops once the error has crossed 0
+            error = error * ((abs(error) > law.deadband) | (error * self._integrated > 0))
+        step, self._integrated = law.integral.dot(error), error
         if cut is not None:
             step *= step * cut <= 0
         bias = self.trim.u + step
@@ -346,6 +352,8 @@ class Runtime:
             self.trim = Target(np.where(spent, bias, self.trim.u), self.trim.x)
             self._retarget()
             return
+        if self.contact:
+            self.contact.drift.explain(bias, step)
         self.trim = Target(bias, self.trim.x)
         self.target = Target(feedforward.target.u + bias, self.target.x)
 
@@ -380,7 +388,13 @@ class Runtime:
 
     def _expect(self) -> None:
         if contact := self.contact:
-            contact.expect(self.settings, self.law, self.feedforward.load)
+            contact.expect(self.settings, self.law, load := self.feedforward.load)
+            # A robot that may press would have its work taken for friction.
+            if load is not None and contact.active and self.law.integrates:
+                contact.drift.scales = Scales.of(load, self.feedforward.body, self.settings.rate)
+            else:
+                contact.drift.scales = None
+                contact.drift.forget()
             self._relief = self._relief if any(contact.signs) else None
         self._retarget()
 

@@ -20,7 +20,7 @@ from pfdeepo_ros.core.identification.load import LoadData
 from pfdeepo_ros.core.law import Target
 from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.origin import Origin
-from pfdeepo_ros.core.runtime.load import TERMS, LoadModel
+from pfdeepo_ros.core.runtime.load import GEARS, TERMS, LoadModel
 from pfdeepo_ros.core.settings import MAX_HISTORY, MAX_INPUTS, MAX_STATES
 from pfdeepo_ros.core.settings import parsing as p
 from pfdeepo_ros.data.errors import CheckpointError
@@ -33,7 +33,8 @@ _ADDED_IN = {
     3: {"proven": True},
     4: {"origin": None, "outlook": None, "stopped": False},
 }
-_OLD_COLUMNS = 10
+_OLD_COLUMNS = 10, 20
+"""Those of the load's data before the terms for neighbours' motors, and before those for gears."""
 _LARGEST = 32 * 2**20
 _MOST_MEMBERS = 64
 _ADVICE = "The file was not changed; move it away or choose another path"
@@ -236,14 +237,15 @@ def _read(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Checkpoint:
             array("load_lag", m),
             member("load_coupling", SIDES * len(COUPLING), m),
             member("load_moves", m),
+            member("load_gears", len(GEARS) + 1, m),
         )
     if "load_gram" in arrays:
         empty = LoadData.empty(m)
-        if "load_rivals" not in arrays:  # from before the columns for neighbours' motors
-            old = array("load_gram", m, _OLD_COLUMNS, _OLD_COLUMNS)
-            more = (0, len(empty.gram[0]) - _OLD_COLUMNS)
-            arrays["load_gram"] = np.pad(old, ((0, 0), more, more))
-            arrays["load_rivals"] = empty.rivals
+        arrays.setdefault("load_rivals", empty.rivals)
+        for old in _OLD_COLUMNS:
+            if arrays["load_gram"].shape == (m, old, old):
+                more = (0, len(empty.gram[0]) - old)
+                arrays["load_gram"] = np.pad(arrays["load_gram"], ((0, 0), more, more))
         load_data = LoadData(*(array(f"load_{k}", *v.shape) for k, v in vars(empty).items()))
     stages, deep = p.integer(meta["stages"], most=MAX_HISTORY), meta["deep"]
     deep = deep and data("deep_", deep, p.integer(deep["stages"], most=MAX_HISTORY))

@@ -134,3 +134,10 @@ static inline float pfdeepo_asked(const float *setpoint, int j)
 {
     return pfdeepo_feedforward[j] + pfdeepo_scheduled(setpoint, j);
 }
+
+/* What the load model says of a motion, beside its command. */
+typedef struct {
+    float friction[PFDEEPO_M];  /* the share of the command that is friction or damping */
+    float direction[PFDEEPO_M]; /* from -1 to 1, and near 0 only where the joint stands */
+    float payload[PFDEEPO_M];   /* the torque of 1 kg */
+} pfdeepo_parts;

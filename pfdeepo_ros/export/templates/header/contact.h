@@ -6,13 +6,13 @@ enum { PFDEEPO_LIMIT, PFDEEPO_PER_SPEED, PFDEEPO_DRIFT, PFDEEPO_LIGHTER, PFDEEPO
 typedef struct {
     float felt, recent, usual; /* the departure now, a little way back, and from before any contact */
     float load, jolt;          /* the feedforward of a moment ago, and the peak of its recent changes */
-    float payload;             /* the torque of 1 kg */
     float place, lowest;       /* where `recent` was noted, and how far back a blocked joint has been */
     int sign;                  /* the direction in which a blocked joint was pushing */
 } pfdeepo_sense;
 
 typedef struct {
     pfdeepo_sense joints[PFDEEPO_M];
+    pfdeepo_drift drift;
     float clock; /* in periods */
     int retries, placed, loaded;
 } pfdeepo_contact;
@@ -26,6 +26,7 @@ static inline void pfdeepo_get_used_to(pfdeepo_contact *c, const float *departur
         pfdeepo_sense *k = &c->joints[j];
         k->felt = k->recent = k->usual = departure[j], k->jolt = 0;
     }
+    pfdeepo_forget(&c->drift);
     c->clock = 0, c->retries = c->placed = c->loaded = 0;
 }
 
@@ -44,9 +45,9 @@ static inline void pfdeepo_feel(pfdeepo_contact *c, const float *departure, cons
 }
 
 /* By how much a departure is beyond its window. */
-static inline float pfdeepo_excess(const pfdeepo_sense *k, const float *window, float speed)
+static inline float pfdeepo_excess(const pfdeepo_sense *k, const float *window, float speed, float payload)
 {
-    const float lighter = window[PFDEEPO_LIGHTER] * k->payload, heavier = window[PFDEEPO_HEAVIER] * k->payload;
+    const float lighter = window[PFDEEPO_LIGHTER] * payload, heavier = window[PFDEEPO_HEAVIER] * payload;
     const float low = pfdeepo_min(lighter, heavier), high = pfdeepo_max(lighter, heavier);
     const float drift = window[PFDEEPO_DRIFT], centre = pfdeepo_clip(k->usual - pfdeepo_clip(k->usual, low, high), -drift, drift);
     const float limit = window[PFDEEPO_LIMIT] + window[PFDEEPO_PER_SPEED] * pfdeepo_abs(speed) + k->jolt;
@@ -70,6 +71,8 @@ static inline void pfdeepo_get_on(pfdeepo_contact *c, const pfdeepo_governor *g,
         pfdeepo_sense *k = &c->joints[j];
         k->usual = k->recent, k->recent = k->felt, k->place = q[j];
     }
+    pfdeepo_recall(&c->drift.usual, &c->drift.recent);
+    pfdeepo_recall(&c->drift.recent, &c->drift.now);
     c->clock = 0, c->retries = 0;
 }
 
@@ -110,7 +113,7 @@ static inline int pfdeepo_touches(pfdeepo_contact *c, pfdeepo_governor *g, pfdee
     for (int j = 0; j < PFDEEPO_M; j++) {
         pfdeepo_sense *k = &c->joints[j];
         q[j] = pfdeepo_measured(g, x, j);
-        excess[j] = pfdeepo_excess(k, w[j], g->joints[j].now.v);
+        excess[j] = pfdeepo_excess(k, w[j], g->joints[j].now.v, c->drift.parts.payload[j]);
         /* Only a push towards the setpoint is ours to stop. */
         if (k->sign || excess[j] * (g->joints[j].track.sample - q[j]) <= 0) continue;
         k->sign = excess[j] > 0 ? 1 : -1, k->lowest = q[j], blocks = 1;
@@ -118,6 +121,7 @@ static inline int pfdeepo_touches(pfdeepo_contact *c, pfdeepo_governor *g, pfdee
     }
     if (blocks) {
         for (int j = 0; j < PFDEEPO_M; j++) c->joints[j].recent = c->joints[j].usual;
+        pfdeepo_retract(&c->drift);
         c->clock = g->still = 0;
         return g->held = 1;
     }

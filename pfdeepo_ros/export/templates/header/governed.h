@@ -26,6 +26,12 @@ static inline pfdeepo_window pfdeepo_expected(const pfdeepo_state *s)
     return law->has_windows[regime] ? law->windows[regime] : 0;
 }
 
+/* Whether the bias follows friction and a payload. A robot that may press would mistake its work for them. */
+static inline int pfdeepo_drifts(const pfdeepo_state *s)
+{
+    return pfdeepo_on_load(s) && pfdeepo_expected(s) && pfdeepo_integrates(s);
+}
+
 /* Let a blocked robot try again. */
 static inline void pfdeepo_release(pfdeepo_state *s)
 {
@@ -38,14 +44,14 @@ static inline void pfdeepo_feed(pfdeepo_state *s, int moving, float *path)
 {
     pfdeepo_clear(path, PFDEEPO_SIGNALS * sizeof *path);
 #if PFDEEPO_LOAD
-    float v[PFDEEPO_M], a[PFDEEPO_M], payload[PFDEEPO_M] = {0};
+    float v[PFDEEPO_M], a[PFDEEPO_M];
+    pfdeepo_parts unused;
     if (!pfdeepo_on_load(s)) return;
     for (int j = 0; j < PFDEEPO_M; j++) {
         const pfdeepo_motion *now = &s->governor.joints[j].now;
         v[j] = moving ? now->v : 0, a[j] = moving ? now->a : 0;
     }
-    pfdeepo_add_load(s, v, a, path, payload);
-    for (int j = 0; moving == s->moving && j < PFDEEPO_M; j++) s->contact.joints[j].payload = payload[j];
+    pfdeepo_add_load(s, v, a, path, moving == s->moving ? &s->contact.drift.parts : &unused);
 #else
     (void)s, (void)moving;
 #endif

@@ -10,12 +10,21 @@ static inline float pfdeepo_tanh(float x)
 }
 
 /* Add the command that these positions, velocities and accelerations take to u. */
-static inline void pfdeepo_load(const pfdeepo_law *law, const float *q, const float *v, const float *a, float *u, float *payload)
+static inline void pfdeepo_load(const pfdeepo_law *law, const float *q, const float *v, const float *a, float *u, pfdeepo_parts *parts)
 {
+    float whole[PFDEEPO_M] = {0};
+    pfdeepo_clear(parts->payload, sizeof parts->payload);
+#if PFDEEPO_URDF
+    pfdeepo_torques(law, q, v, a, u, whole, parts->payload);
+#endif
     for (int j = 0; j < PFDEEPO_M; j++) {
-        const float *w = law->weights[j];
+        const float *w = law->weights[j], *gear = law->gears[j];
+        const float loaded = gear[1] * pfdeepo_abs(whole[j]) + gear[2] * pfdeepo_abs(parts->payload[j]) - gear[3];
+        const float dry = w[4] + gear[0] * pfdeepo_sqrt(pfdeepo_abs(v[j])) + loaded;
+        parts->direction[j] = pfdeepo_tanh(v[j] * law->per_slip[j]);
+        parts->friction[j] = w[2] * v[j] + dry * parts->direction[j];
         u[j] += w[0] + w[1] * pfdeepo_clip(q[j], law->span[0][j], law->span[1][j]);
-        u[j] += w[2] * v[j] + w[3] * a[j] + w[4] * pfdeepo_tanh(v[j] * law->per_slip[j]);
+        u[j] += w[3] * a[j] + parts->friction[j];
 #if PFDEEPO_COUPLED
         /* A shared motor turns with the sum or the difference of two neighbours' speeds. */
         for (int k = j - 1; k <= j + 1; k += 2) {
@@ -27,9 +36,4 @@ static inline void pfdeepo_load(const pfdeepo_law *law, const float *q, const fl
         }
 #endif
     }
-#if PFDEEPO_URDF
-    pfdeepo_torques(law, q, v, a, u, payload);
-#else
-    (void)payload;
-#endif
 }

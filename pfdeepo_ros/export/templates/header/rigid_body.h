@@ -118,8 +118,9 @@ static inline void pfdeepo_weigh(pfdeepo_link *link, int k)
         link->wrench[t].angular = pfdeepo_cross(link->wrench[t].angular, centre, link->wrench[t].linear);
 }
 
-/* Add each joint's weighted torques to u, and give those of a payload of 1 kg. */
-static inline void pfdeepo_torques(const pfdeepo_law *law, const float *q, const float *v, const float *a, float *u, float *payload)
+/* Add each joint's weighted torques to u. Add the plain ones to `whole`, and those of 1 kg to `payload`. */
+static inline void pfdeepo_torques(const pfdeepo_law *law, const float *q, const float *v, const float *a, float *u,
+                                   float *whole, float *payload)
 {
     pfdeepo_link links[1 + PFDEEPO_M]; /* the first is the base */
     pfdeepo_clear(links, sizeof links[0]);
@@ -136,7 +137,7 @@ static inline void pfdeepo_torques(const pfdeepo_law *law, const float *q, const
         for (int t = 0; t < 3; t++) {
             const float torque = pfdeepo_inner(S->angular, W[t].angular) + pfdeepo_inner(S->linear, W[t].linear);
             u[pfdeepo_joint[k]] += law->torque_weights[k][t] * torque;
-            payload[pfdeepo_joint[k]] = torque; /* the last one stays */
+            (t < 2 ? whole : payload)[pfdeepo_joint[k]] += torque;
             below[t].angular = pfdeepo_plus(below[t].angular, 1, W[t].angular);
             below[t].linear = pfdeepo_plus(below[t].linear, 1, W[t].linear);
         }

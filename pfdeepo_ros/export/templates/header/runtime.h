@@ -109,6 +109,10 @@ static inline void pfdeepo_see(pfdeepo_state *s, const float *x, float *moved)
         pfdeepo_settle(s, s->trim);
     }
     pfdeepo_feed(s, s->moving, path);
+#if PFDEEPO_GOVERNED && PFDEEPO_LOAD
+    if (!pfdeepo_drifts(s)) pfdeepo_forget(&s->contact.drift);
+    pfdeepo_drift_on(PFDEEPO_LAW(s), &s->contact.drift, s->trim);
+#endif
     for (int i = 0; i < PFDEEPO_SIGNALS; i++) {
         const float target = s->trim[i] + (i < PFDEEPO_M ? s->relief[i] : 0) + (fed && (s->moving || i < PFDEEPO_M) ? path[i] : 0);
         carried[i] = history == PFDEEPO_MOVES && !restarts ? shift[i] + (path[i] - s->path[i]) : 0;
@@ -179,21 +183,25 @@ static inline void pfdeepo_integrate(pfdeepo_state *s, const float *cut)
 {
     const pfdeepo_law *law = PFDEEPO_LAW(s);
     const int learned = pfdeepo_on_learned(s);
-    float error[PFDEEPO_N], step[PFDEEPO_M];
+    float *error = s->integrated, step[PFDEEPO_M];
     for (int i = 0; s->sheds && i < PFDEEPO_SIGNALS; i++)
         s->trim[i] = pfdeepo_abs(s->trim[i]) > 1e-20f ? PFDEEPO_SHEDDING * s->trim[i] : 0;
     if (!pfdeepo_integrates(s)) return;
     for (int i = 0; i < PFDEEPO_N; i++) {
         const float e = s->memory[PFDEEPO_M + i];
-        error[i] = learned && !s->moving && pfdeepo_abs(e) <= law->deadband[i] ? 0 : e;
+        /* Within the deadband, it stops once the error has crossed 0. */
+        error[i] = learned && !s->moving && pfdeepo_abs(e) <= law->deadband[i] && e * error[i] <= 0 ? 0 : e;
     }
     pfdeepo_apply(law->integral[learned && law->integrates], error, PFDEEPO_N, step);
     for (int j = 0; j < PFDEEPO_M; j++) {
 #if PFDEEPO_GOVERNED
         if (s->governor.held && !s->governor.joints[j].spent) continue;
 #endif
-        if (step[j] * cut[j] <= 0) s->trim[j] += step[j];
+        s->trim[j] += step[j] = step[j] * cut[j] <= 0 ? step[j] : 0;
     }
+#if PFDEEPO_GOVERNED && PFDEEPO_LOAD
+    if (pfdeepo_drifts(s) && !s->governor.held) pfdeepo_explain_bias(law, &s->contact.drift, s->trim, step);
+#endif
 }
 
 /* Move command j towards u, as fast as u_slew allows. */

@@ -18,6 +18,7 @@ typedef struct {
     /* [u; x], its stages, the delayed commands, and the last command. */
     float memory[PFDEEPO_REMEMBERED + (PFDEEPO_DELAY + 1) * PFDEEPO_M];
     float u[PFDEEPO_M], bump[PFDEEPO_M];
+    float integrated[PFDEEPO_N]; /* the error that the integral took last */
     float relief[PFDEEPO_M]; /* added to the bias while the robot is blocked */
     float spare[PFDEEPO_M];  /* added to the cap, for the bias of a command that was taken over */
     pfdeepo_holding holding;
@@ -124,12 +125,12 @@ static inline void pfdeepo_review(pfdeepo_state *s)
 
 #if PFDEEPO_LOAD
 /* Add the load model's command for a motion to `path`, and give what the sensors then read. */
-static inline void pfdeepo_add_load(const pfdeepo_state *s, const float *v, const float *a, float *path, float *payload)
+static inline void pfdeepo_add_load(const pfdeepo_state *s, const float *v, const float *a, float *path, pfdeepo_parts *parts)
 {
     const pfdeepo_law *law = PFDEEPO_LAW(s);
     float q[PFDEEPO_M], *x = path + PFDEEPO_M;
     for (int j = 0; j < PFDEEPO_M; j++) q[j] = s->due[law->position[j]] + x[law->position[j]];
-    pfdeepo_load(law, q, v, a, path, payload);
+    pfdeepo_load(law, q, v, a, path, parts);
     for (int j = 0; j < PFDEEPO_M; j++) { /* a measured velocity lags */
         const int i = law->velocity[j];
         if (i >= 0) x[i] = v[j] - law->lag[j] * a[j] - s->due[i];

@@ -19,9 +19,10 @@ static inline void pfdeepo_feed(pfdeepo_state *s, int moving, float *path)
 #endif
 #if PFDEEPO_LOAD
     if (pfdeepo_on_load(s)) {
-        float v[PFDEEPO_M] = {0}, a[PFDEEPO_M] = {0}, payload[PFDEEPO_M];
+        float v[PFDEEPO_M] = {0}, a[PFDEEPO_M] = {0};
+        pfdeepo_parts parts;
         if (moving) pfdeepo_derivatives(PFDEEPO_LAW(s), &s->reference, s->setpoint, v, a);
-        pfdeepo_add_load(s, v, a, path, payload);
+        pfdeepo_add_load(s, v, a, path, &parts);
     }
 #endif
 }
