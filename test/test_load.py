@@ -9,6 +9,7 @@ from joint import DAMPING, INERTIA, URDF, Joint, rms, work
 
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core import rigid_body
+from pfdeepo_ros.core.identification.load import LoadEstimator
 from pfdeepo_ros.core.runtime.load import TERMS
 from pfdeepo_ros.core.runtime.reference import Reference
 from pfdeepo_ros.data import checkpoint
@@ -161,3 +162,17 @@ def test_a_position_is_not_taken_for_the_rate_of_another_that_happens_to_move_th
         reference.advance(np.array([work(t)[0], 0.7]), 1)
         speeds.append(reference.derivatives()[0, 0] - work(t)[1])
     assert np.abs(speeds[10:]).max() < 0.002
+
+
+@pytest.mark.parametrize("late", [1.4, 1 - 1e-9])
+def test_one_late_period_shifts_no_later_command_against_its_state(late):
+    def damping(periods):
+        estimator, t = LoadEstimator(s, np.array([0])), np.cumsum(periods) / s.rate
+        q = np.sin(t) + 0.3 * np.sin(2.7 * t)
+        u = q + 0.03 * (np.cos(t) + 0.81 * np.cos(2.7 * t))
+        for k, length in enumerate(periods[1:]):
+            estimator.add(np.array([1, u[k], q[k], q[k + 1]]), length)
+        return estimator.model().weights[TERMS.index("damping"), 0]
+
+    s = Settings(1, 1, rate=100, joints=["a"], feedforward_gain=1)
+    assert damping(np.r_[1, late, np.ones(2000)]) == pytest.approx(damping(np.ones(2002)), 0.01)

@@ -187,7 +187,7 @@ class LoadEstimator:
         self._start = self._settling
         """The rows before this one only settle the filter."""
         self._next: list[float] = []
-        self._time = 0.0
+        self._command, self._time = np.zeros(s.n_inputs), 0.0
 
     @property
     def data(self) -> LoadData:
@@ -202,15 +202,20 @@ class LoadEstimator:
         """Take a transition [1; u; x; x⁺], and tell whether the data have changed."""
         n = self._settings.n_states
         u, x, x_next = z[1 : -2 * n], z[-2 * n : -n], z[-n:]
-        changed = (x.tolist() != self._next or periods > th.LONGEST_GAP) and self.flush()
+        follows = x.tolist() == self._next
+        changed = (not follows or periods > th.LONGEST_GAP) and self.flush()
+        before, self._command = self._command if follows else u, u
         if periods > th.LONGEST_GAP:
             return changed
         # An uneven interval is resampled, as the filter below smooths over what that loses.
         self._time += periods
         while self._time >= 1:
             self._time -= 1
-            share = (periods - 1 - self._time) / periods
-            self._rows.append(np.concatenate((u, x + share * (x_next - x))) if share else z[1:-n])
+            if at := periods - 1 - self._time:  # below 0, the row begins under the last command
+                mean = u + min(at, 0) * (u - before)
+                self._rows.append(np.concatenate((mean, x + at / periods * (x_next - x))))
+            else:
+                self._rows.append(z[1:-n])
         self._next = x_next.tolist()
         if len(self._rows) >= self._start + 2 * self._settling:
             # The filter starts from rest. In mid-motion, q̈ takes twice as long to forget that.
