@@ -18,7 +18,7 @@ from pfdeepo_ros.tune.tour import Motion, Tour, Workspace
 _LONGEST_STEP = 0.05  # s. After a stall the tour runs late, so that the setpoint does not jump.
 BRAKING = 0.3  # s
 RETRACING = 0.5  # of the speed of the way out
-_HOLDING = 0.5  # s for the other joints to stop, before the robot is handed back
+HOLDING = 0.5  # s for the other joints to stop, before the robot is handed back
 _LONGEST_SETTLING = 3  # s
 _HOME = 2e-3  # rad or m: within this distance, the robot is at its start pose
 
@@ -152,17 +152,18 @@ class Driver:
             names = ", ".join(np.array(space.names)[stuck])
             self._given_up = f"{names} did not follow, at {self._pose}"
             with suppress(AbortError):  # then the node's shutdown stops the robot
-                self._halt()
+                link.learn(False)
+                for _ in range(1 if space.rolls else 2):  # the first pose may be one that is past
+                    self._halt()
             raise BlockedError(self._given_up)
 
     def _halt(self) -> None:
         """Hold the robot where it is, so that nothing pushes, and nothing jumps once it is free."""
-        self._link.learn(False)
         self._link.change(setpoint=CURRENT)  # this also drops what the integral has wound up
         for _ in range(2):  # the first periods may be from before the change
             self._wait()
         self._start_from(self.last)
-        self.drive(self.stay(_HOLDING))
+        self.drive(self.stay(HOLDING))
 
     def _wait(self) -> tuple[list[Tick], float]:
         """Return the new periods, and the seconds by which the tour advances."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdeepo_ros.core.linalg import Array
-from pfdeepo_ros.tune.driver import BRAKING, RETRACING, BlockedError, Driver
+from pfdeepo_ros.tune.driver import BRAKING, HOLDING, RETRACING, BlockedError, Driver
 from pfdeepo_ros.tune.link import AbortError, Tick
 from pfdeepo_ros.tune.playback import Path
 from pfdeepo_ros.tune.score import Recording
@@ -70,8 +70,10 @@ class Relay(Driver):
         return np.array([tick.setpoint for tick in ticks])
 
     def _halt(self) -> None:
-        self._link.learn(False)
         self._hold(self.last.x[self._space.positions])
+        until = self.last.time + HOLDING
+        while self.last.time < until:
+            self._wait()
 
     def _hold(self, pose: Array) -> None:
         self._link.play(np.array([BRAKING]), pose[None], 0 * pose[None])
