@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from joint import URDF
 from numpy.testing import assert_allclose
 from small_arm import EFFORT, RATE, move, play, stay, tour, tuned
 
-from pfdeepo_ros import Controller
+from pfdeepo_ros import Controller, Settings
+from pfdeepo_ros.core.governor.contact import windows
+from pfdeepo_ros.core.runtime.load import TERMS, LoadModel
 from pfdeepo_ros.core.status import Reason
 from pfdeepo_ros.link.log_lines import status_line
 
@@ -99,3 +102,17 @@ def test_a_checkpoint_that_does_not_count_its_moves_is_protected_too():
     controller.restore(type(memory)(**vars(memory) | {"load": memory.load._replace(moves=None)}))
     arm.walls[1] = 0.2
     assert play(controller, arm, INTO_THE_WALL)[3].max() < 0.4 * EFFORT
+
+
+def test_a_servo_whose_sag_shows_it_to_be_stiff_gets_a_tighter_limit():
+    pytest.importorskip("pinocchio")
+    urdf = URDF.replace("<axis", '<limit effort="100" velocity="3"/><axis')
+    s = Settings(2, 1, joints=["j"], urdf=urdf, feedforward_gain=[1, 0], r=278)
+    controller, limits = Controller(s), []
+    for stiffness in (2000, 100, np.inf):
+        weights = np.zeros((len(TERMS), 1))
+        weights[TERMS.index("urdf")] = 1e-9 + 1 / stiffness
+        one = np.ones(1)
+        load = LoadModel(np.array([0]), weights, np.array([-one, one]), one, np.array([1]), one)
+        limits.append(windows(s, controller.body, controller.law, load)[0].limit)
+    assert limits == pytest.approx([0.15 * 100 / 2000, 0.024, 0.024], abs=5e-4)

@@ -45,7 +45,9 @@ def test_a_single_wild_sample_hardly_moves_the_reference(wild, moving):
     setpoints = move([0, 0], [0.5 * moving, 0], 2, 0.5)
     spoiled = setpoints.copy()
     spoiled[100] += wild
-    assert np.abs(references(spoiled) - setpoints)[:, :2].max() < 0.015
+    path = references(spoiled)
+    assert np.abs(path - setpoints)[:, :2].max() < 0.015
+    assert np.abs(np.diff(path[:, 2:], axis=0)).max() * RATE < 30  # its speed limit in 0.1 s
 
 
 ROUGH = {

@@ -44,7 +44,7 @@ class RigidBody:
         self._source, self._pin = (xml, joints), pinocchio
         self.model, self.payload, self.limits = _models(xml, joints)
         """The robot, the same with nothing but 1 kg at the centre of each last link, and the lower
-        and upper limits of the joints' positions and velocities, 2×2×m."""
+        and upper limits of the joints' positions, velocities and efforts, 3×2×m."""
         self.order = np.array([self.model.getJointId(name) - 1 for name in joints])
         """Where each joint stands in those models."""
         self.mass = float(sum(link.mass for link in list(self.model.inertias)[1:]))
@@ -109,4 +109,5 @@ def _models(xml: str, joints: tuple[str, ...]) -> tuple[Any, Any, Array]:
     named = [whole.joints[whole.getJointId(name)] for name in joints]
     q, v = [joint.idx_q for joint in named], [joint.idx_v for joint in named]
     positions = whole.lowerPositionLimit[q], whole.upperPositionLimit[q]
-    return model, payload, np.array((positions, (-whole.velocityLimit[v], whole.velocityLimit[v])))
+    others = ((-limit[v], limit[v]) for limit in (whole.velocityLimit, whole.effortLimit))
+    return model, payload, np.array((positions, *others))

@@ -421,6 +421,9 @@ CONTACT_SHARE = 0.15
 load model errs by less than half of that."""
 SERVO_CONTACT_SHARE = 0.2
 """The fraction of a position command's cap. It is larger, as it has to cover the gear's play."""
+STIFFEST, SERVO_JITTER = 0.2, 1.5
+"""A servo whose sag shows it to be stiff gets `CONTACT_SHARE` of its effort instead, down to this
+fraction of that. As a late command then counts, so many periods of the motion are allowed too."""
 BLIND_CONTACT_SHARE = 0.5
 """The fraction without a load model, and the most by which one with the URDF's torques can err."""
 CONTACT_TOLERANCES = 5.0

@@ -170,7 +170,7 @@ def _windows(controller: Controller) -> Iterator[Entry]:
     s, load = controller.settings, controller.status.load
     if Signals.of(s).governed:
         regimes = (controller.law, load), (first := Law.first(s), load), (first, None)
-        found = [windows(s, *regime) for regime in regimes]
+        found = [windows(s, controller.body, *regime) for regime in regimes]
         table = [rows or np.zeros((s.n_inputs, len(Window._fields))) for rows in found]
         yield member("has_windows", np.array([*map(bool, found)]), "Under each status.")
         yield member("windows", finite(np.array(table)), "The normal departures of each command.")

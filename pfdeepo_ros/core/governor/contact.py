@@ -16,6 +16,7 @@ from pfdeepo_ros.core.governor.limits import contact_floors, tolerances
 from pfdeepo_ros.core.governor.track import clip
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.rigid_body import RigidBody
 from pfdeepo_ros.core.runtime.drift import Drift
 from pfdeepo_ros.core.runtime.load import TERMS, LoadModel
 from pfdeepo_ros.core.settings import AUTO, Settings, says
@@ -45,7 +46,7 @@ class Window(NamedTuple):
         return self.per_speed >= th.SERVO_LAG
 
 
-def windows(s: Settings, law: Law, load: LoadModel | None) -> list[Window]:
+def windows(s: Settings, body: RigidBody | None, law: Law, load: LoadModel | None) -> list[Window]:
     """Return each command's window, or none if nothing tells what the commands should be."""
     signals, auto = Signals.of(s), says(s.contact_limit, AUTO)
     if not signals.governed or s.contact_limit is None or (auto and not (law.learned or load)):
@@ -53,19 +54,25 @@ def windows(s: Settings, law: Law, load: LoadModel | None) -> list[Window]:
     modelled, blind = contact_floors(s)
     zero, anything = np.zeros(s.n_inputs), np.full(s.n_inputs, np.inf)
     doubt, friction, drift, lighter, heavier = zero + 1, zero, anything, zero, zero
+    timing = zero
     if load is not None:
         doubt = _doubt(load)
         friction = load.dry_friction
-        if load.needs_urdf:
+        if load.needs_urdf and body is not None:
             drift = np.where(doubt < 1, blind / (1 - np.minimum(doubt, 0.99)), np.inf)
-            lighter, heavier = _payload(load, s.payload * auto)
+            typical = zero + load.per_torque
+            if signals.servo.all() and (full := _full_effort(load, body)) > modelled.min() / 2:
+                typical, usual = full / body.limits[2, 1], modelled
+                modelled = np.clip(th.CONTACT_SHARE * full, th.STIFFEST * usual, usual)
+                timing = th.SERVO_JITTER / s.rate * (1 - modelled / usual) * auto
+            lighter, heavier = _payload(load, typical, s.payload * auto)
     floor = modelled + doubt * (blind - modelled)
     limit = floor + friction if auto else s.contact_limit
     push = np.minimum(th.BREAKAWAY * friction + th.PUSH * floor, th.MOST_PUSH * limit)
     lags = doubt**2 * (signals.servo & auto)
     noise = (law.deadband + np.zeros(s.n_states))[signals.positions]
     clear = np.maximum(th.FREE * tolerances(s), noise)
-    columns = limit, th.SERVO_LAG * lags, drift, lighter, heavier, push, clear
+    columns = limit, th.SERVO_LAG * lags + timing, drift, lighter, heavier, push, clear
     return [Window(*row) for row in np.column_stack(columns).tolist()]
 
 
@@ -75,9 +82,16 @@ def _doubt(load: LoadModel) -> Array:
     return (th.EXPERIENCE / np.maximum(moves, th.EXPERIENCE)) ** 2
 
 
-def _payload(load: LoadModel, mass: float) -> tuple[Array, Array]:
+def _full_effort(load: LoadModel, body: RigidBody) -> float:
+    """Return the error at which a servo gives all that it has, as its sag shows, or about 0."""
+    efforts = body.limits[2, 1]
+    known = np.isfinite(efforts).all() and efforts.all()
+    return float(np.median(load.per_torque_of_each * efforts)) if known else 0.0
+
+
+def _payload(load: LoadModel, typical: Array, mass: float) -> tuple[Array, Array]:
     """The URDF's weight gives the command per torque, and the payload's what was carried then."""
-    carried, typical = load.weights[TERMS.index("payload")], load.per_torque
+    carried = load.weights[TERMS.index("payload")]
     heavier = mass * np.clip(load.per_torque_of_each, typical / 2, 2 * typical)
     return -np.clip(carried, 0, heavier), heavier
 
@@ -85,7 +99,8 @@ def _payload(load: LoadModel, mass: float) -> tuple[Array, Array]:
 class Contact:
     """Each period: `feel` the command that was sent, and `look` at the state that follows."""
 
-    def __init__(self, governor: Governor, s: Settings) -> None:
+    def __init__(self, governor: Governor, s: Settings, body: RigidBody | None) -> None:
+        self._body = body
         self._governor, self._positions = governor, Signals.of(s).positions
         self._strides = (th.CONTACT_TOLERANCES * tolerances(s)).tolist()
         self._windows: list[Window] = []
@@ -109,7 +124,7 @@ class Contact:
 
     def expect(self, s: Settings, law: Law, load: LoadModel | None) -> None:
         """Take new settings, a new law or a new load model."""
-        self._windows, self._dt = windows(s, law, load), 1 / s.rate
+        self._windows, self._dt = windows(s, self._body, law, load), 1 / s.rate
         self._settling, self._retry = th.SETTLING.at(s.rate), th.RETRY.at(s.rate)
         if not self._windows:
             self.release()

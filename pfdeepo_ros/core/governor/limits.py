@@ -59,7 +59,7 @@ def setpoint_range(s: Settings, body: RigidBody | None) -> tuple[Array, Array]:
     """Return the lowest and the highest setpoint of each state that is followed."""
     signals, low, high = Signals.of(s), s.x_min.copy(), s.x_max.copy()
     if body is not None:
-        for states, (lower, upper) in zip(signals[:2], body.limits, strict=True):
+        for states, (lower, upper) in zip(signals[:2], body.limits[:2], strict=True):
             for i, ends in zip(states, zip(lower, upper, strict=True), strict=True):
                 if i >= 0 and _is_middle(low[i], high[i], *ends):
                     low[i], high[i] = ends

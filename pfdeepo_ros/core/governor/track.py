@@ -104,7 +104,11 @@ class Track:
         surprise = position - self.sample - lead
         innovation = clip(surprise, -plausible, plausible)
         step, jumped = lead + innovation, innovation != surprise
-        noise = self._weigh(step, given, age)
+        doubted, noise = not self._trusts, self._weigh(step, given, age)
+        if doubted and self._trusts:  # the filter would let go of its whole error at once
+            self.stand(position, given)
+            self._velocity = given
+            return True
         fine = th.SMOOTHING**2 * limits.tolerance
         bandwidth = max(math.sqrt(fine / (noise + th.FINEST)), th.LEAST_BANDWIDTH)
         keep, rate = _decay(bandwidth * age), th.HASTE * bandwidth

@@ -36,7 +36,7 @@ class Runtime:
         self.feedforward = Feedforward(s, setpoint)
         self.actuator = Actuator(s)
         governor = self.feedforward.governor
-        self.contact = Contact(governor, s) if governor else None
+        self.contact = Contact(governor, s, self.feedforward.body) if governor else None
         self.trim = self._trim_at_origin = Target(np.zeros(m), np.zeros(n))
         """The bias, and how far from the setpoint the robot can rest."""
         self.error: Array = np.zeros(n)

@@ -78,7 +78,13 @@ static inline int pfdeepo_take(pfdeepo_track *t, int j, float position, float gi
     const float speed = pfdeepo_max(pfdeepo_abs(was.v), t->doubts ? 0 : pfdeepo_abs(given));
     const float plausible = PFDEEPO_JUMP * t->positions.peak + (speed + 0.5f * sudden * age) * age;
     const float surprise = position - t->sample - was.q, innovation = pfdeepo_clip(surprise, -plausible, plausible);
+    const int doubted = t->doubts;
     const float noise = pfdeepo_weigh_sample(t, was.q + innovation, given, age);
+    if (doubted && !t->doubts) { /* the filter would let go of its whole error at once */
+        pfdeepo_stand(t, position, given);
+        t->estimate.v = given;
+        return 1;
+    }
     const float bandwidth = pfdeepo_max(pfdeepo_sqrt(fine / (noise + PFDEEPO_FINEST)), PFDEEPO_LEAST_BANDWIDTH);
     const float keep = pfdeepo_decay(bandwidth * age);
     float rate = PFDEEPO_HASTE * bandwidth;
