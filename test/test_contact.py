@@ -10,6 +10,7 @@ from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core.governor.contact import windows
 from pfdeepo_ros.core.runtime.load import TERMS, LoadModel
 from pfdeepo_ros.core.status import Reason
+from pfdeepo_ros.export import CompiledLaw, c_header
 from pfdeepo_ros.link.log_lines import status_line
 
 BOTH = pytest.mark.parametrize("kind", ["effort", "servo"])
@@ -68,6 +69,17 @@ def test_a_load_beyond_the_limit_stops_the_arm_and_is_not_dropped():
     assert controller.status.blocked == ("shoulder",)
     assert q[:, 0].min() > -0.15
     assert np.ptp(q[-100:, 0]) < 2e-3
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_an_unstable_law_that_trips_block_after_block_is_rolled_back(compiled):
+    controller, arm = tuned("effort")
+    arm.strength, law = 5.4, CompiledLaw(c_header(controller))
+    law.init(controller.target.u)
+    for _ in range(4 * RATE):
+        arm.step(law.step(arm.x, np.zeros(4)) if compiled else controller.act(arm.x))
+    assert np.abs(arm.v).max() < 0.05
+    assert "oscillated" in (law.status if compiled else controller.status.event)
 
 
 def test_the_limit_can_be_set_and_turned_off():

@@ -10,7 +10,7 @@ from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array, norm
 from pfdeepo_ros.core.monitor.comparison import LoadCheck, Replay
 from pfdeepo_ros.core.monitor.fence import Fence
-from pfdeepo_ros.core.monitor.oscillation import Rails, Swings
+from pfdeepo_ros.core.monitor.oscillation import Blocks, Rails, Swings
 from pfdeepo_ros.core.reason import Words
 from pfdeepo_ros.core.runtime.runtime import Runtime
 
@@ -68,6 +68,7 @@ class Monitor:
         self._to_go = self._base = self._saturated_at = math.inf
         if afresh:
             self._swings, self._motion, self._rails = Swings(), Swings(), Rails(2 * self._glance)
+            self._blocks = Blocks(th.SETTLING.at(s.rate))
 
     def tolerate(self, level: float) -> None:
         """Ignore the present vibration while it lasts. Under this law, it had that `level`."""
@@ -129,9 +130,10 @@ class Monitor:
             floor += step
         side = 0.0 if excess is None else np.sign(excess[np.abs(unit * excess).argmax()])
         flips = self._rails.add(side) and self._rails.length < longest
+        swings = self._swings.add((unit * v).tolist(), floor) and self._swings.length < longest
         return (
-            self._swings.add((unit * v).tolist(), floor) and self._swings.length < longest
-        ) or flips
+            (runtime.contact is not None and self._blocks.add(runtime.blocked)) or swings or flips
+        )
 
     def _diverges(self, outlook: Outlook, v: Array) -> Verdict | None:
         """Look for a cost to go that keeps rising, or that a full command does not bring down."""

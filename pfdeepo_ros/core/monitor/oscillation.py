@@ -88,3 +88,21 @@ class Rails:
             self._side, self._stay, self.length = side, 0, self._stay + self._away
         self._stay, self._away = self._stay + 1, 0
         return self._flips >= th.FLIPS and self._total >= th.FLIPS * self._least
+
+
+class Blocks:
+    """Counts the blocks that follow each other faster than a robot can settle after a contact.
+
+    An unstable law trips one with each swing, and that breaks up the swings' rhythm.
+    """
+
+    def __init__(self, settling: int) -> None:
+        self._settling, self._since, self._run, self._blocked = settling, settling, 0, False
+
+    def add(self, blocked: bool) -> bool:
+        """Take whether the robot is blocked, and tell whether it has been so too often."""
+        begins, self._blocked = blocked and not self._blocked, blocked
+        self._since += 1
+        if begins:
+            self._run, self._since = self._run + 1 if self._since < self._settling else 1, 0
+        return begins and self._run >= th.SWINGS

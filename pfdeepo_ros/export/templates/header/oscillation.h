@@ -16,6 +16,8 @@ typedef struct {
 typedef struct {
     pfdeepo_swings swings, motion;
     pfdeepo_rails rails;
+    long blocks, hurry; /* blocks in quick succession, and the periods left for the next to be one of them */
+    int blocked;
     float travel[PFDEEPO_M]; /* of the reference, as a command */
 } pfdeepo_monitor;
 
@@ -110,6 +112,18 @@ static inline int pfdeepo_flips(pfdeepo_rails *r, int side)
     r->away = 0;
     return r->flips >= PFDEEPO_FLIPS && r->total >= PFDEEPO_FLIPS * PFDEEPO_STAY;
 }
+
+#if PFDEEPO_GOVERNED
+/* An unstable law trips a block with each swing, faster than a robot can settle after a contact. */
+static inline int pfdeepo_hammers(pfdeepo_monitor *m, int blocked)
+{
+    const int begins = blocked && !m->blocked;
+    m->blocked = blocked;
+    m->hurry -= m->hurry > 0;
+    if (begins) m->blocks = m->hurry ? pfdeepo_count(m->blocks + 1) : 1, m->hurry = PFDEEPO_SETTLING;
+    return begins && m->blocks >= PFDEEPO_SWINGS;
+}
+#endif
 
 /* Take the law's own command, what the limits cut off, and how far the reference has `moved`
  * if it is in motion. That moves in steps of `interval` periods. */

@@ -293,6 +293,10 @@ static inline int pfdeepo_answer(pfdeepo_state *s, const float *x)
 #if !PFDEEPO_GOVERNED
     for (int i = 0; i < PFDEEPO_N; i++) moved[i] = -s->reference.past[1][i];
     interval = s->reference.interval;
+#else
+    if (judges && pfdeepo_hammers(&s->monitor, pfdeepo_blocked(s) != 0))
+        pfdeepo_fall_back(s, PFDEEPO_OSCILLATED);
+    else
 #endif
     if (judges && pfdeepo_oscillates(PFDEEPO_LAW(s), &s->monitor, v, excess, s->moving && !pfdeepo_blocked(s) ? moved : 0, interval))
         pfdeepo_fall_back(s, PFDEEPO_OSCILLATED);
