@@ -4,9 +4,11 @@ A refusal that advises a delay is fitted again with it, as a user would.
 """
 
 import argparse
+import math
 import re
 import tempfile
 from collections import Counter, defaultdict
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -110,6 +112,29 @@ def draw(seed: int) -> Case:
     return Case(fault, kind, A, B, C, delay, table, q)
 
 
+def draw_servo(seed: int) -> Case:
+    """Simulate steps of a position servo. A and B leave out its speed limit and its friction."""
+    rng = np.random.default_rng(seed)
+    w, damping, top, friction = rng.uniform([8, 0.4, 1, 0], [40, 1.2, 6, 0.05])
+    drag, count, h = 2 * damping * w, rng.integers(600, 3000), PERIOD / 10
+    goals = 10 ** rng.uniform(-1.7, 0.3) * rng.uniform(-1, 1, count)
+    goals, q, v, X = goals[np.arange(count) // rng.integers(30, 600)], 0.0, 0.0, []
+    for goal, push in zip(goals, 10 ** rng.uniform(-3, -1) * rng.normal(size=count), strict=True):
+        X.append((q, v))
+        for _ in range(10):
+            v += h * (min(max(w * w * (goal + push - q), -drag * top), drag * top) - drag * v)
+            v = math.copysign(max(abs(v) - h * friction * w * w, 0), v)
+            q += h * v
+    C, sizes = np.eye(1 + seed % 2, 2), np.array([0.0015, 0.024])
+    Y = (np.round(X / sizes + rng.normal(0, 0.5, (count, 2))) * sizes) @ C.T
+    A, B = np.hsplit(
+        expm(PERIOD * np.array([[0, 1, 0], [-w * w, -drag, w * w], [0, 0, 0]]))[:2], [2]
+    )
+    return Case(
+        "a servo's steps", "steps", A, B, C, 0, np.column_stack((Y, goals)), np.ones(len(C))
+    )
+
+
 def judge(case: Case, path: Path, delay: int) -> tuple[Fit, float]:
     """Return the verdict, and the worst spectral radius of its laws on the true plant."""
     n = len(case.C)
@@ -143,6 +168,7 @@ def outcome(case: Case, path: Path) -> dict[str, bool]:
         "then refused": bool(advised) and not result.vouched,
         "validated": result.vouched,
         "unstable": result.vouched and worst >= 1,
+        "error over 80%": result.vouched and result.prediction_error.max() > 0.8,
     }
 
 
@@ -153,8 +179,9 @@ if __name__ == "__main__":
     args = parser.parse_args()
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     with tempfile.TemporaryDirectory() as folder:
-        for seed in range(args.seed, args.seed + args.logs):
-            found = outcome(case := draw(seed), Path(folder, "log.csv"))
+        seeds = range(args.seed, args.seed + args.logs)
+        for case in chain(map(draw, seeds), map(draw_servo, seeds[:: len(FAULTS)])):
+            found = outcome(case, Path(folder, "log.csv"))
             counts[case.fault].update({name: int(value) for name, value in found.items()})
     print_header("fault", *found)
     for fault, row in (*counts.items(), ("all", sum(counts.values(), Counter()))):

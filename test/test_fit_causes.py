@@ -75,9 +75,9 @@ def test_a_model_that_predicts_no_better_than_standing_still_is_not_validated(fi
     assert "The commands explain too little" in result["lacking"]
 
 
-@pytest.mark.parametrize("size", [0.03, 0.6])
-def test_a_servos_steps_into_its_speed_limit_hide_its_gain(fit, size):
-    U, X, (q, v) = np.repeat(size * noise(30), 80), [], (0, 0)
+@pytest.mark.parametrize(("size", "steps"), [(0.03, 30), (0.6, 30), (0.3, 9), (0.8, 6)])
+def test_a_servos_steps_into_its_speed_limit_hide_its_gain(fit, size, steps):
+    U, X, (q, v) = np.repeat(size * noise(steps), 2400 // steps), [], (0, 0)
     for goal in U:
         X.append((q, v))
         for _ in range(10):

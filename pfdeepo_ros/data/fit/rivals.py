@@ -42,6 +42,10 @@ _SMALL = 0.95, 0.8, 0.5
 """The shares of the samples that count as small motions, tried in turn."""
 _SATURATED = 1.5
 """Commands saturate if their effect in small motions is surely this many times the usual."""
+_GROUPS = 8
+"""The commands' changes are compared in so many groups, by their size."""
+_HIDDEN_GAIN = 3.0
+"""Commands that saturate may have this many times their usual effect near rest."""
 _HARM = 1.05
 """A law is harmful if it costs more than this multiple of the cost without feedback."""
 
@@ -99,7 +103,7 @@ def find(
     without history, which mistakes a lag for a delay.
     """
     delays, best = _delays(samples, model, stated, hint)
-    kinds = _with_rejected, _halves, _small_motions, _orders
+    kinds = _with_rejected, _halves, _small_motions, _saturated, _orders
     others = (rival for kind in kinds for rival in kind(samples, model, s))
     usable = [r for r in (*delays, *others) if r.model.knows_noise and not r.model.singular]
     return usable, _far_delay(samples, model, stated, best)
@@ -256,3 +260,23 @@ def _small_motions(samples: Samples, model: Model, s: Settings) -> Iterator[Riva
                 bar = _SATURATED * np.maximum(usual, np.abs(whole.B[: model.n]))
                 if (np.abs(other.B[: model.n]) - doubt > bar).any():
                     yield Rival(Kind.SMALL, "only the small motions", other, s.delay)
+
+
+def _saturated(samples: Samples, model: Model, s: Settings) -> Iterator[Rival]:
+    """Yield the model with a higher gain, if the commands' largest changes have too little effect.
+
+    The smaller changes may be outliers, too few for a model of their own, and saturated as well.
+    """
+    rows, z = np.flatnonzero(samples.usable(model.order)), samples.columns(model.order)
+    changes = samples.inputs[rows] - samples.inputs[samples.older(rows, np.array(1))]
+    effects = model.in_noise_units(model.B[: model.n] @ changes.T)
+    misses = (model.in_noise_units(model.residual(z[rows]).T) * effects).sum(axis=0)
+    sizes = (effects**2).sum(axis=0)
+    groups = [k for k in np.array_split(np.argsort(sizes)[np.sum(sizes == 0) :], _GROUPS) if len(k)]
+    gains = np.array([1 + np.median(misses[k] / sizes[k]) for k in groups])
+    doubts = _SIGMAS / np.sqrt([len(k) * np.median(sizes[k]) for k in groups])
+    if groups and (gains - doubts).max() > _SATURATED * gains[-1]:
+        z = z[rows[samples.kept[rows]]]
+        z[:, 1 + model.commands.ravel()] /= _HIDDEN_GAIN
+        other = Model(samples.empty.leading(model.order).plus(z))
+        yield Rival(Kind.SMALL, "a higher gain near rest", other, s.delay)
