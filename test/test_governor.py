@@ -50,6 +50,16 @@ def test_a_single_wild_sample_hardly_moves_the_reference(wild, moving):
     assert np.abs(np.diff(path[:, 2:], axis=0)).max() * RATE < 30  # its speed limit in 0.1 s
 
 
+def test_the_reference_does_not_jump_when_a_fast_stream_turns_clean():
+    clean = np.vstack((stay([0, 0], 0.1), move([0, 0], [1.7, 0], 0.6, 0.5)))
+    limits = {"setpoint_min": [-2, -2, -8, -8], "setpoint_max": [2, 2, 8, 8]}
+    for blip in np.geomspace(1e-5, 3e-3, 16):
+        setpoints = clean.copy()
+        setpoints[11, 0] += blip
+        steps = np.abs(np.diff(references(setpoints, **limits)[:, 0], 2))
+        assert steps.max() < 3 * np.abs(np.diff(clean[:, 0], 2)).max()
+
+
 ROUGH = {
     "at 10 Hz": lambda r: r[np.arange(len(r)) // 10 * 10],
     "without velocities": lambda r: r * [1, 1, 0, 0],

@@ -129,11 +129,16 @@ class Track:
             self.stand(position, given)
             return True
         self.sample, self._given, self._residual = position, given, self._lead
+        # What is withheld already must not come through as a jump when the stream gets cleaner.
+        most = max(self._rate, math.sqrt(sudden / (abs(self._e0) + th.FINEST)))
+        if gap or keep >= 0.5:
+            self._rate = min(rate, most, th.SPREAD / gap if gap else most)
+        else:
+            self._rate = most if most * dt < 1 else 0.0
         # `fade` comes next, so the correction is dated a period back.
         self._e0 -= innovation + self._lead + dt * (v - self._velocity)
         self._e1 += v - self._velocity - dt * (a - self._acceleration)
         self._e2 += a - self._acceleration
-        self._rate = min(rate, th.SPREAD / gap) if gap else 0.0 if keep < 0.5 else rate
         return jumped
 
     def _weigh(self, step: float, given: float, age: float) -> float:

@@ -107,10 +107,15 @@ static inline int pfdeepo_take(pfdeepo_track *t, int j, float position, float gi
         return 1;
     }
     t->sample = position, t->given = given, t->residual = t->estimate.q;
+    /* What is withheld already must not come through as a jump when the stream gets cleaner. */
+    const float most = pfdeepo_max(t->rate, pfdeepo_sqrt(sudden / (pfdeepo_abs(t->withheld.q) + PFDEEPO_FINEST)));
+    if (gap > 0 || keep >= 0.5f)
+        t->rate = pfdeepo_min(pfdeepo_min(rate, most), gap > 0 ? PFDEEPO_SPREAD / gap : most);
+    else
+        t->rate = most * dt < 1 ? most : 0;
     /* pfdeepo_fade comes next, so the correction is dated a period back. */
     t->withheld.q -= innovation + t->estimate.q + dt * (was.v - t->estimate.v);
     t->withheld.v += was.v - t->estimate.v - dt * (was.a - t->estimate.a);
     t->withheld.a += was.a - t->estimate.a;
-    t->rate = gap > 0 ? pfdeepo_min(rate, PFDEEPO_SPREAD / gap) : keep < 0.5f ? 0 : rate;
     return jumped;
 }
