@@ -1,5 +1,7 @@
 """A robot that is held back stops pushing, says so, and goes on once it is free."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from joint import URDF
@@ -91,6 +93,16 @@ def test_the_limit_can_be_set_and_turned_off():
 def test_ordinary_work_is_never_taken_for_a_contact(kind):
     (controller, arm), seen = tuned(kind), set()
     play(controller, arm, tour(4, 7), lambda _: seen.update(controller.status.blocked))
+    assert not seen
+
+
+def test_the_models_error_in_a_fast_move_is_no_contact_after_it():
+    (controller, arm), seen = tuned("servo", contact_limit=0.015), set()
+    load = (memory := controller.memory()).load
+    weights = load.weights * np.where(np.array(TERMS) == "damping", 1.2, 1)[:, None]
+    controller.restore(replace(memory, load=load._replace(weights=weights)))
+    setpoints = move([0, 0], [0, 1], 0.9, 1.5)
+    play(controller, arm, setpoints, lambda _: seen.update(controller.status.blocked))
     assert not seen
 
 

@@ -140,6 +140,8 @@ class Contact:
         self._load: list[float] | None = None
         self._jolts = [0.0] * len(departure)
         """The feedforward of a moment ago, and the peak of its recent changes."""
+        self._usual_jolts, self._recent_jolts = self._jolts.copy(), self._jolts.copy()
+        """Those peaks when the two departures were noted, which are no more certain."""
 
     def shift(self, lost: Array) -> None:
         """Count from a load model that expects this much less."""
@@ -178,7 +180,7 @@ class Contact:
                 self.signs[j], self._clock = 1 if excess > 0 else -1, 0.0
                 self._lowest[j] = self.signs[j] * measured[j]
         if blocked:
-            self._recent = self.usual.copy()
+            self._recent, self._recent_jolts = self.usual.copy(), self._usual_jolts
             self.drift.retract()
             governor.block(x, blocked)
         elif governor.held is not None:
@@ -194,7 +196,7 @@ class Contact:
             self._governor.joints,
             self.usual,
             self._felt,
-            self._jolts,
+            map(max, self._jolts, self._usual_jolts),
             payload,
             shaking,
             strict=True,
@@ -217,6 +219,7 @@ class Contact:
         self._clock = self._clock + periods if rests else 0.0
         if moved or self._clock >= self._settling:
             self.usual, self._recent = self._recent, self._felt
+            self._usual_jolts, self._recent_jolts = self._recent_jolts, self._jolts.copy()
             self.drift.mark()
             self._place, self._clock, self._retries = measured, 0.0, 0
 

@@ -6,6 +6,7 @@ enum { PFDEEPO_LIMIT, PFDEEPO_PER_SPEED, PFDEEPO_DRIFT, PFDEEPO_LIGHTER, PFDEEPO
 typedef struct {
     float felt, recent, usual; /* the departure now, a little way back, and from before any contact */
     float load, jolt;          /* the feedforward of a moment ago, and the peak of its recent changes */
+    float recent_jolt, usual_jolt; /* that peak when the two were noted, which are no more certain */
     float place, lowest;       /* where `recent` was noted, and how far back a blocked joint has been */
     int sign;                  /* the direction in which a blocked joint was pushing */
 } pfdeepo_sense;
@@ -24,7 +25,7 @@ static inline void pfdeepo_get_used_to(pfdeepo_contact *c, const float *departur
 {
     for (int j = 0; j < PFDEEPO_M; j++) {
         pfdeepo_sense *k = &c->joints[j];
-        k->felt = k->recent = k->usual = departure[j], k->jolt = 0;
+        k->felt = k->recent = k->usual = departure[j], k->jolt = k->recent_jolt = k->usual_jolt = 0;
     }
     pfdeepo_forget(&c->drift);
     c->clock = 0, c->retries = c->placed = c->loaded = 0;
@@ -50,7 +51,7 @@ static inline float pfdeepo_excess(const pfdeepo_sense *k, const float *window, 
     const float lighter = window[PFDEEPO_LIGHTER] * payload, heavier = window[PFDEEPO_HEAVIER] * payload;
     const float low = pfdeepo_min(lighter, heavier), high = pfdeepo_max(lighter, heavier);
     const float drift = window[PFDEEPO_DRIFT], centre = pfdeepo_clip(k->usual - pfdeepo_clip(k->usual, low, high), -drift, drift);
-    const float limit = window[PFDEEPO_LIMIT] + window[PFDEEPO_PER_SPEED] * pfdeepo_abs(speed) + k->jolt;
+    const float limit = window[PFDEEPO_LIMIT] + window[PFDEEPO_PER_SPEED] * pfdeepo_abs(speed) + pfdeepo_max(k->jolt, k->usual_jolt);
     return k->felt - pfdeepo_clip(k->felt, centre + low - limit, centre + high + limit);
 }
 
@@ -70,6 +71,7 @@ static inline void pfdeepo_get_on(pfdeepo_contact *c, const pfdeepo_governor *g,
     for (int j = 0; j < PFDEEPO_M; j++) {
         pfdeepo_sense *k = &c->joints[j];
         k->usual = k->recent, k->recent = k->felt, k->place = q[j];
+        k->usual_jolt = k->recent_jolt, k->recent_jolt = k->jolt;
     }
     pfdeepo_recall(&c->drift.usual, &c->drift.recent);
     pfdeepo_recall(&c->drift.recent, &c->drift.now);
@@ -120,7 +122,7 @@ static inline int pfdeepo_touches(pfdeepo_contact *c, pfdeepo_governor *g, pfdee
         pfdeepo_stop_at(&g->joints[j], q[j]);
     }
     if (blocks) {
-        for (int j = 0; j < PFDEEPO_M; j++) c->joints[j].recent = c->joints[j].usual;
+        for (int j = 0; j < PFDEEPO_M; j++) c->joints[j].recent = c->joints[j].usual, c->joints[j].recent_jolt = c->joints[j].usual_jolt;
         pfdeepo_retract(&c->drift);
         c->clock = g->still = 0;
         return g->held = 1;
