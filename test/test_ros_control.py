@@ -11,16 +11,19 @@ import pytest
 
 pytest.importorskip("controller_manager", reason="ros2_control is not sourced")
 
+from pfdeepo_ros.data.parameters import dump
 from pfdeepo_ros.export.joints import PidJoint
 from pfdeepo_ros.export.pid import Pid
 from pfdeepo_ros.export.pid_file import pid_file
 from pfdeepo_ros.link.wiring import NodeSettings
 from pfdeepo_ros.nodes.processes import private_domain
+from pfdeepo_ros.scenario import Scenario
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 
 from handover import ROUTES, node_on
 from stack import simulated_arm
+from stack_realtime import PFDEEPO
 
 
 @pytest.mark.parametrize("route", ["pid", "effort", "position_trajectory"])
@@ -62,6 +65,15 @@ def test_a_robot_that_somebody_stops_stays_stopped_and_resumes_where_it_is(tmp_p
         arm.wait(lambda: run.log.count("in control: commanding") == 2)
         arm.rest()
         assert np.ptp(arm.positions(since), axis=0).max() < 0.05
+
+
+@pytest.mark.parametrize(("name", "slew"), [("position_controller", 8), ("pid_controller", None)])
+def test_init_takes_over_the_limit_that_the_manager_puts_on_positions(name, slew, tmp_path):
+    enforcing, file = tmp_path / "enforcing.yaml", str(tmp_path / "robot.yaml")
+    enforcing.write_text(dump({"controller_manager": {"enforce_command_limits": True}}))
+    with private_domain(), simulated_arm(tmp_path, [name], files=[enforcing]):
+        subprocess.run([*PFDEEPO, "init", file, "--timeout", "60"], check=True)
+    assert np.all(Scenario.load(file).controller.u_slew == slew)
 
 
 def test_the_spawner_loads_an_exported_pid_as_it_is(tmp_path):

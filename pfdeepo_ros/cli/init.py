@@ -6,7 +6,7 @@ import os
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from pfdeepo_ros.cli import common, init_package, init_survey
@@ -120,7 +120,7 @@ def write(args: argparse.Namespace) -> None:
         found = init_survey.ask(args, names, _number("timeout", args.timeout, above=0))
     wiring, route, interface = found.wiring, found.wiring.route, found.interface
     # A pid_controller's references need not be among the hardware's interfaces.
-    if not ((found.base or (route and route.target.kind == PID)) and interface in robot.INTERFACES):
+    if not ((found.base or _behind_pid(found)) and interface in robot.INTERFACES):
         interface = robot.choose_interface(found.joints, wiring.command, interface)
     assert interface
     speeds = _speeds(args, names, found, interface)
@@ -146,6 +146,10 @@ def write(args: argparse.Namespace) -> None:
         common.note(f"check that the controller of {args.command} has exactly the joints {order}")
     for note in dict.fromkeys(notes):
         common.note(note)
+
+
+def _behind_pid(found: Found) -> bool:
+    return bool((route := found.wiring.route) and route.target.kind == PID)
 
 
 def _speeds(
@@ -177,6 +181,10 @@ def _write_joints(
     for joint in found.joints:
         name, has_velocity = joint.name, joint.name in found.with_velocity and not args.positions
         axes.append(robot.Axis.of(joint, interface, wishes[name], has_velocity, at.get(name, 0.0)))
+    if interface == "position" and found.enforces_limits and not _behind_pid(found):
+        # The manager would cut faster commands, and the learner would not know.
+        speeds = (joint.limits["velocity"].high for joint in found.joints)
+        axes = [replace(axis, slew=speed) for axis, speed in zip(axes, speeds, strict=True)]
     require_stable(axes, interface, wiring.rate, found.update_rate, bool(theirs) and not args.p)
     urdf = args.urdf or args.file.with_suffix(".description.urdf")
     usable = _has_torques(found.description or str(urdf), tuple(axis.name for axis in axes))

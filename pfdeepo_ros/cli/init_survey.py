@@ -36,6 +36,8 @@ class Found(NamedTuple):
     update_rate: float = 0.0
     """The controller manager's, if it is known."""
     base: wheels.Base | None = None
+    enforces_limits: bool = False
+    """Whether the manager holds the hardware's commands to the URDF's limits."""
 
 
 class _Target(NamedTuple):
@@ -99,7 +101,7 @@ def ask(args: argparse.Namespace, names: list[str], patience: float) -> Found:
     rate = rate if args.rate is None else args.rate
     simulated = manager.simulated or heard.simulated
     wiring = Wiring(heard.topic, target.command, rate, target.route, simulated, target.twist)
-    known = bool(target.joints), text, manager.update_rate, target.base
+    known = bool(target.joints), text, manager.update_rate, target.base, manager.enforces_limits
     return Found(joints, interface, heard.with_velocity, wiring, heard.positions, *known)
 
 
