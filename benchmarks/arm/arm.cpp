@@ -60,8 +60,8 @@ public:
       for (size_t j = 0; j < 2; ++j) {
         if (name == interface(j, "position") || name == interface(j, "effort")) {
           const bool servo = name == interface(j, "position");
-          if (servo != servo_[j]) {
-            command_[j] = servo ? q_[j] : torque_[j];
+          if (servo != servo_[j]) {  // as drivers do, so that no stale command comes back
+            set_command(name, command_[j] = servo ? q_[j] : torque_[j]);
           }
           servo_[j] = servo;
         }
