@@ -83,6 +83,12 @@ def test_a_base_is_tuned_within_its_span_and_ends_where_it_began():
     assert way[-1] == pytest.approx([0, 0], abs=0.05)
 
 
+def test_a_sluggish_base_is_not_taken_for_a_stalled_one():
+    base, twist = bench(), np.zeros(2)
+    base.robot.step = lambda wanted: np.add(twist, (wanted - twist) / RATE, out=twist).copy()
+    assert base.tune(span=[1.0]).before
+
+
 @pytest.mark.parametrize("phase", [BEFORE, LOAD])
 def test_wheels_that_stall_are_stopped(phase):
     base = bench()

@@ -68,7 +68,8 @@ class Guard:
         space, now = self._space, np.array([q, r, self._force])
         moved, asked, pushed = np.abs(now - self._anchor)
         least = _RESOLUTION * space.max_error
-        keeps_up = moved >= np.maximum(_FOLLOWING * asked, least)
+        # A speed loop may lag by a second, so there any change of speed counts.
+        keeps_up = moved >= np.maximum(_FOLLOWING * asked * (not space.rolls), least)
         self._anchor = np.where(keeps_up, now, self._anchor)
         # A stiff PID, or one that winds up, presses hard at a small error.
         presses = (pushed > _BREAKAWAY * space.acceptable) & (not space.servo)
