@@ -25,7 +25,7 @@ from pfdeepo_ros.core.origin import Origin
 from pfdeepo_ros.core.runtime.reference import Plan
 from pfdeepo_ros.core.runtime.runtime import Runtime
 from pfdeepo_ros.core.settings import AUTO, CURRENT, STEADY, Settings, says
-from pfdeepo_ros.core.settings.parsing import number, samples, signal, stream_vector
+from pfdeepo_ros.core.settings.parsing import number, samples, signal, stream_vector, transition
 from pfdeepo_ros.core.signals import Signals
 from pfdeepo_ros.core.status import Mode, Phase, Reason, Status
 from pfdeepo_ros.core.supervisor.supervisor import Supervisor
@@ -260,8 +260,7 @@ class Controller:
         A transition of more or less than one period is not learned from, but updates the history.
         """
         s, supervisor = self._settings, self._supervisor
-        state = signal("x", x, s.n_states)
-        z = [1.0, *signal("u", u, s.n_inputs), *state, *signal("x_next", x_next, s.n_states)]
+        state, z = transition(x, u, x_next, s.n_states, s.n_inputs)
         periods = periods if periods == 1 else _periods(periods)
         runtime, self._closed = self._runtime, True
         frames = self._frame, runtime.feedforward.frame
@@ -271,7 +270,7 @@ class Controller:
         seen, is_still = self._seen
         if state != seen:
             is_still = supervisor.gate.holds(state - runtime.target.x)
-        mode, moving = self._gate(is_still), runtime.feedforward.moving
+        mode, moving = self._learning_gate(is_still), runtime.feedforward.moving
         supervisor.catch_up()
         restarts_load = self._count_restless(mode, moving)
         sample = None
@@ -446,8 +445,9 @@ class Controller:
     @property
     def _learns(self) -> bool:
         fence = self._supervisor.fence
-        halted = fence.breached or self._fault or fence.widened or self._runtime.blocked
-        return self._settings.learning and not halted
+        if fence.breached or fence.widened or self._fault or self._runtime.blocked:
+            return False
+        return self._settings.learning
 
     def _named(self, flags: Sequence[int]) -> tuple[str, ...]:
         return tuple(compress(self._settings.joints, flags))
@@ -490,7 +490,7 @@ class Controller:
 
     def _finish(self, perturbed: bool) -> None:
         closed, self._closed, self._perturbed = self._closed, False, perturbed
-        if not (closed and self._learns):  # or else the next `learn` does it
+        if self._worker.busy and not (closed and self._learns):  # or else the next `learn` does it
             self._serve()
 
     def _count_restless(self, mode: Mode, moving: bool) -> bool:
@@ -511,13 +511,13 @@ class Controller:
         return not tracks or bool(self.law.dither and self._perturbed)
 
     def _collect(self) -> None:
-        self._supervisor.hear(self._worker.collect())
+        self._supervisor.hear(self._worker.collect() or ())
 
     def _now(self, task: Task) -> None:
         self._collect()
         self._worker.ask(task)
         findings = self._worker.now(self._supervisor.request())
-        self._supervisor.hear(findings, solved=task is Task.SOLVE)
+        self._supervisor.hear(findings or (), solved=task is Task.SOLVE)
 
     def _work(self, sample: Transition | None) -> None:
         try:
@@ -525,7 +525,8 @@ class Controller:
         except Exception as error:  # whatever fails there, the robot must stay under control
             self._fault = f"the learner failed with {type(error).__name__}: {error}"
         else:
-            self._supervisor.hear(findings)
+            if findings is not None:
+                self._supervisor.hear(findings)
 
     def _serve(self) -> None:
         """Run the learner's pending tasks, even while learning is off."""
@@ -539,18 +540,21 @@ class Controller:
             self._supervisor.aim_at(self._settings.setpoint)
 
     def _gate(self, is_still: bool) -> Mode:
-        s, supervisor = self._settings, self._supervisor
-        if (phase := supervisor.phases.phase) is _STOPPED:
-            return SAFE
-        if supervisor.gate.measuring or not self._learns:
+        if self._learns:
+            return self._learning_gate(is_still)
+        return SAFE if self.phase is _STOPPED else HOLD
+
+    def _learning_gate(self, is_still: bool) -> Mode:
+        gate = self._supervisor.gate
+        if gate.measuring:
             return HOLD
-        if phase is _EXCITING:
+        if self._supervisor.phases.phase is _EXCITING:
             return EXCITE
-        if s.algorithm == "deepo":
+        if self._settings.algorithm == "deepo":
             return PROBE
         if is_still:
             return HOLD
-        return DITHER if supervisor.gate.converged else ADAPT
+        return DITHER if gate.converged else ADAPT
 
     def _reason(self) -> Reason:
         """Return what keeps it from learning, or else how the learning goes."""

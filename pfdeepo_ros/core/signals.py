@@ -1,5 +1,6 @@
 """Which state is which joint's position or velocity, and what each command is."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class Signals(NamedTuple):
     """Whether these are the positions of named joints, which get the reference governor."""
 
     @classmethod
+    @lru_cache(maxsize=4)
     def of(cls, s: Settings) -> "Signals":
         """Go by the fields' names, then by the initial law, and last by the states' order."""
         labels = s.labels

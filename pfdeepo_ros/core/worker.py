@@ -1,13 +1,16 @@
 """Where the learner works: in line and repeatably, or off the control path."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.estimator import Transition
 from pfdeepo_ros.core.learner import Learner
 from pfdeepo_ros.core.messages import Finding, Knowledge, Report, Request, Task
+
+Findings = list[Finding] | None
+"""None if there is no report."""
 
 
 class Worker:
@@ -47,29 +50,33 @@ class Worker:
             self._tasks.append(task)
         self.validated &= task is not Task.DOUBT
 
-    def work(self, sample: Transition | None, request: Callable[[], Request]) -> Sequence[Finding]:
+    def work(self, sample: Transition | None, request: Callable[[], Request]) -> Findings:
         """Take a sample, and return the findings of a job that is done. It never waits."""
+        if self._executor is None:
+            if sample is None and not self._tasks:
+                return None
+            tasks, self._tasks, self._snapshot = self._tasks, [], None
+            report = self._learner.digest(request(), (sample,) if sample else (), tasks)
+            return self._read(report) if report else None
         if sample is not None:
             self._samples.append(sample)
-        if self._executor is None:
-            return self.now(request()) if sample or self._tasks else ()
         self._waited += 1
         if self._job is not None:
-            return self.collect() if self._job.done() else ()
+            return self.collect() if self._job.done() else None
         if self._tasks or (self._samples and self._waited >= self._interval):
             self._snapshot, self._waited = self.snapshot, 0
             self._job = self._executor.submit(self._run, request(), *self._take())
-        return ()
+        return None
 
-    def collect(self) -> Sequence[Finding]:
+    def collect(self) -> Findings:
         """Wait for the job under way, if there is one."""
         if (job := self._job) is None:
-            return ()
+            return None
         self._job = None
         report, self._snapshot = job.result()
         return self._read(report)
 
-    def now(self, request: Request) -> Sequence[Finding]:
+    def now(self, request: Request) -> Findings:
         """Do a job in line. None may be under way."""
         self._snapshot = None
         return self._read(self._learner.digest(request, *self._take()))
@@ -84,9 +91,9 @@ class Worker:
     ) -> tuple[Report | None, Knowledge]:
         return self._learner.digest(request, samples, tasks), self._learner.snapshot()
 
-    def _read(self, report: Report | None) -> Sequence[Finding]:
+    def _read(self, report: Report | None) -> Findings:
         if report is None:
-            return ()
+            return None
         findings, validated, self.order = report
         self.validated = validated and not (self._tasks and Task.DOUBT in self._tasks)
         return findings

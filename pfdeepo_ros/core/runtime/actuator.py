@@ -40,7 +40,8 @@ class Actuator:
         if self._limited and not within(self.low, u.tolist(), self.high):
             u = np.minimum(np.maximum(u, s.u_min), s.u_max)
         self.excess = None if u is wanted else wanted - u
-        return self.ramp(u)
+        self.last = u if self._step is None else self.ramp(u)
+        return self.last
 
     def ramp(self, u: Array) -> Array:
         """Return the command on the way to u that `u_slew` allows."""

@@ -29,6 +29,8 @@ class Runtime:
 
     target: Target
     """What the law steers to: the feedforward with the trim."""
+    blocked: bool
+    """Whether the governor holds the robot."""
 
     def __init__(self, s: Settings, setpoint: Array) -> None:
         n, m = s.n_states, s.n_inputs
@@ -55,11 +57,6 @@ class Runtime:
         self._integrated = self.error
         """The error that the integral took last."""
         self._expect()
-
-    @property
-    def blocked(self) -> bool:
-        """Whether the governor holds the robot."""
-        return self._relief is not None or any(self._reported)
 
     @property
     def held_back(self) -> Sequence[int]:
@@ -199,9 +196,8 @@ class Runtime:
         Unless it `remembers`, the stages are kept only for a law that reads them. `shaking` is the
         size of the excitation. Another loop may report `blocked` joints.
         """
-        self._reported = blocked
-        if any(blocked):
-            self.restart()
+        if blocked or self._reported:
+            self._report(blocked)
         feedforward, history = self.feedforward, self._history
         sent, history.sent, moved = history.sent, [], None
         periods = len(sent) if periods is None else periods
@@ -288,6 +284,13 @@ class Runtime:
         return self.actuator.ramp(u).copy()
 
     # The parts of those
+
+    def _report(self, blocked: Sequence[bool]) -> None:
+        self._reported = blocked
+        if any(blocked):
+            self.restart()
+        if self.blocked != any(blocked):
+            self._retarget()
 
     def _hand_on(self, old: Law, old_load: LoadModel | None, trim: Target | None) -> None:
         """Choose the bias with which the new law or load model starts."""
@@ -402,6 +405,7 @@ class Runtime:
         u, x = self.feedforward.target
         u = u + self.trim.u if self._relief is None else u + self.trim.u + self._relief
         self.target = Target(u, x + self.trim.x)
+        self.blocked = self._relief is not None or any(self._reported)
 
     def _carry(self, lost: Array, into_bias: bool = True) -> None:
         """Hand on a share of the command that has left the feedforward."""

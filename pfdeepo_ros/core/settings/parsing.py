@@ -240,6 +240,19 @@ def signal(name: str, value: Any, size: int) -> list[float]:
     return values
 
 
+def transition(x: Any, u: Any, x_next: Any, n: int, m: int) -> tuple[list[float], list[float]]:
+    """Return x and [1; u; x; x⁺] as `signal` reads them, but quicker if all is well."""
+    try:
+        if x.shape == x_next.shape == (n,) and u.shape == (m,):
+            z = [1.0, *u.tolist(), *(state := x.tolist()), *x_next.tolist()]
+            if math.hypot(*z) <= HUGE:
+                return state, z
+    except (AttributeError, TypeError):
+        pass
+    state = signal("x", x, n)
+    return state, [1.0, *signal("u", u, m), *state, *signal("x_next", x_next, n)]
+
+
 def samples(name: str, value: Any, size: int, count: int | None = None) -> Array:
     """Read one finite sample per row."""
     array = _floats(name, value)

@@ -20,8 +20,8 @@ class Motion:
 
     @property
     def recent(self) -> bool:
-        """Whether the setpoint moves, or has done so lately."""
-        return self._runtime.feedforward.moving or self._since_move < self._move
+        """Whether the setpoint has moved lately."""
+        return self._since_move < self._move
 
     def begin(self) -> None:
         """Note that the setpoint has moved."""
@@ -38,7 +38,7 @@ class Motion:
             self._since_plan = math.inf
         if runtime.blocked and not was_blocked and runtime.settings.learning:
             worker.ask(Task.RETRACT)
-        if runtime.feedforward.moving and runtime.feedforward.load is None:
+        if runtime.feedforward.load is None and runtime.feedforward.moving:
             self._ask_for_a_plan()
         return ended
 

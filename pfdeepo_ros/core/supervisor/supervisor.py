@@ -68,6 +68,7 @@ class Supervisor:
     def request(self) -> told.Request:
         """Return what the learner needs to know."""
         runtime, phase = self._runtime, self.phases.phase
+        moving = runtime.feedforward.moving
         return told.Request(
             runtime.settings,
             runtime.law,
@@ -77,8 +78,8 @@ class Supervisor:
             phase,
             self.attempts.r_multiplier,
             self.excitation.ripe if phase is EXCITE else 0,
-            self._motion.recent,
-            runtime.feedforward.moving,
+            moving or self._motion.recent,
+            moving,
         )
 
     # What the user does
@@ -155,7 +156,7 @@ class Supervisor:
             self.stop() if fence.breached else self.breach()
         if (phase := self.phases.phase) is STOP:
             return
-        if self._motion.see(x, periods, self._shaking(), blocked):
+        if self._motion.see(x, periods, self._shaking() if phase is EXCITE else None, blocked):
             self._review_trim()
         if self.gate.measuring and not fence.breached:
             self.gate.measure(runtime.error)
@@ -167,7 +168,8 @@ class Supervisor:
     def after(self, v: Array, noisy: Array, u: Array, closed: bool) -> None:
         """Look at a period in which the law asked for v, and u was made of `noisy`."""
         phases, monitor = self.phases, self._monitor
-        verdict, suspect = monitor.look(v, noisy, u, self._shaking(), closed), phases.suspect
+        shaking = self._shaking() if phases.phase is EXCITE else None
+        verdict, suspect = monitor.look(v, noisy, u, shaking, closed), phases.suspect
         if suspect and not suspect.guilty and monitor.level < th.CALMER * suspect.level:
             phases.suspect = suspect._replace(guilty=True)
             phases.timer = min(phases.timer, self._trial())
@@ -208,8 +210,6 @@ class Supervisor:
     def hear(self, findings: Sequence[told.Finding], solved: bool = False) -> None:
         """Act on the findings. Only what was `solved` for on demand is taken while frozen."""
         self.excitation.has_history = bool(self._worker.order)
-        if not findings:
-            return
         accepts = solved or (self._runtime.settings.learning and not self.fence.breached)
         for finding in findings:
             if isinstance(finding, told.AboutLaw):
@@ -345,7 +345,7 @@ class Supervisor:
         """Return to the last good law or, if a good one has failed, to the initial law."""
         failed, phase = self.tuning, self.phases.phase
         guilty = verdict is not Verdict.OSCILLATION  # a shaking floor gives that under any law
-        settled = phase is RUN and not (self.attempts.laws or self._motion.recent)
+        settled = phase is RUN and not (self.attempts.laws or self.request().new_pose)
         outdated = settled and not guilty and self._worker.snapshot.fits_poorly
         suspect = Suspect(failed, self._monitor.level, guilty, outdated)
         self._fall_to((phase is TRIAL and failed.fallback) or self._first, verdict, trim)
@@ -417,8 +417,7 @@ class Supervisor:
             self._worker.ask(Task.TRIM)
 
     def _shaking(self) -> Array | None:
-        shakes = self.phases.phase is EXCITE and self._runtime.settings.learning
-        return self.excitation.level if shakes else None
+        return self.excitation.level if self._runtime.settings.learning else None
 
     def _trial(self) -> int:
         return th.TRIAL.at(self._runtime.settings.rate)
