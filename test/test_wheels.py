@@ -51,8 +51,8 @@ class Base:
         return np.array([(left + right) / 2, (right - left) / TRACK])
 
 
-def bench():
-    return Bench(Base(), values() | {"state_fields": None, "n_states": 2, "seed": 0})
+def bench(**changes):
+    return Bench(Base(), values() | {"state_fields": None, "n_states": 2, "seed": 0}, **changes)
 
 
 def test_the_twist_is_computed_from_the_wheels():
@@ -83,10 +83,11 @@ def test_a_base_is_tuned_within_its_span_and_ends_where_it_began():
     assert way[-1] == pytest.approx([0, 0], abs=0.05)
 
 
-def test_a_sluggish_base_is_not_taken_for_a_stalled_one():
-    base, twist = bench(), np.zeros(2)
-    base.robot.step = lambda wanted: np.add(twist, (wanted - twist) / RATE, out=twist).copy()
-    assert base.tune(span=[1.0]).before
+def test_a_sluggish_base_at_10_hz_is_not_taken_for_a_stalled_one_and_learns_both_axes():
+    base, twist = bench(rate=10), np.zeros(2)
+    base.robot.step = lambda wanted: np.add(twist, (wanted - twist) / 10, out=twist).copy()
+    assert base.compare(base.tune(span=[1.0])).ratio < 0.2
+    assert base.loop.controller.status.load.moves.min() > 5
 
 
 @pytest.mark.parametrize("phase", [BEFORE, LOAD])

@@ -260,7 +260,7 @@ class LoadEstimator:
             slides = direction[k] * np.sign(V[k]) > th.SLIDING
             # The filter lags, and a friction that has already turned would pass for a curved one.
             slides &= V[k] * (V[k] + 2 * self._smoothing / s.rate * a) > 0
-            z.append(sample * (slides & (np.abs(V[k]) > creep)))
+            z.append(sample * ((slides | ~self._rubs) & (np.abs(V[k]) > creep)))
         return np.array(z)
 
     def _low_pass(self, rows: Array) -> Array:
