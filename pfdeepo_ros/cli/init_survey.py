@@ -1,6 +1,7 @@
 """What `pfdeepo init` finds out about a robot, from its URDF or by asking it."""
 
 import argparse
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from pfdeepo_ros.cli import common
@@ -96,7 +97,8 @@ def ask(args: argparse.Namespace, names: list[str], patience: float) -> Found:
             )
     interface = target.interface or args.interface
     leads = target.base or (target.route and interface == "position")
-    fastest = (args.package and manager.update_rate) or heard.rate
+    in_step = math.isclose(heard.rate, manager.update_rate, rel_tol=0.1)  # but for stamps' jitter
+    fastest = ((args.package or in_step) and manager.update_rate) or heard.rate
     rate = share_of(fastest, _REFERENCE_RATE if leads else _HIGHEST_RATE)
     rate = rate if args.rate is None else args.rate
     simulated = manager.simulated or heard.simulated
