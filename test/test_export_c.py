@@ -385,3 +385,28 @@ def test_lost_states_in_a_move_are_no_jump_of_the_error(gap):
         else:
             commands = controller.act(ramp), law.step(ramp, ramp)
     assert_allclose(commands, 0, atol=1e-3)
+
+
+def test_within_the_sensors_noise_both_rest_as_quietly_as_the_pid_and_wake_for_a_load():
+    told = {"initial_p": 0.5, "initial_i": 2, "u_min": -9, "u_max": 9, "q": 100, "r": 0.1}
+    s = NodeSettings(1, 1, rate=RATE, seed=0, excitation_std=1, **told)
+    rng = np.random.default_rng(0)
+
+    def run(act, loads):
+        x, path = 0.0, []
+        for load, noise in zip(loads, np.random.default_rng(1).normal(0, 0.01, 9999), strict=False):
+            path.append(x := x + 0.05 * (act(np.float32([x + noise]))[0] + load - x))
+        return np.array(path)
+
+    controller, x = Controller(s), rng.normal(0, 0.01, 1)
+    true = 0.0
+    for _ in range(1200):
+        true += 0.05 * ((u := controller.act(x))[0] - true)
+        controller.learn(x, u, x := true + rng.normal(0, 0.01, 1))
+    loads, law = np.repeat([0, 0.3], [1500, 200]), CompiledLaw(c_header(controller), *C99)
+    frozen = Controller(replace(s, learning=False))
+    frozen.restore(controller.memory())
+    pid, ours = run(Controller(replace(s, learning=False)).act, loads), run(frozen.act, loads)
+    assert_allclose(run(law.step, loads), ours, atol=1e-5)
+    assert ours[700:1500].std() < 1.05 * pid[700:1500].std()
+    assert np.abs(ours[1500:]).max() < 0.5 * np.abs(pid[1500:]).max()

@@ -124,7 +124,7 @@ def test_a_run_for_the_fence_is_no_noise_however_much_of_it_the_model_expects():
 
 def test_a_stable_law_that_costs_more_is_taken_back():
     controller, plant = rig(excitation_std=0, initial_gain=[-5.8, -1.3], eta=1e-9, history=3)
-    drive(lazy := rig(r=30, history=3)[0], rig()[1], 6)
+    drive(lazy := rig(r=30, history=3)[0], rig(kick=0)[1], 6)
     controller.restore(lazy.memory())
     assert gap(rig(initial_gain=[-5.8, -1.3])[0], plant) < gap(controller, plant) < np.inf
     drive(controller, plant, 14)

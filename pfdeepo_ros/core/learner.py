@@ -396,7 +396,8 @@ class Learner:
         exciting, least = request.phase is EXCITE, s.excitation_steps
         if data.order:
             least = max(least, th.SAMPLES_PER_REGRESSOR * len(data.retired))
-            least = max(least, th.GATHER.at(s.rate)) if exciting else least
+        if exciting and (data.order or (s.joints and s.safeguard)):  # a joint's may show late
+            least = max(least, th.GATHER.at(s.rate))
         if exciting and says(s.excitation_std, AUTO) and request.shaken < s.excitation_steps:
             return False
         return max(data.count, request.shaken) >= least

@@ -309,6 +309,8 @@ HOLDING_BLOCKS = 5
 HANDOVER = 0.8
 """After a switch of law, the jump in the command decays by this factor per period: slowly enough to
 avoid a jolt, and well within the trial."""
+CALM_NOISE = 0.25
+"""A reading is noisy if its mean step is this fraction of its deviation. White noise gives 1.1."""
 MOVE = Duration(150, 3.0)
 """For this long after a new setpoint, prediction errors are blamed on the new pose's load, and not
 on a change of plant."""

@@ -77,6 +77,11 @@ def _reference(controller: Controller, room: bool) -> Iterator[Entry]:
     if Signals.of(s).governed:
         yield Entry("FILTERS", 0, "room for those of the model's feedforward")
         return
+    yield Entry("CALM", th.REST.at(s.rate), "periods within the noise that count as a calm")
+    yield Entry("CALM_STATES", len(states := Signals.of(s).positions), "the states that tell")
+    yield Entry("calm_states", states, "Their indices.")
+    yield Entry("first_gain", Law.first(s).gain, "The proportional gain of the initial law.")
+    yield from thresholds("FEW_SAMPLES CALM_NOISE", "for their mean and their noise")
     plan = None if s.joints or controller.status.load is not None else controller.plan()
     count = 0 if plan is None else min(len(plan.filters), _FILTERS)
     places = _FILTERS if room and not s.joints else count

@@ -76,6 +76,7 @@ def is_fragile(model: Model, law: Law, s: Settings, least: float) -> bool:
         return True
     if not s.joints:
         return False
+    span = np.minimum(span, 2 * command_caps(s))  # a servo's whole torque takes a short way
     first = Loop.close(model, Law.first(s).integrating(None))
     return _buzz(loop, Sigma, span) > max(
         th.BUZZ, th.NOISIER * _buzz(first, first.covariance(), span)

@@ -256,7 +256,9 @@ class Tuner:
         if s.history == 0:
             return plain
         if plain is not None:
-            better = self._cost_of_static(model, plain) < search.cost(model, law, s)
+            # Only kicks show what history makes of a push, and a few may all have suited it.
+            lead = 1.0 if model.kicks is None else th.WORSE ** (1 / model.kicks.shape[2])
+            better = self._cost_of_static(model, plain) < lead * search.cost(model, law, s)
             return plain if better else replace(law, gain=plain.gain)
         # After a change of plant, the first gain may be the one that is unsafe.
         first = Law.first(s).gain

@@ -15,6 +15,7 @@ from pfdeepo_ros.core.governor.contact import Contact
 from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.runtime.actuator import Actuator
+from pfdeepo_ros.core.runtime.calm import Calm
 from pfdeepo_ros.core.runtime.drift import Scales
 from pfdeepo_ros.core.runtime.feedforward import Feedforward
 from pfdeepo_ros.core.runtime.history import History
@@ -54,7 +55,7 @@ class Runtime:
         """The joints that another loop, which drives the robot, has found to be blocked."""
         self._sheds = False
         """Whether the bias is left from a law that has gone, and fades."""
-        self._integrated = self.error
+        self._calm, self._integrated = Calm(s), self.error
         """The error that the integral took last."""
         self._expect()
 
@@ -82,6 +83,7 @@ class Runtime:
         feedforward = self.feedforward
         if s.rate != self.settings.rate:
             self._holding.retime(s.rate)
+            self._calm = Calm(s)
             feedforward.stream = Stream(s.rate)
             self._come_to_rest()
         old, self.settings = self.settings, s
@@ -222,6 +224,7 @@ class Runtime:
         if remembers:
             history.push(x, sent, periods, moved)
         self.error = x - self.target.x
+        self._calm.note(self.law, self.error, feedforward.moving)
         if given is not None:
             self._bump = None
             self._bump = given - self.target.u - self.feedback()
@@ -233,7 +236,9 @@ class Runtime:
 
     def feedback(self) -> Array:
         """Return what the law adds to the target's command."""
-        v = self.law.proportional.dot(self.state(self.law.stages))
+        law = self._calm.law(self.law)
+        v = law.proportional.dot(self.state(law.stages))
+        v = v if law is self.law else v + self._calm.offset
         v = v if (lead := self.feedforward.lead) is None else v + lead
         return v if self._bump is None else v + self._bump
 
@@ -255,7 +260,7 @@ class Runtime:
             )
             self.contact.feel(departure - lag, load)
         if self.law.integral is not None:
-            self._integrate(None if u is wanted else wanted - u)
+            self._integrate(own, None if u is wanted else wanted - u)
         elif self._sheds:
             kept = 1 - 1 / th.SHEDDING.at(self.settings.rate)
             self.trim = Target(kept * self.trim.u, kept * self.trim.x)
@@ -304,7 +309,7 @@ class Runtime:
         if self.contact:
             falls_back = self._sheds or old.learned or (old_load is not None and load is None)
             self._sheds = falls_back and not (law.learned or law.integrates)
-            if (old_load is None) != (load is None):
+            if (old_load is None) != (load is None) or not self.contact.active:
                 self.contact.reset(self.trim.u)
 
     def _govern(
@@ -341,9 +346,9 @@ class Runtime:
         self._relief = contact.push + (0 if self.law.integrates else usual - self.trim.u)
         self._retarget()
 
-    def _integrate(self, cut: Array | None) -> None:
+    def _integrate(self, own: Array, cut: Array | None) -> None:
         """Move the bias, unless it would wind up against a limit or an obstacle."""
-        law, feedforward, error = self.law, self.feedforward, self.error
+        law, feedforward, error = self._calm.law(self.law), self.feedforward, self.error
         assert law.integral is not None
         if not feedforward.moving:  # within the deadband, it stops once the error has crossed 0
             error = error * ((abs(error) > law.deadband) | (error * self._integrated > 0))
@@ -351,6 +356,7 @@ class Runtime:
         if cut is not None:
             step *= step * cut <= 0
         bias = self.trim.u + step
+        self._calm.prepare(own, self.error, step)
         if feedforward.governor and (spent := feedforward.governor.held):
             self.trim = Target(np.where(spent, bias, self.trim.u), self.trim.x)
             self._retarget()

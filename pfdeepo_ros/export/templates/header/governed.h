@@ -32,6 +32,10 @@ static inline int pfdeepo_drifts(const pfdeepo_state *s)
     return pfdeepo_on_load(s) && pfdeepo_expected(s) && pfdeepo_integrates(s);
 }
 
+#define pfdeepo_is_calm(s) 0
+#define pfdeepo_note_calm(s, error) ((void)0)
+#define pfdeepo_prepare_calm(s, v, step) ((void)(v))
+
 /* Let a blocked robot try again. */
 static inline void pfdeepo_release(pfdeepo_state *s)
 {

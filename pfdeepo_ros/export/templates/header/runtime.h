@@ -124,6 +124,7 @@ static inline void pfdeepo_see(pfdeepo_state *s, const float *x, float *moved)
         error[i] = pfdeepo_minus(x[i], s->due[i], i) - s->target[PFDEEPO_M + i];
         s->answered[i] = s->due[i];
     }
+    pfdeepo_note_calm(s, error);
     if (restarts) pfdeepo_rest(s, error, paused && s->commanded && !s->given);
     pfdeepo_remember(s, error, restarts ? 1 : s->missed + 1, shift, carried);
     s->running = 1;
@@ -138,12 +139,15 @@ static inline void pfdeepo_feedback(pfdeepo_state *s, float *v)
 #endif
     const float *xi = s->memory + PFDEEPO_M;
 #if PFDEEPO_LEARNED
-    if (pfdeepo_on_learned(s))
+    if (pfdeepo_on_learned(s) && !pfdeepo_is_calm(s))
         pfdeepo_apply(law->k, xi, PFDEEPO_XI, v);
     else
 #endif
         pfdeepo_apply(pfdeepo_first_k, xi, PFDEEPO_FIRST_XI, v);
     for (int j = 0; j < PFDEEPO_M; j++) {
+#if !PFDEEPO_GOVERNED
+        if (pfdeepo_is_calm(s)) v[j] += s->offset[j];
+#endif
         if (s->given) s->bump[j] = s->u[j] - pfdeepo_asked(s->due, j) - s->target[j] - v[j];
         v[j] += s->bump[j];
     }
@@ -179,10 +183,10 @@ static inline void pfdeepo_add_noise(pfdeepo_state *s, const float *v, float *no
 #endif
 
 /* Move the bias, unless it would wind up against a limit or an obstacle. */
-static inline void pfdeepo_integrate(pfdeepo_state *s, const float *cut)
+static inline void pfdeepo_integrate(pfdeepo_state *s, const float *v, const float *cut)
 {
     const pfdeepo_law *law = PFDEEPO_LAW(s);
-    const int learned = pfdeepo_on_learned(s);
+    const int learned = pfdeepo_on_learned(s) && !pfdeepo_is_calm(s);
     float *error = s->integrated, step[PFDEEPO_M];
     for (int i = 0; s->sheds && i < PFDEEPO_SIGNALS; i++)
         s->trim[i] = pfdeepo_abs(s->trim[i]) > 1e-20f ? PFDEEPO_SHEDDING * s->trim[i] : 0;
@@ -199,6 +203,7 @@ static inline void pfdeepo_integrate(pfdeepo_state *s, const float *cut)
 #endif
         s->trim[j] += step[j] = step[j] * cut[j] <= 0 ? step[j] : 0;
     }
+    pfdeepo_prepare_calm(s, v, step);
 #if PFDEEPO_GOVERNED && PFDEEPO_LOAD
     if (pfdeepo_drifts(s) && !s->governor.held) pfdeepo_explain_bias(law, &s->contact.drift, s->trim, step);
 #endif
@@ -237,10 +242,8 @@ static inline void pfdeepo_send(pfdeepo_state *s, const float *v, const float *n
         }
         pfdeepo_feel(&s->contact, departure, s->path);
     }
-#else
-    (void)v;
 #endif
-    pfdeepo_integrate(s, cut);
+    pfdeepo_integrate(s, v, cut);
     s->commanded = 1;
 }
 

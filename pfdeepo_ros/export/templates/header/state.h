@@ -30,7 +30,9 @@ typedef struct {
     /* Where the setpoint last stood still, its trim there, and its first steps from there. */
     float start[PFDEEPO_N], start_trim[PFDEEPO_SIGNALS], steps[PFDEEPO_STREAM_CHANGES][PFDEEPO_N];
     pfdeepo_reference reference;
-    long standing;
+    float last[PFDEEPO_M], mean[PFDEEPO_M], rough[PFDEEPO_M]; /* the error, its mean and its mean step */
+    float offset[PFDEEPO_M]; /* what the initial law adds to the bias in a calm */
+    long standing, calm;
     int changes;
 #endif
 #if PFDEEPO_FENCED

@@ -28,6 +28,9 @@ static inline void pfdeepo_switch(pfdeepo_state *s, const pfdeepo_law *law)
     const int motion = s->moving && (law->learned ? law->integrates : PFDEEPO_FIRST_INTEGRAL);
     int refitted = !had_load;
     float before[PFDEEPO_M] = {0}, after[PFDEEPO_M], lost[PFDEEPO_SIGNALS], gained[PFDEEPO_SIGNALS];
+#if PFDEEPO_GOVERNED
+    const int was_watchful = pfdeepo_expected(s) != 0;
+#endif
     if (!s->commanded) {
         pfdeepo_assign(&s->law, law);
         pfdeepo_begin(s);
@@ -49,7 +52,7 @@ static inline void pfdeepo_switch(pfdeepo_state *s, const pfdeepo_law *law)
             s->trim[i] = i < PFDEEPO_M && pfdeepo_integrates(s) ? pfdeepo_median(&s->holding, i) : 0;
 #if PFDEEPO_GOVERNED
     s->sheds = (s->sheds || had_learned || had_load > pfdeepo_on_load(s)) && !pfdeepo_on_learned(s) && !PFDEEPO_FIRST_INTEGRAL;
-    if (had_load != pfdeepo_on_load(s)) pfdeepo_get_used_to(&s->contact, s->trim);
+    if (had_load != pfdeepo_on_load(s) || !was_watchful) pfdeepo_get_used_to(&s->contact, s->trim);
     if (!pfdeepo_expected(s)) pfdeepo_release(s);
 #else
     (void)had_learned;

@@ -4,6 +4,33 @@ static inline unsigned long pfdeepo_blocked(const pfdeepo_state *s) { return (vo
 
 static inline unsigned long pfdeepo_limited(const pfdeepo_state *s) { return (void)s, 0; }
 
+/* Within the sensors' noise, which a stiff law would only pass on, the initial law holds the machine. */
+static inline int pfdeepo_is_calm(const pfdeepo_state *s) { return s->calm >= PFDEEPO_CALM; }
+
+static inline void pfdeepo_note_calm(pfdeepo_state *s, const float *error)
+{
+    const pfdeepo_law *law = PFDEEPO_LAW(s);
+    const int rests = PFDEEPO_FIRST_INTEGRAL && !s->moving && pfdeepo_on_learned(s) && law->integrates;
+    int within = rests;
+    for (int j = 0; rests && j < PFDEEPO_CALM_STATES; j++) {
+        const float e = error[pfdeepo_calm_states[j]], noise = law->deadband[pfdeepo_calm_states[j]];
+        s->mean[j] += (e - s->mean[j]) / PFDEEPO_FEW_SAMPLES;
+        s->rough[j] += (pfdeepo_abs(e - s->last[j]) - s->rough[j]) / PFDEEPO_FEW_SAMPLES;
+        s->last[j] = e;
+        within &= pfdeepo_abs(s->mean[j]) < noise && s->rough[j] > PFDEEPO_CALM_NOISE * noise;
+    }
+    s->calm = within ? s->calm + (s->calm < PFDEEPO_CALM) : 0;
+}
+
+/* Take the learned law's feedback and its integral's step, to carry on from their mean. */
+static inline void pfdeepo_prepare_calm(pfdeepo_state *s, const float *v, const float *step)
+{
+    for (int j = 0; s->calm && !pfdeepo_is_calm(s) && j < PFDEEPO_M; j++) {
+        const float lacking = v[j] - pfdeepo_dot(pfdeepo_first_gain[j], s->memory + PFDEEPO_M, PFDEEPO_N);
+        s->offset[j] += (lacking - s->offset[j]) / (float)s->calm - step[j];
+    }
+}
+
 /* The feedforward where the reference is or, unless it is `moving`, at rest at the setpoint. */
 static inline void pfdeepo_feed(pfdeepo_state *s, int moving, float *path)
 {
