@@ -110,7 +110,9 @@ def load_law(arm: Arm, which: object) -> str:
     request = SetParameters.Request(
         parameters=[Parameter("load", value=str(which)).to_parameter_msg()]
     )
-    return ask(arm.executor, client, request, 30).results[0].reason
+    reason = ask(arm.executor, client, request, 30).results[0].reason
+    arm.node.destroy_client(client)  # or the manager's DDS remembers it
+    return reason
 
 
 def update_time(arm: Arm) -> str:
@@ -121,8 +123,9 @@ def update_time(arm: Arm) -> str:
         pairs = (pair for status in message.status for pair in status.values)
         found.extend(pair.value for pair in pairs if pair.key == f"{NAME}.execution_time")
 
-    arm.node.create_subscription(DiagnosticArray, "/diagnostics", hear, 10)
+    subscription = arm.node.create_subscription(DiagnosticArray, "/diagnostics", hear, 10)
     mean, _, most = re.findall(r"\d+\.?\d*", arm.wait(lambda: found)[-1])[:3]
+    arm.node.destroy_subscription(subscription)
     return f"{float(mean):.1f}, at most {float(most):.0f}"
 
 

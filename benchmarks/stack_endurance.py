@@ -1,7 +1,8 @@
 """The time of `update` and the manager's memory, for seven joints at 1 kHz on mock hardware.
 
 The law steps in every update, with its longest history and the URDF's torques. A reader takes the
-samples, and the law is loaded anew once in each cycle of work.
+samples, and the law is loaded anew once in each cycle of work. The joints may be very fast,
+because the mock's velocity is a difference of commands, which spikes after an overrun.
 """
 
 import argparse
@@ -40,7 +41,7 @@ LINK = """<link name="{k}"><inertial><origin xyz="0.02 0 0.1"/><mass value="2"/>
 <inertia ixx=".02" iyy=".02" izz=".01" ixy="0" ixz="0" iyz="0"/></inertial></link>
 <joint name="joint{k}" type="revolute"><parent link="{before}"/><child link="{k}"/>
 <origin xyz="0 0 0.2" rpy="1.57 0 0"/><axis xyz="0 0 1"/>
-<limit lower="-2.8" upper="2.8" effort="80" velocity="2.5"/></joint>"""
+<limit lower="-2.8" upper="2.8" effort="80" velocity="30"/></joint>"""
 DRIVE = """<joint name="{}"><command_interface name="position"/>
 <state_interface name="position"/><state_interface name="velocity"/></joint>"""
 URDF = """<robot name="seven"><link name="0"/>{}<ros2_control name="mock" type="system"><hardware>
@@ -92,6 +93,7 @@ def main() -> None:
         compile_package(folder)
         (law := folder / "robot.law").write_bytes(law_file(controller := learned(folder)))
         with simulated_arm(folder, [ROUTE], **files) as arm:
+            arm.manager.switch([], ["joint_state_broadcaster"])
             switch_to_law(arm, folder, ROUTE)
             goals, exchange = (
                 Goals(arm, put_in_front(arm, folder, ROUTE), JOINTS),
