@@ -125,7 +125,7 @@ def test_a_node_that_dies_before_its_law_is_proven_leaves_the_robot_as_it_was(ph
         cell.ticks(1)
         assert cell.now < 30
     assert np.abs(cell.run(RATE)).max() < SERVO["excitation_reach"][0]
-    cell.run(RATE)
+    cell.run(5 * RATE)  # the bias of the law on trial fades
     assert cell.robot.commands[-RATE:] == pytest.approx([START] * RATE, abs=1e-3)
 
 
@@ -148,6 +148,17 @@ def test_an_interrupted_trajectory_is_retraced():
     q, v = np.transpose(cell.path)
     assert (q.max(), q[-1]) == pytest.approx((0.7, START), abs=0.03)
     assert np.abs(np.diff(v)).max() < 0.2
+
+
+def test_a_tour_that_starts_late_and_runs_slowly_is_waited_for():
+    def play(times, positions, velocities):
+        q, v = np.hstack((np.array(cell.work(cell.now))[:, None], [positions, 0.7 * velocities]))
+        Realtime.play(cell, 2 + np.r_[0, times / 0.7], q, v)
+
+    cell = Realtime(excitation_std=0)
+    cell.play = play
+    assert cell.compare(cell.tune(shakes=False)).ratio < 0.2
+    assert cell.robot.q == pytest.approx(START, abs=2e-3)
 
 
 def test_a_paused_robot_or_trajectory_controller_stops_it():

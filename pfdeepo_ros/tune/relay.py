@@ -14,7 +14,7 @@ from pfdeepo_ros.tune.score import Recording
 from pfdeepo_ros.tune.tour import PEAK_SPEED, Motion, Tour
 
 _SPACING = 0.1  # s between the points, and before the first
-_LATE = np.linspace(-0.1, 0.5, 13)  # s by which the controller may be behind our clock
+_PATIENCE = 5.0  # s for which the setpoint may stand where the tour moves
 _SILENCE = 15.0  # s
 
 
@@ -42,6 +42,8 @@ class Retimed(NamedTuple):
 
 class Relay(Driver):
     """The controller keeps the time, so a stall of ours or of the node's does not show."""
+
+    _waited = 0.0
 
     def drive(self, tour: Motion, done: Callable[[float], bool] = lambda t: False) -> Recording:
         """Send a tour, and follow it until it ends or is `done`."""
@@ -91,13 +93,18 @@ class Relay(Driver):
         return tick.setpoint[self._space.positions]
 
     def _advance(self, step: float, speed: float = 1.0) -> None:
-        self._t += step
-        self._q, setpoint = self._tour.at(self._t)[0], self._aimed(self.last)
-        near = (self._tour.at(max(self._t - late, 0.0))[0] for late in _LATE)
-        if not any(np.all(np.abs(q - setpoint) <= self._space.reach) for q in near):
+        """Keep to the setpoint, which is late after a backlog, or under a speed scaling."""
+        setpoint, due = self._aimed(self.last), self._t + step
+        times = np.arange(due + _SPACING, self._t - 2 * _SPACING, -_SPACING / 2)
+        misses = np.abs([self._tour.at(max(t, 0.0))[0] - setpoint for t in times])
+        best = misses.max(axis=1).round(4).argmin()  # in a pause, the latest
+        reached = min(due, max(self._t, times[best] + _SPACING))
+        self._waited = self._waited + step if reached == self._t else 0.0
+        self._t, self._q = reached, self._tour.at(reached)[0]
+        if self._waited > _PATIENCE or np.any(misses[best] > self._space.reach):
             self._given_up = (
                 f"the trajectory controller left the trajectory at {self._pose}; "
-                "it must be active, at full speed, and have no other goal"
+                "it must be active, not paused, and have no other goal"
             )
             self._hold(setpoint)
             raise BlockedError(self._given_up)
