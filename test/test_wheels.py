@@ -88,6 +88,9 @@ def test_a_sluggish_base_at_10_hz_is_not_taken_for_a_stalled_one_and_learns_both
     base.robot.step = lambda wanted: np.add(twist, (wanted - twist) / 10, out=twist).copy()
     assert base.compare(base.tune(span=[1.0])).ratio < 0.2
     assert base.loop.controller.status.load.moves.min() > 5
+    for t in np.arange(160) / 10:  # at first, the speed resembles the rate of the turn
+        base.aim(wanted := np.array([0.2, 0.4]) * np.sin(t * np.pi / np.array([4, 8])) ** 3)
+        assert base.ticks(1)[0].x == pytest.approx(wanted, abs=0.02)
 
 
 @pytest.mark.parametrize("phase", [BEFORE, LOAD])

@@ -38,7 +38,7 @@ class Feedforward:
         """The feedforward of a linear model, while the setpoint moves without a load model."""
         self.lead: Array | None = None
         """What the plan adds to the feedback."""
-        self.stream = Stream(s.rate)
+        self.stream = Stream(s)
         self.governor: Governor | None = None
         if (signals := Signals.of(s)).governed:
             self.governor = Governor(signals, limits_of(s, self.body), s.rate, setpoint)
@@ -102,7 +102,7 @@ class Feedforward:
 
     def stay(self, x: Array) -> None:
         """End any motion, and make x the setpoint."""
-        self.stream, self.plan, self.lead = Stream(self._settings.rate), None, None
+        self.stream, self.plan, self.lead = Stream(self._settings), None, None
         if governor := self.governor:
             governor.aim(x)
             governor.start(x)

@@ -1,12 +1,14 @@
 """Without `joints`: a setpoint that moves, as a smooth signal with a past and derivatives."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.linalg import Array, norm
+from pfdeepo_ros.core.settings import Settings
 from pfdeepo_ros.core.stages import Stages, steps
 
 ROUGHNESS = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
@@ -42,7 +44,7 @@ class Reference(Stages):
     rate, and only drawn slowly towards what was given.
     """
 
-    def __init__(self, r: Array, slope: Array, rate: float) -> None:
+    def __init__(self, r: Array, slope: Array, rate: float, speeds: Sequence[int] = ()) -> None:
         """Start as if it had come to r along this slope, so that a start is no rough patch."""
         super().__init__(n := len(r), 0, len(th.POLES))
         self.rest(_NO_INPUT, r)
@@ -53,6 +55,7 @@ class Reference(Stages):
         self._differences = self._trend = 0 * r, 0 * r
         # Each entry tries every entry as its rate, and a rate of 0 last.
         self._rates = np.tile([*range(n), -1], (n, 1))
+        self._rates[list(speeds)] = -1  # or a base's speed may pass for the rate of its turn
         self._entries = np.indices(self._rates.shape)[0]
         self._trapezoid = (self._rates >= 0) * (0.5 / rate)
         self._offsets, self._misfits = np.zeros((2, *self._rates.shape))
@@ -126,12 +129,13 @@ class Reference(Stages):
 class Stream:
     """Tells a setpoint that steps from one that moves, which changes again and again."""
 
-    def __init__(self, rate: float) -> None:
+    def __init__(self, s: Settings) -> None:
         self.reference: Reference | None = None
         """The setpoint's motion, while it lasts."""
         self.steps: list[Array] = []
         """The first changes since the setpoint last stood still."""
-        self._rate, self._silence = rate, th.STREAM.at(rate)
+        self._rate, self._silence = s.rate, th.STREAM.at(s.rate)
+        self._speeds = [i for i, label in enumerate(s.labels) if label.kind == "rate"]
         self._standing = 0
 
     def change(self, old: Array, new: Array) -> None:
@@ -140,7 +144,7 @@ class Stream:
             self.steps.append(new - old)
             if len(self.steps) == th.STREAM_CHANGES:
                 slope = self._even_step() / self._standing
-                self.reference = Reference(old, slope, self._rate)
+                self.reference = Reference(old, slope, self._rate, self._speeds)
         self._standing = 0
 
     def tick(self) -> bool:

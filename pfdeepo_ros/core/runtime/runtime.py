@@ -84,7 +84,7 @@ class Runtime:
         if s.rate != self.settings.rate:
             self._holding.retime(s.rate)
             self._calm = Calm(s)
-            feedforward.stream = Stream(s.rate)
+            feedforward.stream = Stream(s)
             self._come_to_rest()
         old, self.settings = self.settings, s
         self.actuator.configure(s)

@@ -61,7 +61,7 @@ static inline void pfdeepo_pair(pfdeepo_reference *r, const float *setpoint, con
     for (int i = 0; i < PFDEEPO_N; i++) {
         const float way = r->moved[i] = PFDEEPO_NOISE_FADING * (r->moved[i] + moved[i]);
         const float motion = r->motion[i] = PFDEEPO_PAIR_FADING * r->motion[i] + way * way;
-        float least = PFDEEPO_RATE_FIT * motion;
+        float least = pfdeepo_is_rate[i] ? 0 : PFDEEPO_RATE_FIT * motion;
         int best = -1;
         for (int j = 0; j < PFDEEPO_N; j++) {
             const float off = way - r->travel[j];
