@@ -46,7 +46,8 @@ class Run:
         arm.node.create_subscription(String, "/pfdeepo/progress", self._progress.append, LATCHED)
         self._setpoint = arm.node.create_publisher(Float64MultiArray, "/pfdeepo/setpoint", 1)
         self._resume = arm.node.create_client(Trigger, "/pfdeepo/resume")
-        arm.wait(lambda: "in control" in self.log and self._setpoint.get_subscription_count())
+        arm.wait(lambda: "in control" in self.log or "connected to" in self.log)
+        arm.wait(self._setpoint.get_subscription_count)
 
     @property
     def log(self) -> str:

@@ -201,8 +201,11 @@ class ControllerNode(LifecycleNode):
         loop, starved = self._loop, self._starved
         assert isinstance(loop, ShadowLoop)
         assert self._realtime is not None
+        connected = loop.ticks and not starved
         for _ in loop.on_batch(batch, self._time.read()[0]):
             self._telemetry.publish_tick()
+        if loop.has_states and not connected:
+            self._telemetry.say(f"connected to {self._settings.realtime_controller}")
         if (order := loop.order()) is not None:
             self._realtime.order(order)
         self._telemetry.in_control = loop.led
