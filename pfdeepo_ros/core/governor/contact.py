@@ -67,10 +67,11 @@ def windows(s: Settings, body: RigidBody | None, law: Law, load: LoadModel | Non
                 timing = th.SERVO_JITTER / s.rate * (1 - modelled / usual) * auto
             lighter, heavier = _payload(load, typical, s.payload * auto)
     floor = modelled + doubt * (blind - modelled)
-    limit = floor + friction if auto else s.contact_limit
+    # A joint that wanders in its play departs from a position command by as much.
+    noise = (law.deadband + np.zeros(s.n_states))[signals.positions]
+    limit = floor + friction + noise * signals.servo if auto else s.contact_limit
     push = np.minimum(th.BREAKAWAY * friction + th.PUSH * floor, th.MOST_PUSH * limit)
     lags = doubt**2 * (signals.servo & auto)
-    noise = (law.deadband + np.zeros(s.n_states))[signals.positions]
     clear = np.maximum(th.FREE * tolerances(s), noise)
     columns = limit, th.SERVO_LAG * lags + timing, drift, lighter, heavier, push, clear
     return [Window(*row) for row in np.column_stack(columns).tolist()]
