@@ -134,7 +134,7 @@ class Contact:
         """Take this departure as the usual one."""
         self.usual: list[float] = departure.tolist()
         """The departure of a little way back, from before any contact."""
-        self._recent, self._felt = self.usual.copy(), self.usual.copy()
+        self._recent, self._mean, self._felt = (self.usual.copy() for _ in range(3))
         self._place: list[float] | None = None
         self._clock, self._retries = 0.0, 0
         self.drift.forget()
@@ -146,8 +146,8 @@ class Contact:
 
     def shift(self, lost: Array) -> None:
         """Count from a load model that expects this much less."""
-        shifted = lost + np.array((self.usual, self._recent, self._felt))
-        self.usual, self._recent, self._felt = shifted.tolist()
+        shifted = lost + np.array((self.usual, self._recent, self._mean, self._felt))
+        self.usual, self._recent, self._mean, self._felt = shifted.tolist()
 
     def release(self) -> None:
         """Let the robot try again."""
@@ -164,6 +164,7 @@ class Contact:
         self._load = self._load or loads
         share, kept = dt / (dt + th.JOLT), th.JOLT_MEMORY / (dt + th.JOLT_MEMORY)
         for j, change in enumerate(map(sub, loads, self._load)):
+            self._mean[j] += (1 - kept) * (self._felt[j] - self._mean[j])  # without any ringing
             self._load[j] += share * change
             self._jolts[j] = max(abs(change), kept * self._jolts[j])
 
@@ -219,7 +220,7 @@ class Contact:
             rests &= abs(measured[j] - joint.q) <= window.clear
         self._clock = self._clock + periods if rests else 0.0
         if moved or self._clock >= self._settling:
-            self.usual, self._recent = self._recent, self._felt
+            self.usual, self._recent = self._recent, self._mean.copy()
             self._usual_jolts, self._recent_jolts = self._recent_jolts, self._jolts.copy()
             self.drift.mark()
             self._place, self._clock, self._retries = measured, 0.0, 0

@@ -4,7 +4,8 @@
 enum { PFDEEPO_LIMIT, PFDEEPO_PER_SPEED, PFDEEPO_DRIFT, PFDEEPO_LIGHTER, PFDEEPO_HEAVIER, PFDEEPO_PUSH, PFDEEPO_CLEAR };
 
 typedef struct {
-    float felt, recent, usual; /* the departure now, a little way back, and from before any contact */
+    float felt, mean;          /* the departure now, and without any ringing */
+    float recent, usual;       /* the second a little way back, and from before any contact */
     float load, jolt;          /* the feedforward of a moment ago, and the peak of its recent changes */
     float recent_jolt, usual_jolt; /* that peak when the two were noted, which are no more certain */
     float place, lowest;       /* where `recent` was noted, and how far back a blocked joint has been */
@@ -25,7 +26,7 @@ static inline void pfdeepo_get_used_to(pfdeepo_contact *c, const float *departur
 {
     for (int j = 0; j < PFDEEPO_M; j++) {
         pfdeepo_sense *k = &c->joints[j];
-        k->felt = k->recent = k->usual = departure[j], k->jolt = k->recent_jolt = k->usual_jolt = 0;
+        k->felt = k->mean = k->recent = k->usual = departure[j], k->jolt = k->recent_jolt = k->usual_jolt = 0;
     }
     pfdeepo_forget(&c->drift);
     c->clock = 0, c->retries = c->placed = c->loaded = 0;
@@ -39,6 +40,7 @@ static inline void pfdeepo_feel(pfdeepo_contact *c, const float *departure, cons
         pfdeepo_sense *k = &c->joints[j];
         const float change = c->loaded ? load[j] - k->load : 0;
         k->felt += dt / (dt + PFDEEPO_CONTACT_FILTER) * (departure[j] - k->felt);
+        k->mean += dt / (dt + PFDEEPO_JOLT_MEMORY) * (k->felt - k->mean);
         k->load = load[j] - PFDEEPO_JOLT / (dt + PFDEEPO_JOLT) * change;
         k->jolt = pfdeepo_max(pfdeepo_abs(change), PFDEEPO_JOLT_MEMORY / (dt + PFDEEPO_JOLT_MEMORY) * k->jolt);
     }
@@ -70,7 +72,7 @@ static inline void pfdeepo_get_on(pfdeepo_contact *c, const pfdeepo_governor *g,
     if (!moved && c->clock < PFDEEPO_SETTLING) return;
     for (int j = 0; j < PFDEEPO_M; j++) {
         pfdeepo_sense *k = &c->joints[j];
-        k->usual = k->recent, k->recent = k->felt, k->place = q[j];
+        k->usual = k->recent, k->recent = k->mean, k->place = q[j];
         k->usual_jolt = k->recent_jolt, k->recent_jolt = k->jolt;
     }
     pfdeepo_recall(&c->drift.usual, &c->drift.recent);

@@ -110,7 +110,7 @@ static inline void pfdeepo_carry(pfdeepo_state *s, const float *lost, int into_b
         if (into_bias) s->trim[j] += lost[j];
 #if PFDEEPO_GOVERNED
         pfdeepo_sense *sense = &s->contact.joints[j];
-        sense->felt += lost[j], sense->recent += lost[j], sense->usual += lost[j];
+        sense->felt += lost[j], sense->mean += lost[j], sense->recent += lost[j], sense->usual += lost[j];
 #endif
     }
 }
