@@ -14,9 +14,10 @@ from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.outlook import Outlook
 from pfdeepo_ros.core.design.search import widest_dither
 from pfdeepo_ros.core.identification.data import Data
-from pfdeepo_ros.core.identification.estimator import Estimator, Transition
+from pfdeepo_ros.core.identification.estimator import Transition
 from pfdeepo_ros.core.law import Law, Target
-from pfdeepo_ros.core.learner import Learner
+from pfdeepo_ros.core.learner import Learner, Start
+from pfdeepo_ros.core.limbs.learner import Limbs, learner_of
 from pfdeepo_ros.core.linalg import Array, read_only
 from pfdeepo_ros.core.memory import Memory
 from pfdeepo_ros.core.messages import Task
@@ -431,10 +432,11 @@ class Controller:
         s, runtime = self._settings, self._runtime
         memory.require_fit(s, self.body)
         stopped = memory.stopped or self.phase is _STOPPED
-        estimator = Estimator(s, replace(memory.data), memory.deep, memory.order)
-        whole = estimator.order == memory.order and not (memory.order and estimator.model.singular)
-        law, validated = _law_of(memory, s), memory.vouched and whole
-        learner = Learner(s, law, estimator, validated, memory.load_data)
+        start = Start(
+            memory.data, memory.deep, memory.order, memory.vouched, memory.load_data, self.body
+        )
+        learner = learner_of(s, law := _law_of(memory, s), start)
+        validated = learner.report([]).validated
         tuning = _tuning_of(memory, law, learner.outlook(law) if law.learned else None, s)
         self._begin(learner, tuning if validated else tuning.without_model(), memory.caution)
         if self._takes_setpoint:  # until it meets a state, it stays where it was
@@ -453,12 +455,15 @@ class Controller:
         return tuple(compress(self._settings.joints, flags))
 
     def _begin(
-        self, learner: Learner | None = None, tuning: Tuning | None = None, caution: float = 1.0
+        self,
+        learner: Learner | Limbs | None = None,
+        tuning: Tuning | None = None,
+        caution: float = 1.0,
     ) -> None:
         s, runtime = self._settings, self._runtime
         tuning = tuning or Tuning(Law.first(s))
-        learner = learner or Learner(
-            s, tuning.law, Estimator(s, Data.empty(s.n_states, s.n_inputs))
+        learner = learner or learner_of(
+            s, tuning.law, Start(Data.empty(s.n_states, s.n_inputs), body=self.body)
         )
         self._frame = runtime.feedforward.clear_frame()
         self._worker = Worker(learner, self._executor, s.rate)

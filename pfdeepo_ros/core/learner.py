@@ -6,6 +6,7 @@ It touches nothing of the running loop, so the job can run in line or on another
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pfdeepo_ros.core.design.loop import Loop
 from pfdeepo_ros.core.design.outlook import Outlook, answer, outlook
 from pfdeepo_ros.core.design.tuner import Tuner
 from pfdeepo_ros.core.identification.change import unreached
+from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.estimator import Estimator, Regime, Transition
 from pfdeepo_ros.core.identification.load import LoadData, LoadEstimator
 from pfdeepo_ros.core.identification.model import Model
@@ -24,6 +26,7 @@ from pfdeepo_ros.core.law import Law, Target
 from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.messages import Finding, Knowledge, Report, Request, Task
 from pfdeepo_ros.core.reason import Phase, Reason
+from pfdeepo_ros.core.rigid_body import RigidBody
 from pfdeepo_ros.core.runtime.reference import Plan
 from pfdeepo_ros.core.settings import AUTO, Settings, says
 from pfdeepo_ros.core.signals import Signals, learns_load
@@ -32,24 +35,59 @@ EXCITE, TRIAL, FALLBACK = Phase.EXCITE, Phase.TRIAL, Phase.FALLBACK
 _ZERO = np.zeros(1)
 
 
+class Start(NamedTuple):
+    """What a learner begins with."""
+
+    data: Data
+    deep: Data | None = None
+    order: int = 0
+    validated: bool = False
+    load_data: LoadData | None = None
+    body: RigidBody | None = None
+
+
+class LoadLearner:
+    """Owns the load model's data."""
+
+    def __init__(self, s: Settings, start: Start) -> None:
+        self._body = start.body
+        self._estimator = LoadEstimator(s, Signals.of(s).positions, start.load_data, start.body)
+
+    @property
+    def data(self) -> LoadData:
+        """Those behind the last fit."""
+        return self._estimator.data
+
+    def digest(
+        self, request: Request, samples: Sequence[Transition], tasks: Sequence[Task]
+    ) -> list[Finding]:
+        """Take the samples, and return the new fit if there is one."""
+        s, loads, changed = request.settings, self._estimator, False
+        if tasks and Task.FORGET_LOAD in tasks:
+            self._estimator = loads = LoadEstimator(s, Signals.of(s).positions, None, self._body)
+        for sample in samples:
+            changed |= loads.add(sample.z, sample.periods) if sample.moving else loads.flush()
+        if tasks and Task.RETRACT in tasks:
+            loads.retract()
+            changed = True
+        load = loads.model() if changed or (tasks and Task.SOLVE in tasks) else None
+        return [told.NewLoad(request.load, load)] if load else []
+
+
 class Learner:
     """Owns the data and the candidate gain."""
 
-    def __init__(
-        self,
-        s: Settings,
-        law: Law,
-        estimator: Estimator,
-        validated: bool = False,
-        load_data: LoadData | None = None,
-    ) -> None:
+    def __init__(self, s: Settings, law: Law, start: Start, fits_load: bool = True) -> None:
+        estimator = Estimator(s, replace(start.data), start.deep, start.order)
+        singular = start.order and estimator.model.singular
+        validated = start.validated and estimator.order == start.order and not singular
         self._settings, self._estimator, self._tuner = s, estimator, Tuner(s, law)
         self._validated, self._accepted = validated, True
         """Whether a law has passed on these very data, and whether the last sample entered them."""
         if validated and estimator.order:
             estimator.settle()  # or a review would let in the samples that the model rejects
-        positions = Signals.of(s).positions
-        self._loads = LoadEstimator(s, positions, load_data) if learns_load(s) else None
+        self._has_frame = learns_load(s)
+        self._loads = LoadLearner(s, start) if self._has_frame and fits_load else None
         self._frame = np.zeros(s.n_inputs + s.n_states)
         self._unreached: int | None = None
         self._gathered, self._offset, self._doubts_trim = validated, False, False
@@ -58,6 +96,11 @@ class Learner:
         self._steps = self._answered = 0
         self._reported: Model | None = None
         """The model behind the last report."""
+
+    @property
+    def fitted(self) -> Data:
+        """The data behind the model."""
+        return self._estimator.fitted
 
     def snapshot(self) -> Knowledge:
         """Take a snapshot."""
@@ -108,7 +151,7 @@ class Learner:
         estimator = self._estimator
         self._follow(request, tasks)
         order, was_validated = estimator.model.order, self._validated
-        loads = self._fit_load(request, samples, tasks) if self._loads else []
+        loads = self._loads.digest(request, samples, tasks) if self._loads else []
         dropped = self._identify(request, samples, tasks)
         news = tasks or loads or request.phase is EXCITE
         if estimator.model is self._reported and not (news or self._is_step_due()):
@@ -145,21 +188,6 @@ class Learner:
             tuner.multiplier = tuner.least_multiplier = request.r_multiplier
         self._offset = not s.safeguard and any(part.any() for part in request.anchor)
 
-    def _fit_load(
-        self, request: Request, samples: Sequence[Transition], tasks: Sequence[Task]
-    ) -> list[Finding]:
-        s, loads, changed = self._settings, self._loads, False
-        assert loads is not None
-        if tasks and Task.FORGET_LOAD in tasks:
-            self._loads = loads = LoadEstimator(s, Signals.of(s).positions)
-        for sample in samples:
-            changed |= loads.add(sample.z, sample.periods) if sample.moving else loads.flush()
-        if tasks and Task.RETRACT in tasks:
-            loads.retract()
-            changed = True
-        load = loads.model() if changed or (tasks and Task.SOLVE in tasks) else None
-        return [told.NewLoad(request.load, load)] if load else []
-
     def _identify(
         self, request: Request, samples: Sequence[Transition], tasks: Sequence[Task]
     ) -> told.DataDropped | None:
@@ -184,7 +212,7 @@ class Learner:
     def _observe(self, sample: Transition, regime: Regime) -> bool:
         """Pass on a sample, and tell whether it is one to learn from."""
         s, z = self._settings, sample.z
-        if self._loads is not None:
+        if self._has_frame:
             start, self._frame = sample.frames
             z = z - np.concatenate((_ZERO, start, self._frame[s.n_inputs :]))
         accepted = self._estimator.observe(z, sample, s, regime)

@@ -65,6 +65,15 @@ class RigidBody:
         xml = description(urdf)
         return cls(xml, joints) if has_pinocchio() else None
 
+    @property
+    def chains(self) -> list[list[int]]:
+        """The joints of each stretch between the base, the forks and the ends."""
+        parents, roots = list(self.model.parents), [0]
+        for k, parent in enumerate(parents[1:], 1):
+            roots.append(roots[parent] if parent and parents.count(parent) == 1 else k)
+        own = np.array(roots[1:])[self.order]
+        return [np.flatnonzero(own == root).tolist() for root in np.unique(own)]
+
     def torques(self, q: Array, v: Array, a: Array) -> Array:
         """Return three rows: the whole torque, its share that is not gravity, and a payload's."""
         pin, model, data, inverse = self._pin, self.model, self._data, self._inverse

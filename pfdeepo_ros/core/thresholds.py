@@ -64,6 +64,14 @@ LONGEST_GAP = 50
 LEAK = 1e-6
 """In analysis only, an integrator decays by this much per step, so that an unused one is stable."""
 
+JOINT_HISTORY = 2
+"""With `joints`, a history has at least this many stages, for the command's delay and the motor's
+lag. The noise of play and friction can hide the second, and a law without it may be unstable."""
+LIMB = 8
+"""A robot with more joints than this is learned limb by limb. A smaller one is quick as a whole."""
+LIMB_HISTORY = 3
+"""A limb's model may have this many stages even where the whole robot's ξ has no room for them."""
+
 # Identification
 
 RESOLUTION = 1e-11

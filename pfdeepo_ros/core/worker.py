@@ -7,6 +7,7 @@ from concurrent.futures import Executor, Future
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.estimator import Transition
 from pfdeepo_ros.core.learner import Learner
+from pfdeepo_ros.core.limbs.learner import Limbs
 from pfdeepo_ros.core.messages import Finding, Knowledge, Report, Request, Task
 
 Findings = list[Finding] | None
@@ -16,7 +17,7 @@ Findings = list[Finding] | None
 class Worker:
     """Hands samples and tasks to the learner, one job at a time, and returns its findings."""
 
-    def __init__(self, learner: Learner, executor: Executor | None, rate: float) -> None:
+    def __init__(self, learner: Learner | Limbs, executor: Executor | None, rate: float) -> None:
         self._learner, self._executor = learner, executor
         self._tasks: list[Task] = []
         self._samples: deque[Transition] = deque(maxlen=th.BACKLOG)
@@ -39,7 +40,7 @@ class Worker:
         return bool(self._tasks) or self._job is not None
 
     @property
-    def learner(self) -> Learner:
+    def learner(self) -> Learner | Limbs:
         """The learner itself, for a caller who has collected the job under way."""
         self._snapshot = None
         return self._learner

@@ -12,7 +12,7 @@ import numpy as np
 
 from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design.loop import Loop
-from pfdeepo_ros.core.design.margins import angles, bias_response
+from pfdeepo_ros.core.design.margins import aim, angles, bias_response, disk_margin
 from pfdeepo_ros.core.design.sliding import integral_rate
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
@@ -36,8 +36,14 @@ def with_integral(model: Model, law: Law, s: Settings) -> Law:
     departure = spectral_norms(unit[:, None] * (inverse @ (H - H[0])) / unit)
     # By the small-gain theorem, a rate below ω / departure at each frequency is stable.
     rate = th.INTEGRAL_SHARE * np.min(w / (departure + 1e-300), initial=1.0)
-    rate = max(rate, integral_rate(model, law, s))
     noise = np.sqrt(np.abs(Sigma.diagonal()[: model.n]))
+    # Joints that slide bear more, as far as the margin allows while they stick.
+    faster = integral_rate(model, law, s)
+    for bolder in (faster, (faster * rate) ** 0.5) if faster > rate else ():
+        one = law.integrating(-bolder * inverse, th.DEADBAND * noise)
+        stable = Loop.close(model, one).covariance() is not None
+        if stable and disk_margin(model, one, s.r) >= max(aim(model, s), th.DISK_MARGIN):
+            return one
     return law.integrating(-rate * inverse, th.DEADBAND * noise)
 
 

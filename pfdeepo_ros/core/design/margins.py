@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.identification.model import Model
 from pfdeepo_ros.core.law import Law
 from pfdeepo_ros.core.linalg import Array, identity, read_only, spectral_norms
+from pfdeepo_ros.core.settings import AUTO, Settings, says
 from pfdeepo_ros.core.stages import weighted_stages
 
 _FREQUENCIES = 500
@@ -33,6 +35,16 @@ class Margins(NamedTuple):
     """In degrees."""
     delay: float = 0.0
     """In periods."""
+
+
+def floor(model: Model, s: Settings) -> float:
+    """Return the least disk margin."""
+    return th.DISK_MARGIN * bool(model.order) if says(s.disk_margin, AUTO) else s.disk_margin
+
+
+def aim(model: Model, s: Settings) -> float:
+    """Return the disk margin that a design aims at."""
+    return floor(model, s) * (th.ARM_RESERVE if s.joints else 1)
 
 
 def angles(model: Model) -> Array:

@@ -11,7 +11,7 @@ from pfdeepo_ros.core.design import dither, lqr, structured
 from pfdeepo_ros.core.design.certificate import validates
 from pfdeepo_ros.core.design.integral import load_error, with_integral
 from pfdeepo_ros.core.design.loop import Loop
-from pfdeepo_ros.core.design.margins import command_rates, disk_margin
+from pfdeepo_ros.core.design.margins import aim, command_rates, disk_margin, floor
 from pfdeepo_ros.core.design.sliding import damped
 from pfdeepo_ros.core.governor.limits import command_caps
 from pfdeepo_ros.core.identification.model import Model
@@ -48,11 +48,6 @@ def law_of(model: Model, K: Array, delay: int) -> Law:
 def cost(model: Model, law: Law, s: Settings) -> float:
     """Return the mean cost of a step. An integral is left out, as the noise holds no load."""
     return Loop.close(model, law.integrating(None)).cost(s.q, s.r)
-
-
-def floor(model: Model, s: Settings) -> float:
-    """Return the least disk margin."""
-    return th.DISK_MARGIN * bool(model.order) if says(s.disk_margin, AUTO) else s.disk_margin
 
 
 def objection(model: Model, law: Law, s: Settings, least: float | None = None) -> Reason | None:
@@ -126,7 +121,6 @@ def boldest(
     keeps its reserve of margin, even if a law with less would be cheaper.
     """
     Q, reason, failed = state_weight(model, s.q), Reason.UNSTABLE, 0.0
-    aim = floor(model, s) * (th.ARM_RESERVE if s.joints else 1)
     fragile: list[Design] = []
 
     def attempt(multiplier: float) -> Design:
@@ -138,7 +132,7 @@ def boldest(
         law = with_integral(model, law, s)
         if is_softer(model, law, s):  # and so is each for a larger R
             return Design(Reason.SOFTER)
-        return Design(objection(model, law, s, aim) or Reason.LEARNING, law, multiplier)
+        return Design(objection(model, law, s, aim(model, s)) or Reason.LEARNING, law, multiplier)
 
     while multiplier <= th.MOST_MULTIPLIER:
         design = attempt(multiplier)
@@ -157,15 +151,15 @@ def boldest(
         reason, failed, multiplier = design.reason, multiplier, multiplier * th.BACK_OFF
     if reason is not Reason.FRAGILE or (has_law and s.joints):
         return Design(reason)
-    return _sturdiest(model, s, fragile, aim) or Design(reason)
+    return _sturdiest(model, s, fragile) or Design(reason)
 
 
-def _sturdiest(model: Model, s: Settings, fragile: list[Design], aim: float) -> Design | None:
+def _sturdiest(model: Model, s: Settings, fragile: list[Design]) -> Design | None:
     """If no law has the margin aimed at, accept the least: under auto, the initial law's."""
     least, first = floor(model, s), Law.first(s)
     if fragile and says(s.disk_margin, AUTO) and cost(model, first, s) < math.inf:
         least = min(least, disk_margin(model, first, s.r))
-    for design in fragile if least < aim else ():
+    for design in fragile if least < aim(model, s) else ():
         if design.law and not objection(model, design.law, s, least):
             return design._replace(reason=Reason.LEARNING)
     return None

@@ -9,6 +9,7 @@ from pfdeepo_ros.core import thresholds as th
 from pfdeepo_ros.core.design import lqr, search
 from pfdeepo_ros.core.design.integral import with_integral
 from pfdeepo_ros.core.design.loop import Loop
+from pfdeepo_ros.core.design.margins import floor
 from pfdeepo_ros.core.design.sliding import damped
 from pfdeepo_ros.core.identification.data import Data
 from pfdeepo_ros.core.identification.model import Model
@@ -253,7 +254,7 @@ class Tuner:
     def _with_gain(self, model: Model, law: Law) -> Law | None:
         """Give a law with history its static gain, or return that alone if it is the better law."""
         s, plain = self._settings, self._static(model)
-        if s.history == 0:
+        if s.history == 0 or law.stages > s.longest_law:
             return plain
         if plain is not None:
             # Only kicks show what history makes of a push, and a few may all have suited it.
@@ -271,14 +272,14 @@ class Tuner:
         if self._refusals % th.REFUSALS_BEFORE_RESTART == 0 and not model.order:
             self._candidate, self._wait = self.law.gain, 0
             self.law = search.more_dithered(model, self.law, self._settings)
-        if self._settings.has_integral or search.floor(model, self._settings):  # a slow check
+        if self._settings.has_integral or floor(model, self._settings):  # a slow check
             self._wait = max(self._wait, round(th.SEARCH.wait(model.dof)))
         return False
 
     def _running_cost(self, model: Model) -> float:
         """Return the cost to beat: the initial law's, if the law in force has too little margin."""
         s, law = self._settings, self.law
-        least, outdated = th.KEPT_MARGIN * search.floor(model, s), law.integrates != s.has_integral
+        least, outdated = th.KEPT_MARGIN * floor(model, s), law.integrates != s.has_integral
         if law.learned and (outdated or search.is_fragile(model, law, s, least)):
             law = Law.first(s)
         return search.cost(model, law, s)

@@ -289,7 +289,11 @@ class Estimator:
         if self._stages:
             order = self._stages if self._fixed else order
             self.survey = Survey(
-                deep or Data.empty(n, m, self._stages), order, self._fixed, s.delay
+                deep or Data.empty(n, m, self._stages),
+                order,
+                self._fixed,
+                s.delay,
+                th.JOINT_HISTORY if s.joints else 1,
             )
         # The first samples meet no model that could judge them. They are kept aside, and
         # screened together once there are enough.

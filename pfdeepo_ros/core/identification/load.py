@@ -5,6 +5,7 @@ does not depend on the law. A joint counts only while it slides one way: stuck, 
 torque up to its friction.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -38,6 +39,8 @@ _RIVALRY = 10
 """Rivals are compared over so many `LOAD_DATA`, so that no single move decides."""
 # Friction, damping and the URDF's whole torque are expected. Corrections must earn their weight.
 _RIDGE = th.LOAD_RIDGE * np.r_[0, 10, 0.1, 1, 0.1, 0.01, 1, 1, np.ones(len(COLUMNS) - _K)]
+_YOUNG = np.where(np.isin(COLUMNS, GEARS), 500, 5 * np.isin(COLUMNS, ("damping", "friction")))
+"""More ridge, over the samples squared: one move, of some 75, says nothing of friction's shape."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +83,10 @@ class LoadData:
             sizes = G.diagonal(axis1=1, axis2=2)
             # A torque that a joint never feels, such as gravity on a vertical axis, is rounding.
             sizes = sizes + th.RIDGE * sizes.max(axis=0) + 1e-100
-            ridged = G + ((_RIDGE[used] + th.RESOLUTION) * sizes)[:, None] * np.eye(len(used))
+            young = _YOUNG[used] / (G[:, :1, 0] + 1) ** 2
+            ridged = G + ((_RIDGE[used] + young + th.RESOLUTION) * sizes)[:, None] * np.eye(
+                len(used)
+            )
             weights[k, used] = np.linalg.solve(ridged, rows[:, :, COMMAND, None])[..., 0].T
         return weights
 
@@ -174,13 +180,20 @@ class _Fits(NamedTuple):
 class LoadEstimator:
     """Gathers the samples of a motion in blocks, and fits each block."""
 
-    def __init__(self, s: Settings, positions: Array, data: LoadData | None = None) -> None:
+    def __init__(
+        self,
+        s: Settings,
+        positions: Array,
+        data: LoadData | None = None,
+        body: RigidBody | None = None,
+    ) -> None:
+        """A `body` that was read earlier is copied, since the file may be gone by now."""
         self._fits = self._before = _Fits(data or LoadData.empty(s.n_inputs))
         self._settings, self._positions = s, positions
         self._velocities = Signals.of(s).velocities
         self._rubs = np.array([s.labels[i].kind != "rate" for i in positions])
         """In a speed loop q̇ is an acceleration, whose sign would only fit errors of the rest."""
-        self._body = RigidBody.of(s.urdf, s.joints)
+        self._body = copy.copy(body) or RigidBody.of(s.urdf, s.joints)
         self._smoothing = th.LOAD_FILTER.at(s.rate)
         self._settling = 6 * self._smoothing
         self._rows: list[Array] = []

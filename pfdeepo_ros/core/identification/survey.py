@@ -102,7 +102,9 @@ class Survey:
     stay in a pool, which each review screens anew.
     """
 
-    def __init__(self, data: Data, order: int, fixed: bool, delay: int) -> None:
+    def __init__(self, data: Data, order: int, fixed: bool, delay: int, fewest: int = 1) -> None:
+        """If it finds any history, that has at least the `fewest` stages."""
+        self._fewest = fewest
         self.data, self.order = data, order
         self.thread = Thread(data.n, data.m, data.order)
         self.proven = 0
@@ -229,4 +231,5 @@ class Survey:
             scores, self.hint = orders.scores(self.data, plain)
             # Hidden states outlast a change of plant, and a few samples cannot show their absence.
             doubtful = self.order > 0 and self.data.count < th.SETTLED
-            self.order = max(int(scores.argmax()), int(doubtful), self.proven)
+            order = max(int(scores.argmax()), int(doubtful), self.proven)
+            self.order = order and max(order, min(self._fewest, len(scores) - 1))

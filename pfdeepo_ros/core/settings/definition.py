@@ -480,6 +480,11 @@ class Settings(Schema):
         return 10 * max(self.excitation_steps, _excitation_steps(None, self))
 
     @property
+    def longest_law(self) -> int:
+        """The most stages that a law may read. A limb's model may have more."""
+        return self.longest_history
+
+    @property
     def longest_history(self) -> int:
         """The most stages of history that keep ξ within `MAX_STATES`."""
         n, m = self.n_states, self.n_inputs

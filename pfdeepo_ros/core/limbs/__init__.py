@@ -1,0 +1,1 @@
+"""A large robot, learned limb by limb."""
