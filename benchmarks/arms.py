@@ -1,9 +1,10 @@
-"""Real arms at work, after `pfdeepo init`, beside the PIDs that an engineer would use instead.
+"""Real arms at work, after `pfdeepo init`, beside what an engineer would use instead.
 
 An arm settles on the user's PID, is switched on, and stays for 25 s. It then works for 36 s, in
 moves of 2 s to random poses with a pause of 1 s after each. Then it is frozen and makes a tour of
-24 s that is the same for all. With --payload it carries one in every other move, from halfway
-through the work. Errors are in mrad over all joints, and ours are the worst of the seeds.
+24 s that is the same for all, and in which its gears are warm. With --payload it carries one in
+every other move, from halfway through the work. Errors are in mrad over all joints, and ours are
+the worst of the seeds.
 """
 
 import argparse
@@ -18,7 +19,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import yaml
-from hardware.arm import Arm, Pid, Spec
+from hardware.arm import Arm, Expert, Pid, Spec
+from hardware.gears import Gear
 from tables import print_header, print_row
 
 from pfdeepo_ros import Controller
@@ -29,12 +31,9 @@ from pfdeepo_ros.export import CompiledLaw, c_header
 from pfdeepo_ros.scenario import Scenario
 
 SETTLE, STAY, WORK, TOUR, MOVE, PAUSE = 12, 25, 36, 24, 2, 1  # s
-ARMS = {
-    name: Spec(**values)
-    for name, values in yaml.safe_load(
-        Path(__file__).with_name("hardware").joinpath("arms.yaml").read_text()
-    ).items()
-}
+_TABLE = yaml.safe_load(Path(__file__).with_name("hardware").joinpath("arms.yaml").read_text())
+ARMS = {name: Spec(**row | {"gear": None}) for name, row in _TABLE.items()}
+GEARED = {name: Spec(**row | {"gear": Gear(**row["gear"])}) for name, row in _TABLE.items()}
 
 Law = Callable[[Array, Array, bool], Array]
 
@@ -52,6 +51,8 @@ class Figures(NamedTuple):
     """The largest error from the switch on, shaking included."""
     buzz: float
     """The RMS change of the torque per period on the tour, in thousandths of its limit."""
+    ring: float
+    """The RMS speed of the links in the second half of the tour's pauses, in mrad/s."""
     creep: float
     """With --rest, the most that a joint moved in the last minute of it."""
 
@@ -123,7 +124,9 @@ def run(spec: Spec, law: Law, seed: int, payload: bool, rest: int = 0) -> tuple[
         (stay(spec, rest), True, np.inf),
     ]
     errors, torques = [np.zeros(references[:, 0].shape) for references, *_ in parts], []
+    speeds = []
     for (references, learning, carries), error in zip(parts, errors, strict=True):
+        arm.warming |= error is errors[3]
         for k, reference in enumerate(references):
             error[k], u = arm.q - reference[0], law(arm.x, reference, learning)
             arm.step(u, payload and k >= carries and k // cycle % 2 == 1)
@@ -131,22 +134,25 @@ def run(spec: Spec, law: Law, seed: int, payload: bool, rest: int = 0) -> tuple[
                 return Figures(*[np.inf] * len(Figures._fields)), errors[3]
             if error is errors[3]:
                 torques.append((spec.servo * (u - reference[0]) if spec.servo else u) / arm.effort)
+                speeds += [arm.v] * (k % cycle >= cycle - PAUSE * spec.rate // 2)
     _, _, work, tour, still = errors
     spreads = work[len(work) // 2 :], tour, tour[cycle - 1 :: cycle], np.diff(torques, axis=0)
-    working, frozen, parked, buzz = (1e3 * np.sqrt(np.mean(part**2)) for part in spreads)
+    working, frozen, parked, buzz, ring = (
+        1e3 * np.sqrt(np.mean(np.square(part))) for part in (*spreads, speeds)
+    )
     creep = 1e3 * np.ptp(still[-60 * spec.rate :], axis=0).max() if rest else 0.0
     return Figures(
-        working, frozen, parked, 1e3 * np.abs(np.vstack(errors[1:])).max(), buzz, creep
+        working, frozen, parked, 1e3 * np.abs(np.vstack(errors[1:])).max(), buzz, ring, creep
     ), tour
 
 
 def measure(args: argparse.Namespace, name: str) -> list[tuple[str, Figures, str, Array]]:
     """Return a row for each controller on one arm."""
-    spec, rows = ARMS[name], []
+    spec, rows = (ARMS if args.ideal else GEARED)[name], []
     peers = {
         "user's PID": Pid(spec, spec.users_pid()),
         "best PID": Pid(spec, spec.best_pid),
-        "best PID + URDF": Pid(spec, spec.best_pid, with_urdf=True),
+        "expert": Expert(spec),
     }
     for label, pid in () if args.no_peers else peers.items():
         figures, tour = run(spec, pid, 0, args.payload)
@@ -166,22 +172,21 @@ def measure(args: argparse.Namespace, name: str) -> list[tuple[str, Figures, str
 
 
 def draw(name: str, rows: list[tuple[str, Figures, str, Array]], path: Path) -> None:
-    """Plot the errors on the tour before and after, on one scale, and then the latter magnified."""
+    """Plot the errors on the tour: the user's PID, and then the expert and ours on one scale."""
     from matplotlib.figure import Figure
 
-    titles = {"user's PID": "Before: the user's PID", "pfdeepo": "After: pfdeepo"}
-    tours = [
-        (f"{titles[label]}\n{figures.frozen:.2g} mrad RMS", tour)
-        for label, figures, _, tour in rows
-        if label in titles
-    ]
-    tours.append(("After, magnified", tours[-1][1]))
+    titles = {
+        "user's PID": "The user's PID",
+        "expert": "An expert who knows the friction",
+        "pfdeepo": "pfdeepo, from the user's PID",
+    }
     figure = Figure((9, 2.8), layout="constrained")
-    panels = figure.subplots(1, len(tours))
-    for axes, (title, tour) in zip(panels, tours, strict=True):
+    panels = figure.subplots(1, len(titles))
+    shown = (row for row in rows if row[0] in titles)
+    for axes, (label, figures, _, tour) in zip(panels, shown, strict=True):
         axes.plot(np.arange(len(tour)) / ARMS[name].rate, 1e3 * tour, linewidth=0.8)
-        axes.set(title=title, xlabel="time (s)")
-    panels[-2].set_ylim(panels[0].get_ylim())
+        axes.set(title=f"{titles[label]}\n{figures.frozen:.2g} mrad RMS", xlabel="time (s)")
+    panels[2].set_ylim(panels[1].get_ylim())
     panels[0].set_ylabel("error of each joint (mrad)")
     figure.savefig(path, dpi=110)
 
@@ -192,6 +197,7 @@ def main() -> None:
     add = parser.add_argument
     add("--arms", nargs="+", choices=ARMS, default=list(ARMS), help="(default: all)")
     add("--seeds", type=common.count, default=2, help="(default: 2)")
+    add("--ideal", action="store_true", help="rigid joints with Coulomb friction")
     add("--payload", action="store_true", help="carry one in every other move")
     add("--rest", type=common.count, default=0, metavar="SECONDS", help="then rest, learning")
     add("--no-peers", action="store_true", help="leave out the PIDs")
@@ -200,6 +206,8 @@ def main() -> None:
     add("--jobs", type=common.count, default=1, help="processes (default: 1)")
     common.add_set(parser, "a setting of the controller")
     args = parser.parse_args()
+    if args.plot and args.no_peers:
+        parser.error("--plot draws the peers too, so leave out --no-peers")
     shown = Figures._fields[: None if args.rest else -1]
     print_header("arm", "controller", *shown, "shaking, rollbacks, breaches")
     with Pool(args.jobs) as pool:

@@ -8,11 +8,12 @@ from pathlib import Path
 import mujoco
 import numpy as np
 
+from hardware.gears import Gear, Motors
 from pfdeepo_ros.core.linalg import Array
 
 ROBOTS = Path(sysconfig.get_path("purelib"), "cmeel.prefix/share/example-robot-data/robots")
 STEP, MOTOR_LAG, VELOCITY_FILTER = 1e-3, 5e-3, 5e-3  # s
-MASS_ERROR = 0.15
+MASS_ERROR, WARMING = 0.15, 1.0  # a share, and s
 OBSTACLE_DEPTH, OBSTACLE_DAMPING = 0.05, 0.01  # rad under the joint's full torque, and s
 
 
@@ -35,6 +36,8 @@ class Spec:
     servo: float = 0.0
     """The stiffness of the drives' own loop, if they take positions."""
     effort: float = np.inf
+    gear: Gear | None = None
+    """Without one, the joints are rigid and have Coulomb friction."""
 
     def urdf(self) -> str:
         """Return the description without its meshes, and with all other joints fixed."""
@@ -83,6 +86,12 @@ class Arm:
         mujoco.mj_forward(self._model, self._data)
         self._weight, self._support = self._data.qfrc_bias.copy(), support
         self.effort, self._speed = spec.limits("effort"), spec.limits("velocity")
+        self._motors, self.warming = None, False
+        if spec.gear:
+            model = self._model
+            parts = np.array((model.dof_armature, model.dof_frictionloss, model.dof_damping))
+            self._motors = Motors(spec.gear, self.q, self.effort, parts, STEP)
+            model.dof_armature[:], model.dof_frictionloss[:] = 0.02 * parts[0], 0
         self._torque, self._sent = 0 * self.effort, self.q * bool(spec.servo)
         self.x = np.r_[self._count(), 0 * self.effort]
         self.braked = False
@@ -91,12 +100,13 @@ class Arm:
 
     @property
     def q(self) -> Array:
-        """The true positions."""
-        return self._data.qpos.copy()
+        """The true positions, on the encoders' side of the gears."""
+        on_motor = self._motors and not self._spec.gear.encoder_on_link
+        return (self._motors.q if on_motor else self._data.qpos).copy()
 
     @property
     def v(self) -> Array:
-        """The true velocities."""
+        """The true velocities of the links."""
         return self._data.qvel.copy()
 
     @property
@@ -119,15 +129,17 @@ class Arm:
         """Go on by a period."""
         spec, data, m = self._spec, self._data, len(command)
         self._model.body_mass[-1] = self._tip + loaded * spec.payload
-        outside = 1e-3 * self.effort * self._rng.standard_normal(m)
-        outside += self._weight * max(1 - data.time / self._support, 0)
+        noise = 1e-3 * self.effort * self._rng.standard_normal(m)
+        outside = noise + self._weight * max(1 - data.time / self._support, 0)
         for _ in range(round(1 / spec.rate / STEP)):
-            asked = spec.servo * (self._sent - data.qpos) if spec.servo else self._sent
+            asked = spec.servo * (self._sent - self._fed_back()) if spec.servo else self._sent
             asked = np.minimum(np.maximum(asked, -self.effort), self.effort)
             self._torque -= np.expm1(-STEP / MOTOR_LAG) * (asked - self._torque)
             data.qfrc_applied[:] = self._torque + outside - self.pressing
             if self.braked:
                 data.qvel[:] = 0
+            elif self._motors:
+                self._through_gears(self._motors, noise)
             else:
                 mujoco.mj_step(self._model, data)
         self._sent, counts, share = (
@@ -138,8 +150,20 @@ class Arm:
         speeds = (1 - share) * self.x[m:] + share * (counts - self.x[:m]) * spec.rate
         self.x = np.concatenate((counts, speeds))
 
+    def _through_gears(self, motors: Motors, noise: Array) -> None:
+        data, torque = self._data, self._torque + noise
+        spring, damping = motors.tie(data.qpos)
+        self._model.dof_damping[:] = damping
+        data.qfrc_applied[:] += spring + damping * motors.v - torque
+        mujoco.mj_step(self._model, data)
+        motors.step(torque, spring + damping * (motors.v - data.qvel))
+        motors.heat += self.warming * (self._spec.gear.warm - motors.heat) * STEP / WARMING
+
+    def _fed_back(self) -> Array:
+        return self._count() if self._motors else self._data.qpos
+
     def _count(self) -> Array:
-        return self._spec.encoder * np.round(self._data.qpos / self._spec.encoder)
+        return self._spec.encoder * np.round(self.q / self._spec.encoder)
 
 
 class Pid:
@@ -165,3 +189,17 @@ class Pid:
         u = feedforward + (self._gains * (error, self._sum, rate)).sum(axis=0)
         self._sum -= (u * np.sign(error) > self._limit) * error / spec.rate
         return u
+
+
+class Expert(Pid):
+    """The best PID, the URDF's torques, and each joint's true friction when cold and unloaded."""
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec, spec.best_pid, with_urdf=True)
+
+    def __call__(self, x: Array, reference: Array, learning: bool) -> Array:
+        """Return the command."""
+        spec, v = self._spec, reference[1]
+        gear = spec.gear or Gear(twist=0, warm=1)
+        friction = gear.dry(np.array(spec.friction), v, 0) * np.tanh(v / 0.005) + gear.smooth(v)
+        return super().__call__(x, reference, learning) + friction / (spec.servo or 1)

@@ -1,4 +1,5 @@
-# The arms of `arms.py`: see `hardware.arm.Spec`. The files are those of example-robot-data.
+# The arms of `arms.py`: see `hardware.arm.Spec` and `hardware.gears`, which credits the measurements.
+# The files are those of example-robot-data.
 
 Go2 leg:
   file: go2_description/urdf/go2.urdf
@@ -11,6 +12,8 @@ Go2 leg:
   encoder: 0.0001
   rate: 250
   payload: 0.3
+  gear: {twist: 0.01, warm: 0.8, play: 0.004, ripple: [0.3, 130], coulomb: [1, 0.03],
+    stribeck: [0.3, 0], fading: [0.05, 1]}
   best_pid:
     - [10.4, 10.1, 8.26]
     - [38.5, 37.5, 44.7]
@@ -27,6 +30,7 @@ Z1:
   encoder: 0.0002
   rate: 250
   payload: 1
+  gear: {twist: 0.01, warm: 0.7, ripple: [0.1, 120], coulomb: [1, 0.063]}
   best_pid:
     - [44.5, 116, 37.6, 48.5, 37.7, 51]
     - [112, 270, 93.6, 393, 297, 327]
@@ -43,6 +47,8 @@ UR5:
   encoder: 0.00001
   rate: 250
   payload: 3
+  gear: {twist: 0.008, warm: 0.7, ripple: [0.1, 202], coulomb: [0, 0], stribeck: [1, 0.166],
+    fading: [1.98, 3]}
   best_pid:
     - [1300, 1240, 1100, 178, 215, 146]
     - [4920, 3280, 6210, 500, 827, 763]
@@ -59,6 +65,15 @@ Panda:
   encoder: 0.00001
   rate: 250
   payload: 2
+  gear:
+    twist: 0.006
+    warm: 0.8
+    coulomb: [0.1, 0]
+    encoder_on_link: true
+    sigmoids:
+      - [0.546, 0.872, 0.641, 1.279, 0.839, 0.303, 0.565]
+      - [5.12, 9.07, 10.1, 5.59, 8.35, 17.1, 10.3]
+      - [0.0395, 0.0259, -0.0461, 0.0362, 0.0262, -0.021, 0.0036]
   best_pid:
     - [158, 254, 233, 261, 43.8, 51.9, 72.3]
     - [240, 420, 525, 806, 40, 97.5, 189]
@@ -75,6 +90,8 @@ SO-101:
   encoder: 0.001534
   rate: 50
   payload: 0.15
+  gear: {twist: 0.03, warm: 0.9, play: 0.015, stribeck: [0.39, 0.234], fading: [1.52, 1.33],
+    encoder_on_link: true}
   effort: 2.9
   servo: 17.8
   best_pid:
