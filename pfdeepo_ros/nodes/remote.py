@@ -63,7 +63,9 @@ class RemoteNode:
         self._request: tuple[Any, bool, float] | None = None
         self._executor = SingleThreadedExecutor(context=node.context)
         self._executor.add_node(node)
-        node.create_subscription(Float64MultiArray, "pfdeepo/tick", self._on_tick, _BACKLOG)
+        self._tick = node.create_subscription(
+            Float64MultiArray, "pfdeepo/tick", self._on_tick, _BACKLOG
+        )
         node.create_subscription(String, "pfdeepo/progress", self._on_progress, LATCHED)
         node.create_subscription(String, "pfdeepo/mode", self._on_mode, _MODES)
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
@@ -106,10 +108,10 @@ class RemoteNode:
     def ticks(self, seconds: float) -> list[Tick]:
         """Return the periods since the last call, and wait this long if there are none."""
         self._spin(lambda: self._ticks or self._ended, min(seconds, _START))
-        count = 0
-        while count != len(self._ticks):  # take up a backlog
-            count = len(self._ticks)
-            self._executor.spin_once(timeout_sec=0)
+        # The executor is too slow for a backlog, and an old state looks like a stalled joint.
+        with (handle := self._tick.handle):
+            while taken := handle.take_message(Float64MultiArray, False):
+                self._on_tick(taken[0])
         ticks, self._ticks = self._ticks, []
         return ticks
 
