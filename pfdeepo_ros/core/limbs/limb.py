@@ -112,6 +112,9 @@ def limbs_of(s: Settings, body: RigidBody | None, law: Law) -> list[Limb]:
     limbs = [Limb(joints, s) for joints in body.chains]
     if len(limbs) < 2 or sum(len(limb.states) for limb in limbs) < s.n_states:
         return []
+    # A setting's size tells whether it goes by state or by command, unless the two are as many.
+    if s.n_states == s.n_inputs and any((limb.states != limb.inputs).any() for limb in limbs):
+        return []
     given = s.q, s.r, s.feedforward_gain, s.initial_i, s.initial_d, Law.first(s).gain, law.gain
     apart = all(limb.is_apart(one) for limb in limbs for one in given if one is not None)
     return limbs if apart and Signals.of(s).governed else []
