@@ -83,6 +83,9 @@ class Realtime(Cell):
         spline = CubicHermiteSpline(np.r_[0, times], [q, *positions], [v, *velocities])
         self.work = lambda t: (spline(since := min(t - start, times[-1])), spline(since, 1))
 
+    def pose(self):
+        return np.array([self.robot.q])
+
     def error(self):
         """Return the RMS error in a cycle, once the node has been gone for a while."""
         self.run(RATE)
@@ -159,6 +162,19 @@ def test_a_tour_that_starts_late_and_runs_slowly_is_waited_for():
     cell.play = play
     assert cell.compare(cell.tune(shakes=False)).ratio < 0.2
     assert cell.robot.q == pytest.approx(START, abs=2e-3)
+
+
+def test_a_tuning_that_has_fallen_behind_does_not_make_the_robot_jump():
+    def interrupt():
+        cell.path.clear()
+        cell.run(2 * RATE)  # these samples wait, and then trickle in
+        cell.law.batch = lambda: b"".join(cell.law._samples.popleft() for _ in range(2))
+        raise KeyboardInterrupt
+
+    cell = Realtime(excitation_std=0)
+    with pytest.raises(KeyboardInterrupt):
+        cell.procedure(shakes=False, at=(BEFORE, 4), then=interrupt).run()
+    assert np.abs(np.array(cell.path)[:, 1]).max() < 1.5
 
 
 def test_a_paused_robot_or_trajectory_controller_stops_it():

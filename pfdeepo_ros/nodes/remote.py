@@ -9,7 +9,7 @@ import signal
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,10 +27,12 @@ from std_msgs.msg import Float64MultiArray, String
 from std_srvs.srv import Trigger
 
 from pfdeepo_ros.core.linalg import Array
+from pfdeepo_ros.core.signals import Signals
 from pfdeepo_ros.core.status import Mode, Phase
+from pfdeepo_ros.link.fields import FieldError
 from pfdeepo_ros.link.health import event_message
 from pfdeepo_ros.link.wiring import NodeSettings
-from pfdeepo_ros.nodes.messages import LATCHED, message_class, vector_message
+from pfdeepo_ros.nodes.messages import LATCHED, NEWEST, message_class, vector_message
 from pfdeepo_ros.nodes.processes import running_node
 from pfdeepo_ros.nodes.services import ask
 from pfdeepo_ros.tune.link import AbortError, Tick
@@ -40,6 +42,33 @@ _BACKLOG = 1000
 _MODES = QoSProfile(depth=_BACKLOG, durability=LATCHED.durability)
 _NAME, _WAITING = "pfdeepo_tune", "waiting"
 _PR_SET_PDEATHSIG = 1
+
+
+class _Joints:
+    """Reads the joint states on demand. On a node of its own, they cost nothing in between."""
+
+    def __init__(self, beside: Any, s: NodeSettings) -> None:
+        self._fields = [s.state_paths[i] for i in Signals.of(s).positions]
+        self._heard: list[Any] = []
+        context, topic = beside.context, beside.resolve_topic_name(self._fields[0].topic)
+        self._node = rclpy.create_node(f"{_NAME}_joints", context=context)
+        kind = message_class("sensor_msgs/JointState")
+        self._node.create_subscription(kind, topic, self._heard.append, NEWEST)
+        self._executor = SingleThreadedExecutor(context=context)
+        self._executor.add_node(self._node)
+
+    def read(self, patience: float) -> Array:
+        self._executor.spin_once(timeout_sec=0)  # this one may have waited for long
+        self._heard.clear()
+        deadline = time.monotonic() + patience
+        while (left := deadline - time.monotonic()) > 0:
+            self._executor.spin_once(timeout_sec=left)
+            with suppress(IndexError, FieldError):  # none yet, or that of other joints
+                return np.array([field.read(self._heard[-1]) for field in self._fields])
+        raise AbortError(f"no joint states arrive on {self._fields[0].topic}")
+
+    def close(self) -> None:
+        self._node.destroy_node()
 
 
 class RemoteNode:
@@ -76,6 +105,7 @@ class RemoteNode:
             front = posixpath.join(posixpath.dirname(name), own) if own else f"{name}_trajectory"
             kind = message_class("trajectory_msgs/JointTrajectory")
             self._goals = node.create_publisher(kind, f"{front}/joint_trajectory", 1)
+            self._joints = stack.enter_context(closing(_Joints(node, self._settings)))
         self._saver = node.create_client(Trigger, "pfdeepo/save")
         self._setter = node.create_client(
             SetParametersAtomically, "pfdeepo/set_parameters_atomically"
@@ -129,6 +159,10 @@ class RemoteNode:
             since = Duration(seconds=float(t)).to_msg()
             message.points.append(point(positions=q, velocities=v, time_from_start=since))
         self._goals.publish(message)
+
+    def pose(self) -> Array:
+        """Return the joints' positions now, which ticks trail on a busy computer."""
+        return self._joints.read(self._patience)
 
     def learn(self, on: bool) -> None:
         """Ask for learning to be resumed or frozen, without waiting."""

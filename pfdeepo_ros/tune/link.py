@@ -49,6 +49,9 @@ class Link(Protocol):
     def play(self, times: Array, positions: Array, velocities: Array) -> None:
         """Send points to the trajectory controller in front of a real-time controller."""
 
+    def pose(self) -> Array:
+        """Return the joints' positions now, which ticks trail on a busy computer."""
+
     def learn(self, on: bool) -> None:
         """Ask for learning to be resumed or frozen, without waiting."""
 

@@ -15,6 +15,7 @@ from pfdeepo_ros.tune.tour import PEAK_SPEED, Motion, Tour
 
 _SPACING = 0.1  # s between the points, and before the first
 _PATIENCE = 5.0  # s for which the setpoint may stand where the tour moves
+_APPROACH = 0.5  # rad/s or m/s
 _SILENCE = 15.0  # s
 
 
@@ -49,7 +50,10 @@ class Relay(Driver):
         """Send a tour, and follow it until it ends or is `done`."""
         if not (isinstance(tour, Tour) and np.all(tour.poses == self._q)):
             times = np.linspace(0, tour.duration, math.ceil(tour.duration / _SPACING) + 1)[1:]
-            self._link.play(times, *np.swapaxes([tour.at(t) for t in times], 0, 1))
+            q, v = np.swapaxes([tour.at(t) for t in times], 0, 1)
+            # If our ticks are behind, the robot has gone on, and must not jump to the first point.
+            gap = np.abs(q[0] - times[0] * v[0] - self._link.pose()).max()
+            self._link.play(times + max(gap / _APPROACH - times[0], 0.0), q, v)
         return super().drive(tour, done)
 
     def go_home(self) -> None:
@@ -72,12 +76,13 @@ class Relay(Driver):
         return np.array([tick.setpoint for tick in ticks])
 
     def _halt(self) -> None:
-        self._hold(self.last.x[self._space.positions])
+        self._hold()
         until = self.last.time + HOLDING
         while self.last.time < until:
             self._wait()
 
-    def _hold(self, pose: Array) -> None:
+    def _hold(self) -> None:
+        pose = self._link.pose()
         self._link.play(np.array([BRAKING]), pose[None], 0 * pose[None])
 
     def _wait(self) -> tuple[list[Tick], float]:
@@ -106,5 +111,5 @@ class Relay(Driver):
                 f"the trajectory controller left the trajectory at {self._pose}; "
                 "it must be active, not paused, and have no other goal"
             )
-            self._hold(setpoint)
+            self._hold()
             raise BlockedError(self._given_up)
