@@ -40,7 +40,7 @@ class Guard:
         self._anchor = np.array([q, r, self._force])
         """Each joint's position, setpoint and force when it last kept up."""
         self._lag, self._still, self._idle, self._last = r - q, q, 0.0, r
-        self._time = tick.time
+        self._time, self._u = tick.time, tick.u
 
     def calibrate(self) -> None:
         """Take the forces so far as normal. Whatever the law, the same moves need the same."""
@@ -53,7 +53,9 @@ class Guard:
         q, share = tick.x[self._space.positions], min(1 / (_SMOOTHING * self._s.rate), 1.0)
         self._force = self._force + share * (self._force_of(tick) - self._force)
         self._lag = self._lag + share * (r - q - self._lag)
-        stuck = self._stalled(q, r) | self._idles(q, r, shaking)
+        # Ticks may trail the phase, so go by their commands too.
+        shaken, self._u = shaking and bool(np.any(tick.u != self._u)), tick.u
+        stuck = self._stalled(q, r) | self._idles(q, r, shaken)
         if not isinstance(space := self._space, Runway):
             return stuck | self._forced(shaking)
         # A law must force wheels through their friction, so watch the distance instead.
