@@ -73,7 +73,7 @@ class Realtime(Cell):
         while not ticks and self.now < deadline:
             self.run(2)
             for batch in self._up.carry(self.law.batch(), self.now):
-                ticks += [Tick.of(loop.last_tick, 2) for _ in loop.on_batch(batch, self.now)]
+                ticks += [Tick.of(row, 2) for row in loop.on_batch(batch, self.now)]
             for order in self._down.carry(loop.order(), self.now):
                 self.law.order(order)
         return ticks

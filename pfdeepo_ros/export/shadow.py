@@ -1,6 +1,5 @@
 """The node's loop behind a real-time controller: it decides and learns, and the controller acts."""
 
-from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any
 
@@ -31,13 +30,6 @@ class ShadowLoop(ControlLoop):
         self.latencies.append(_NO_LATENCY)
 
     @property
-    def last_tick(self) -> Array:
-        """[time, state, setpoint, command] of the last sample."""
-        sample = self._sample
-        assert sample is not None
-        return np.concatenate(([sample.time], sample.x, sample.setpoint, sample.u))
-
-    @property
     def led(self) -> bool:
         """Whether the real-time controller follows the node's orders."""
         return bool(self._sample and self._sample.led)
@@ -59,19 +51,19 @@ class ShadowLoop(ControlLoop):
         keys = {name: str(flag).lower() for name, flag in flags.items()}
         return {**keys, "realtime_problem": self.problem}
 
-    def on_batch(self, batch: bytes, now: float) -> Iterator[None]:
-        """Take the samples. Yield after each that is what the node means the robot to do."""
+    def on_batch(self, batch: bytes, now: float) -> list[Array]:
+        """Take the samples. Return the ticks in which the robot did what the node means it to."""
         self._watch_clock(now)
         try:
             samples = self._exchange.take(batch)
         except ValueError as error:
             self.invalid, self.last_invalid = self.invalid + 1, str(error)
-            return
+            return []
         for sample in samples:
             self._heard, self._seen, self.silence, self.last_invalid = now, now, "", ""
             self._mirror(sample)
-            if sample.led == self._ordering:
-                yield
+        meant = (one for one in samples if one.led == self._ordering)
+        return [np.concatenate(([one.time], one.x, one.setpoint, one.u)) for one in meant]
 
     def order(self) -> bytes | None:
         """Return the answer to the batches so far. Without one, the controller's own law runs."""

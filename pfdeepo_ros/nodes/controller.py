@@ -202,8 +202,8 @@ class ControllerNode(LifecycleNode):
         assert isinstance(loop, ShadowLoop)
         assert self._realtime is not None
         connected = loop.ticks and not starved
-        for _ in loop.on_batch(batch, self._time.read()[0]):
-            self._telemetry.publish_tick()
+        if ticks := loop.on_batch(batch, self._time.read()[0]):
+            self._telemetry.publish_tick(np.concatenate(ticks))
         if loop.has_states and not connected:
             self._telemetry.say(f"connected to {self._settings.realtime_controller}")
         if (order := loop.order()) is not None:

@@ -279,7 +279,8 @@ class RemoteNode:
         return lines[-1].removeprefix("pfdeepo: error: ")
 
     def _on_tick(self, message: Float64MultiArray) -> None:
-        self._ticks.append(Tick.of(np.array(message.data), self._settings.n_states))
+        n, m = self._settings.n_states, self._settings.n_inputs
+        self._ticks += [Tick.of(row, n) for row in np.reshape(message.data, (-1, 1 + 2 * n + m))]
 
     def _on_progress(self, message: String) -> None:
         progress = json.loads(message.data)

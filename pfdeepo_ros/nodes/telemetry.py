@@ -12,6 +12,7 @@ from rclpy.qos import QoSProfile
 from std_msgs.msg import Float64, Float64MultiArray, String
 
 from pfdeepo_ros.core.law import Law
+from pfdeepo_ros.core.linalg import Array
 from pfdeepo_ros.core.status import Status
 from pfdeepo_ros.core.trace import progress_of
 from pfdeepo_ros.link.health import Health, Level, Snapshot, event_message
@@ -73,10 +74,10 @@ class Telemetry:
         """How many laws were rolled back, as last published."""
         return int(self._last_progress["fallbacks"])
 
-    def publish_tick(self) -> None:
-        """Publish the last state and command, if there is a subscriber."""
+    def publish_tick(self, batch: Array | None = None) -> None:
+        """Publish the last state and command, or a batch of them, if there is a subscriber."""
         if self._tick.get_subscription_count():
-            self._tick.publish(vector_message(self._loop.last_tick))
+            self._tick.publish(vector_message(self._loop.last_tick if batch is None else batch))
 
     def publish_changes(self) -> None:
         """Publish what has changed. Call it after each tick."""
