@@ -436,6 +436,8 @@ STIFFEST, SERVO_JITTER = 0.2, 1.5
 fraction of that. As a late command then counts, so many periods of the motion are allowed too."""
 BLIND_CONTACT_SHARE = 0.5
 """The fraction without a load model, and the most by which one with the URDF's torques can err."""
+BLIND_SERVO_SHARE = 0.75
+"""The same for a position command's cap. Gravity and friction alone can take over half of that."""
 CONTACT_TOLERANCES = 5.0
 """It is no more than the initial law would push at an error of this many tolerances. The usual
 departure is that of one to two such distances back, from before a firm contact can have begun."""

@@ -95,5 +95,5 @@ def contact_floors(s: Settings) -> tuple[Array, Array]:
     theirs = np.where(stiffness > 0, th.CONTACT_TOLERANCES * tolerances(s) * stiffness, np.inf)
     caps = np.minimum(command_caps(s), HUGE)
     modelled = np.where(signals.servo, caps * th.SERVO_CONTACT_SHARE, half * th.CONTACT_SHARE)
-    blind = np.where(signals.servo, caps, half) * th.BLIND_CONTACT_SHARE
+    blind = np.where(signals.servo, caps * th.BLIND_SERVO_SHARE, half * th.BLIND_CONTACT_SHARE)
     return np.where(signals.servo, modelled, np.minimum(modelled, theirs)), blind

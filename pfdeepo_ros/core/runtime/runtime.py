@@ -309,7 +309,9 @@ class Runtime:
         if self.contact:
             falls_back = self._sheds or old.learned or (old_load is not None and load is None)
             self._sheds = falls_back and not (law.learned or law.integrates)
-            if (old_load is None) != (load is None) or not self.contact.active:
+            if not self.contact.active:  # a servo that has sagged is already pushing by that much
+                self.contact.reset(self.trim.u - self.settings.feedforward_gain.dot(self.error))
+            elif (old_load is None) != (load is None):
                 self.contact.reset(self.trim.u)
 
     def _govern(

@@ -52,7 +52,9 @@ static inline void pfdeepo_switch(pfdeepo_state *s, const pfdeepo_law *law)
             s->trim[i] = i < PFDEEPO_M && pfdeepo_integrates(s) ? pfdeepo_median(&s->holding, i) : 0;
 #if PFDEEPO_GOVERNED
     s->sheds = (s->sheds || had_learned || had_load > pfdeepo_on_load(s)) && !pfdeepo_on_learned(s) && !PFDEEPO_FIRST_INTEGRAL;
-    if (had_load != pfdeepo_on_load(s) || !was_watchful) pfdeepo_get_used_to(&s->contact, s->trim);
+    /* A servo that has sagged is already pushing by that much. */
+    for (int j = 0; j < PFDEEPO_M; j++) after[j] = s->trim[j] - (was_watchful ? 0 : pfdeepo_scheduled(s->memory + PFDEEPO_M, j));
+    if (had_load != pfdeepo_on_load(s) || !was_watchful) pfdeepo_get_used_to(&s->contact, after);
     if (!pfdeepo_expected(s)) pfdeepo_release(s);
 #else
     (void)had_learned;
