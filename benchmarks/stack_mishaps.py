@@ -1,13 +1,13 @@
 """Mishaps on real ros2_control: a position arm under its stock controller, and after tuning.
 
-`tune` learns on the arm of `stack.py`. The same moves then go to the stock trajectory controller,
-to that controller in front of the exported law, and as setpoints to the frozen node.
+`tune` learns on the arm of `stack.py`, once through the real-time controller and once through the
+node's topics. The same moves then go to the stock trajectory controller, to that controller in
+front of the real-time one, and as setpoints to the frozen node.
 """
 
 import argparse
 import os
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -15,10 +15,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from exported_controller import build, put_in_front, switch_to_law
+from exported_controller import load_law
 from handover import ROUTES, start_node
 from stack import Arm, simulated_arm
 from stack_moves import Goals, Stream, Tour
+from stack_realtime import PFDEEPO, cell, install
 from tables import print_header, print_row
 
 from pfdeepo_ros.nodes.processes import private_domain, running
@@ -28,6 +29,7 @@ ROUTE = "position_trajectory"
 HOME, GOAL = (0.3, 0.6), (0.8, 1.1)
 LIMIT, TOP_SPEED = 2.0, 8.0  # of the URDF
 SPAN, SHORT = 0.4, 0.05  # rad: of `tune`, and by which the obstacle stands before the goal
+TUNE = ["--span", str(SPAN), "--yes", "--timeout", "60"]
 LASTING, AFTERWARDS = 3.0, 3.0  # seconds of a mishap, and of watching after it
 
 Figures = dict[str, float]
@@ -123,9 +125,20 @@ def stock(folder: Path, logs: Path) -> Iterator[tuple[Arm, Way]]:
 @contextmanager
 def exported(folder: Path, logs: Path) -> Iterator[tuple[Arm, Way]]:
     """The same controller, in front of the exported one."""
-    with simulated_arm(logs, [ROUTE]) as arm:
-        switch_to_law(arm, folder, ROUTE)
-        yield arm, Goals(arm, put_in_front(arm, folder, ROUTE))
+    with cell(ROUTE, folder / "realtime") as (arm, goals):
+        assert not load_law(arm, folder / "realtime" / "robot.law")
+        yield arm, goals
+
+
+def tune_in_real_time(folder: Path) -> None:
+    """Build the controller, and leave a law for it."""
+    folder.mkdir(exist_ok=True)
+    install(ROUTE, folder)
+    if not (folder / "robot.law").exists():
+        export = ["export", "robot.npz", "--params", "robot.yaml", "--law", "robot.law"]
+        with cell(ROUTE, folder), (folder / "tune.txt").open("w") as log:
+            for words in (["tune", "robot.yaml", *TUNE], export):
+                subprocess.run([*PFDEEPO, *words], cwd=folder, check=True, stdout=log, stderr=log)
 
 
 @contextmanager
@@ -143,8 +156,7 @@ def node(folder: Path, logs: Path) -> Iterator[tuple[Arm, Way]]:
 @contextmanager
 def tuning(folder: Path) -> Iterator[tuple[Arm, subprocess.Popen]]:
     """Start `tune` on a new arm."""
-    tune = ["tune", folder / "robot.yaml", "--controller", ROUTE, "--span", str(SPAN), "--yes"]
-    command = [sys.executable, "-m", "pfdeepo_ros.cli", *tune, "--timeout", "60"]
+    command = [*PFDEEPO, "tune", folder / "robot.yaml", "--controller", ROUTE, *TUNE]
     with (
         simulated_arm(folder, *ROUTES[ROUTE][:2]) as arm,
         (folder / "tune.txt").open("w") as log,
@@ -180,11 +192,11 @@ def main() -> None:
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, private_domain():
         (folder := Path(args.keep or scratch).absolute()).mkdir(parents=True, exist_ok=True)
-        if not (folder / "robot.npz").exists():
+        if "node" in args.contenders and not (folder / "robot.npz").exists():
             with tuning(folder) as (_, process):
                 assert process.wait() == 0, (folder / "tune.txt").read_text()
         if "exported" in args.contenders:
-            build(folder)
+            tune_in_real_time(folder / "realtime")
         print_header("mishap", "figure", *args.contenders)
         for mishap in (m for m in MISHAPS if m.__name__ in args.mishaps):
             columns = [measure(mishap, name, folder) for name in args.contenders]
