@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from joint import URDF
 from numpy.testing import assert_allclose
-from small_arm import EFFORT, RATE, move, play, stay, tour, tuned
+from small_arm import EFFORT, RATE, move, play, stay, tour, tuned, untuned
 
 from pfdeepo_ros import Controller, Settings
 from pfdeepo_ros.core.governor.contact import windows
 from pfdeepo_ros.core.runtime.load import TERMS, LoadModel
 from pfdeepo_ros.core.status import Reason
-from pfdeepo_ros.export import CompiledLaw, c_header
+from pfdeepo_ros.export import CompiledLaw, c_header, law_file
 from pfdeepo_ros.link.log_lines import status_line
 
 BOTH = pytest.mark.parametrize("kind", ["effort", "servo"])
@@ -140,3 +140,16 @@ def test_a_servo_whose_sag_shows_it_to_be_stiff_gets_a_tighter_limit():
         load = LoadModel(np.array([0]), weights, np.array([-one, one]), one, np.array([1]), one)
         limits.append(windows(s, controller.body, controller.law, load)[0].limit)
     assert limits == pytest.approx([0.15 * 100 / 2000, 0.024, 0.024], abs=5e-4)
+
+
+@pytest.mark.parametrize("period", [50, 75])
+def test_a_first_law_that_is_loaded_in_mid_move_finds_no_contact(period):
+    controller, arm = untuned("servo")
+    law = CompiledLaw(c_header(controller, loadable=True))
+    law.init(np.zeros(2))
+    for k, setpoint in enumerate(move([0, 0], [0.8, -0.6], 1, 1)):
+        if k == period:
+            law.load(law_file(tuned("servo")[0]))
+        arm.step(law.step(arm.x, setpoint))
+        assert not law.blocked
+    assert_allclose(arm.q, [0.8, -0.6], atol=1e-3)

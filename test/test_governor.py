@@ -153,7 +153,7 @@ def test_u_slew_bounds_every_command_and_the_design_allows_for_it():
     def knock(t):
         arm.push = np.array([1.5, 0]) * (t > 0.1)
 
-    q, _, u, _ = play(controller, arm, stay([0.4, 0.4], 2), knock)
+    q, _, u, _ = play(controller, arm, stay([0.4, 0.4], 3), knock)
     assert np.abs(np.diff(u, axis=0)).max() < 0.99 * 40 / RATE
     assert np.ptp(q[-50:], axis=0).max() < 1e-3
     controller.update(safe_command=0)
